@@ -1,0 +1,30 @@
+"""Fast, checked ensembles, basins and scans for ecological differential equations."""
+
+import os as _os
+
+import jax as _jax
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+from jaxeco._messages import JaxecoWarning
+from jaxeco._version import __version__
+from jaxeco.ensemble.simulate import simulate
+from jaxeco.integrate.solve import solve
+from jaxeco.integrate.solver import UnrolledDopri8
+from jaxeco.io.models import load_model
+from jaxeco.io.results import load, save
+from jaxeco.model import Model, model
+
+__all__ = [
+    "JaxecoWarning",
+    "Model",
+    "UnrolledDopri8",
+    "__version__",
+    "load",
+    "load_model",
+    "model",
+    "save",
+    "simulate",
+    "solve",
+]

@@ -1,0 +1,166 @@
+"""Compile a kernel once for a fixed number of lanes, and run any number of members through it."""
+
+import functools
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxeco.ensemble.job import cores
+from jaxeco.model import Structure
+
+__all__ = ["Layout", "call_blocks", "current_device", "put", "take"]
+
+# XLA's CPU compiler can turn a whole loop into one function, about three times faster than its
+# interpreter of loops, but only if every operation in it is one of these.
+_INLINABLE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy copy_p cos cosh
+    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
+    not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    xor""".split()  # noqa: SIM905
+)
+_compiling = threading.Lock()
+
+
+def current_device() -> Any:
+    """The device on which JAX would put a new array."""
+    default = jax.config.jax_default_device
+    return jax.devices(default)[0] if default is None or isinstance(default, str) else default
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How members are laid out for a device."""
+
+    device: Any
+    lanes: int
+    """Members in a block. They step together, each with its own step size."""
+    blocks: int
+    """The most blocks in one call."""
+    slots: int
+    """The most outputs, over all blocks, in one call."""
+    threads: int
+
+    @property
+    def capacity(self) -> int:
+        """The most members in one call."""
+        return self.lanes * self.blocks
+
+    @classmethod
+    def choose(cls, structure: Structure, device: Any, lanes: int | None = None) -> "Layout":
+        """Blocks that fit a CPU's first-level cache, or one that fills an accelerator."""
+        n = structure.size
+        if device.platform == "cpu":
+            lanes = lanes or 32
+            blocks, threads = max(1, min(8192, 65536 // n**2 + 256) // lanes), cores()
+        else:
+            lanes = lanes or max(1024, 2**18 // 2 ** n.bit_length())
+            blocks, threads = 1, 1
+        numbers = 2**16 if device.platform == "cpu" else 2**23
+        return cls(device, lanes, blocks, max(blocks, 16, numbers // (n * lanes)), threads)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Some members of a tree of NumPy arrays, as a copy."""
+    if isinstance(index, slice):
+        return jax.tree.map(lambda x: x[..., index].copy(), tree)
+    index = np.flatnonzero(index) if index.dtype == bool else index
+    return jax.tree.map(lambda x: x.take(index, -1), tree)
+
+
+def put(tree: Any, index: Any, part: Any) -> None:
+    """Write `part` over some members of a tree of NumPy arrays."""
+    for whole, new in zip(jax.tree.leaves(tree), jax.tree.leaves(part), strict=True):
+        whole[..., index] = new
+
+
+def _inlinable(jaxpr: Any) -> bool:
+    return all(
+        eqn.primitive.name in _INLINABLE
+        and all(map(_inlinable, jex.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(kernel: Callable[..., Any], static: Any, layout: Layout, tree: Any, *types: Any) -> Any:
+    lanes = layout.lanes
+
+    @jax.jit
+    def over_blocks(count: Array, members: Any, shared: Any) -> Any:
+        def one_block(i: Any, log: Any) -> Any:
+            block = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, i * lanes, lanes, x.ndim - 1), members
+            )
+            return run(block, shared, i, log)
+
+        def step(i: Array, carry: Any) -> Any:
+            result, log = one_block(i, carry[1])
+            store = lambda x, y: lax.dynamic_update_slice_in_dim(x, y, i * lanes, x.ndim - 1)  # noqa: E731
+            return jax.tree.map(store, carry[0], result), log
+
+        log = getattr(kernel, "new_log", lambda *_: None)(layout, members)
+        shapes = jax.eval_shape(one_block, count, log)[0]
+        empty = jax.tree.map(
+            lambda x: jax.numpy.zeros((*x.shape[:-1], layout.capacity), x.dtype), shapes
+        )
+        return lax.fori_loop(np.int32(0), count, step, (empty, log))
+
+    def whole(*arguments: Any) -> Any:
+        tags = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        return set_xla_metadata(over_blocks(*arguments), **tags)
+
+    run = jax.jit(functools.partial(kernel, static))  # so that it is traced once, not twice
+    sharding = jax.sharding.SingleDeviceSharding(layout.device)
+    arguments = tree.unflatten(jax.ShapeDtypeStruct(*t, sharding=sharding) for t in types)
+    traced = over_blocks.trace(*arguments)
+    if layout.device.platform == "cpu" and _inlinable(traced.jaxpr.jaxpr):
+        try:
+            lowered = jax.jit(whole).lower(*arguments)
+            return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+        except jax.errors.JaxRuntimeError:
+            pass  # another XLA may refuse these hints; they only affect speed
+    return traced.lower().compile()
+
+
+def call_blocks(
+    kernel: Callable[..., Any], static: Any, layout: Layout, dtype: Any, members: Any, shared: Any
+) -> tuple[Any, Any]:
+    """Run up to `layout.capacity` members through a kernel, a block at a time.
+
+    `kernel(static, block, shared, block_number, log)` returns the block's results and the log.
+    Members lie along the last axis of every array in `members` and in the results. The log is
+    None unless the kernel has a `new_log(layout, members)`. Floats are cast to `dtype`.
+    """
+    size = jax.tree.leaves(members)[0].shape[-1]
+    count = -(-size // layout.lanes)
+
+    def cast(x: Any) -> np.ndarray:
+        x = np.asarray(x)
+        return x.astype({"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype), copy=False)
+
+    def pad(x: np.ndarray) -> np.ndarray:
+        x = cast(x)
+        if size == layout.capacity:
+            return x
+        full = np.empty((*x.shape[:-1], layout.capacity), x.dtype)
+        full[..., :size] = x
+        full[..., size : count * layout.lanes] = x[..., -1:]  # spare lanes repeat the last member
+        return full
+
+    arguments = (np.asarray(count, np.int32), jax.tree.map(pad, members), jax.tree.map(cast, shared))
+    leaves, tree = jax.tree.flatten(arguments)
+    with _compiling:
+        compiled = _compile(kernel, static, layout, tree, *((x.shape, x.dtype) for x in leaves))
+    results, log = compiled(*arguments)
+    return jax.tree.map(lambda x: np.asarray(x)[..., :size], results), jax.tree.map(np.asarray, log)

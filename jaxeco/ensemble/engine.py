@@ -1,0 +1,217 @@
+"""The block engine: members on the host, and the calls that move them forward in time."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco.ensemble.blocks import Layout, call_blocks, current_device, put, take
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.job import Job
+from jaxeco.integrate.advance import REVIEW_EVERY, advance, review
+from jaxeco.integrate.field import Field, Method
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.step import begin
+from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker, check_count, new_walker
+
+__all__ = ["Engine", "Members", "block_field", "check_dtype"]
+
+
+class Members(NamedTuple):
+    """Members on the host, along the last axis of every array."""
+
+    walker: Walker
+    varied: np.ndarray
+    tier: np.ndarray
+
+    @classmethod
+    def starting(cls, t0: float, y0: np.ndarray, varied: np.ndarray) -> "Members":
+        """Members about to start from `y0 (state, member)`."""
+        return cls(new_walker(t0, y0), varied, np.zeros(y0.shape[1], np.int8))
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return len(self.tier)
+
+
+def check_dtype(dtype: Any) -> np.dtype:
+    """float32 or float64; None is the widest that JAX allows."""
+    widest = jnp.result_type(float)
+    if dtype is None:
+        return widest
+    if not any(np.dtype(name) == dtype for name in ("float32", "float64")):
+        raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
+    if np.dtype(dtype).itemsize > widest.itemsize:
+        raise ValueError("float64 needs JAX's 64-bit mode, which is off. Set JAX_ENABLE_X64=1.")
+    return np.dtype(dtype)
+
+
+def block_field(method: Method, params: list[Array], varied: Array) -> Field:
+    """The field of one block, from the shared parameters and the block's own."""
+    own = dict(zip(method.varied, varied, strict=True))
+    return Field(method, [own.get(i, value) for i, value in enumerate(params)])
+
+
+def _outputs_kernel(method: Method, block: Any, shared: Any, number: Array, log: Array) -> Any:
+    (w, varied, (done, step_limit)), (params, control, (ts, first, count)) = block, shared
+    field = block_field(method, params, varied)
+
+    def one_output(k: Array, carry: Any) -> Any:
+        w, slope, done, log = carry
+        due = done == first + k
+        w, slope, pending = advance(field, control, w, slope, ts[k], due, step_limit)
+        y = w.u if method.tier == Tier.FAST else w.y
+        log = lax.dynamic_update_index_in_dim(log, y, number * count + k, 0)
+        return w, slope, done + (due & ~pending), log
+
+    start = (*begin(field, control, w), done, log)
+    w, _, done, log = lax.fori_loop(np.int32(0), count, one_output, start)
+    return (w, done), log
+
+
+def _new_log(layout: Layout, members: Any) -> Array:
+    u = members[0].u
+    return jnp.zeros((layout.slots, len(u), layout.lanes), u.dtype)
+
+
+_outputs_kernel.new_log = _new_log  # type: ignore[attr-defined]
+
+
+def _review_kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
+    (w, varied, _), (params, control, _) = block, shared
+    return review(block_field(method, params, varied), control, w), None
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """One model on one device, under one error control."""
+
+    method: Method
+    params: list[Any]
+    control: Control
+    dtype: np.dtype
+    layout: Layout
+    job: Job
+
+    @classmethod
+    def for_grid(
+        cls,
+        title: str,
+        grid: Grid,
+        control: Control,
+        dtype: np.dtype,
+        block_size: int | None,
+        progress: bool | None,
+    ) -> "Engine":
+        """An engine for the members of `grid`. Use it inside `with engine.job`."""
+        structure = grid.model._structure
+        lanes = None if block_size is None else check_count("block_size", block_size)
+        layout = Layout.choose(structure, current_device(), lanes)
+        job = Job(title, grid.size, layout.threads, progress)
+        params = list(grid.model.params.values())
+        return cls(Method(structure, grid.varied), params, control, dtype, layout, job)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records about the engine."""
+        return {
+            "rtol": float(self.control.rtol),
+            "atol": float(self.control.atol),
+            "dtype": self.dtype.name,
+            "device": self.layout.device.platform,
+        }
+
+    def layout_for(self, tier: Tier) -> Layout:
+        """Slower tiers take fewer members at a time, so that no call runs for long."""
+        layout = self.layout
+        if tier == Tier.FAST or layout.device.platform != "cpu":
+            return layout
+        if tier == Tier.CAREFUL:
+            return dataclasses.replace(layout, blocks=max(1, layout.blocks // 8))
+        return dataclasses.replace(layout, lanes=min(layout.lanes, 8), blocks=4)
+
+    def groups(self, members: Members, chosen: np.ndarray) -> Iterator[tuple[Tier, np.ndarray]]:
+        """The `chosen` members' positions, in groups that one call can take."""
+        masks = [chosen & (members.tier == tier) for tier in Tier]
+        for tier, mask in zip(Tier, masks, strict=True):
+            index, most = np.flatnonzero(mask), self.layout_for(tier).capacity
+            for start in range(0, len(index), most):
+                yield tier, index[start : start + most]
+
+    def call(
+        self, kernel: Callable[..., Any], tier: Tier, members: Members, own: Any, shared: Any = None
+    ) -> tuple[Any, Any]:
+        """One kernel call. It gets `(walker, varied, own)` and `(params, control, shared)`."""
+        self.job.check()
+        return call_blocks(
+            kernel,
+            dataclasses.replace(self.method, tier=tier),
+            self.layout_for(tier),
+            self.dtype if tier == Tier.FAST else jnp.result_type(float),
+            (members.walker, members.varied, own),
+            (self.params, Control(*map(float, self.control)), shared),
+        )
+
+    def pause_at(self, members: Members, step_limit: Any) -> np.ndarray:
+        """Each member's next stop. It depends on that member alone, so its result does too."""
+        return np.minimum((members.walker.steps // REVIEW_EVERY + 1) * REVIEW_EVERY, step_limit)
+
+    def absorb(self, tier: Tier, members: Members, moved: Walker) -> None:
+        """Take in a kernel's result, and pass on the members that need another tier."""
+        w = members.walker
+        due = (moved.steps > w.steps) & (moved.steps % REVIEW_EVERY == 0)
+        put(w, slice(None), moved)
+        if (handed := w.status == HANDOVER).any():
+            members.tier[handed], w.status[handed] = Tier.CAREFUL, Status.OK
+        due &= ~handed & (w.status == Status.OK)
+        if tier != Tier.STIFF and due.any():
+            slow = take(members, due)
+            slow = slow._replace(walker=slow.walker._replace(tangent=None))
+            members.tier[due] = self.call(_review_kernel, tier, slow, None)[0]
+
+    def run(
+        self, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Advance `members` in place through the times `ts`, or to their `step_limit`.
+
+        Fills `out (member, time, state)` as far as each gets, and returns how far that is.
+        """
+        w, done = members.walker, np.zeros(members.size, np.int32)
+        step_limit = np.broadcast_to(step_limit, done.shape)
+        while (live := (w.status == Status.OK) & (done < len(ts)) & (w.steps < step_limit)).any():
+            for tier, index in self.groups(members, live):
+                everyone = len(index) == members.size
+                part, before = members if everyone else take(members, index), done[index]
+                layout, first = self.layout_for(tier), int(before.min())
+                blocks = -(-len(index) // layout.lanes)
+                count = min(len(ts) - first, layout.slots // blocks)
+                times = np.empty(layout.slots)
+                times[:count], times[count:] = ts[first : first + count], 0
+                own = (before, self.pause_at(part, step_limit[index]))
+                (moved, after), log = self.call(
+                    _outputs_kernel, tier, part, own, (times, first, count)
+                )
+                self.absorb(tier, part, moved)
+                done[index] = after
+                if not everyone:
+                    put(members, index, part)
+                if out is not None:
+                    ys = log[: blocks * count].reshape(blocks, count, *log.shape[1:])
+                    ys = ys.transpose(0, 3, 1, 2).reshape(-1, count, log.shape[1])[: len(index)]
+                    _store(out[:, first : first + count], index, ys, before - first, after - first)
+                    self.job.advance((after - before).sum() / len(ts))
+        return done
+
+
+def _store(out: np.ndarray, index: np.ndarray, ys: np.ndarray, start: Any, stop: Any) -> None:
+    """Copy each member's outputs from `start` up to `stop`."""
+    if len(index) == len(out) and not start.any() and (stop == ys.shape[1]).all():
+        out[:] = ys
+    else:
+        k = np.arange(ys.shape[1])
+        fresh = (start[:, None] <= k) & (k < stop[:, None])
+        out[index] = np.where(fresh[..., None], ys, out[index])

@@ -1,0 +1,87 @@
+"""The members of an ensemble, made a piece at a time from `vary=` and `samples=`."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco._messages import unknown
+from jaxeco.model import Model, check_values, is_traced, require_model
+
+__all__ = ["Grid"]
+
+
+class Grid:
+    """One dimension for each name in `vary`, then `sample`. Members are numbered in C order."""
+
+    def __init__(
+        self,
+        model: Model,
+        vary: Mapping[str, Any] | None,
+        samples: Mapping[str, Any] | None,
+        reserved: Iterable[str] = (),
+    ) -> None:
+        """`reserved` lists the names that the result needs for itself."""
+        self.model = require_model(model)
+        if is_traced((model, vary, samples)):
+            raise TypeError(
+                "This call cannot run under jit, vmap or grad. Use jaxeco.solve, which can."
+            )
+        self.vary, self.samples = _columns(model, "vary", vary), _columns(model, "samples", samples)
+        if len({len(column) for column in self.samples.values()}) > 1:
+            lengths = ", ".join(f"{k} has {len(v)}" for k, v in self.samples.items())
+            raise ValueError(f"Columns of `samples` must be equally long, but {lengths}.")
+        for name in self.vary.keys() & self.samples.keys():
+            raise ValueError(f"{name!r} is in both `vary` and `samples`. Keep it in one.")
+        self.names = (*self.vary, *self.samples)
+        for name in {*reserved, *["sample"] * bool(self.samples)}.intersection(self.names):
+            raise ValueError(
+                f"Cannot vary {name!r}: the result has its own variable of that name. "
+                "Rename it in the model."
+            )
+        sizes = {name: len(values) for name, values in self.vary.items()}
+        sizes.update({"sample": len(column) for column in self.samples.values()})
+        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        self.size = math.prod(self.shape)
+        self.varied = tuple(i for i, name in enumerate(model.param_names) if name in self.names)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Coordinates for an xarray result."""
+        return {**self.vary, **{k: ("sample", v) for k, v in self.samples.items()}}
+
+    def members(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Starts `(state, member)` and varied parameters `(varied, member)` of some members."""
+        positions = np.unravel_index(index, self.shape) if self.shape else ()
+        values = {name: self.vary[name][i] for name, i in zip(self.vary, positions, strict=False)}
+        values.update({name: column[positions[-1]] for name, column in self.samples.items()})
+        starts = np.empty((len(self.model.state_names), len(index)))
+        for row, (name, default) in zip(starts, self.model.states.items(), strict=True):
+            row[:] = values.get(name, default)
+        varied = [values[self.model.param_names[i]] for i in self.varied]
+        return starts, np.reshape(varied, (len(varied), len(index)))
+
+
+def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:
+    if given is None:
+        return {}
+    if not hasattr(given, "keys"):
+        raise TypeError(f'`{argument}` maps names to values, as in {{"K": np.linspace(1, 5, 50)}}.')
+    known, columns = {**model.states, **model.params}, {}
+    for name in given:
+        if name not in known:
+            raise ValueError(f"In `{argument}`: " + unknown("state or parameter", name, known))
+        if np.ndim(known[name]):
+            raise ValueError(
+                f"{name} is an array, and only numbers can be varied. "
+                "Make the entry or factor that you want to vary a parameter of its own."
+            )
+        values = check_values(name, given[name], model._structure.is_population(name))
+        if np.ndim(values) != 1 or not len(values):
+            raise ValueError(
+                f"`{argument}` needs a non-empty list of values for {name}, not shape "
+                f"{np.shape(values)}. For a single value, use model.replace({name}=...)."
+            )
+        columns[name] = values.copy()
+    return columns

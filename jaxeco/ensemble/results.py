@@ -1,0 +1,95 @@
+"""What every result carries: its provenance, its flags, and a warning about failed members."""
+
+import functools
+import importlib.metadata
+import inspect
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import JaxecoWarning
+from jaxeco._version import __version__
+from jaxeco.integrate.status import ADVICE, Flag, Status
+from jaxeco.io.results import FORMAT
+from jaxeco.model import Model
+from jaxeco.model.equations import Equations
+
+__all__ = ["flags", "make_result"]
+
+
+def flags(codes: Iterable[Flag]) -> dict[str, Any]:
+    """The CF attributes that name a variable's codes."""
+    codes = list(codes)
+    return {
+        "flag_values": np.array(codes, np.int8),
+        "flag_meanings": " ".join(code.label for code in codes),
+    }
+
+
+@functools.cache
+def _versions() -> str:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "diffrax", "numpy")}
+    return json.dumps({"jaxeco": __version__, **libraries, "xarray": xr.__version__})
+
+
+@functools.lru_cache(maxsize=64)
+def _definition(structure: Any) -> dict[str, Any]:
+    function = structure.function
+    if isinstance(function, Equations):
+        return {"equations": dict(function.rates), "definitions": dict(function.definitions)}
+    try:
+        return {"function": inspect.getsource(function)}
+    except (OSError, TypeError):
+        return {"function": getattr(function, "__qualname__", type(function).__name__)}
+
+
+def _record(model: Model) -> str:
+    return json.dumps(
+        {
+            "name": model.name,
+            "states": {k: float(v) for k, v in model.states.items()},
+            "params": {k: np.asarray(v).tolist() for k, v in model.params.items()},
+            "signed": model.signed,
+            **_definition(model._structure),
+        }
+    )
+
+
+def _advice(status: np.ndarray) -> str:
+    if not status.any():
+        return ""
+    counts = {code: np.count_nonzero(status == code) for code in ADVICE}
+    return " ".join(
+        f"{count:,} of {status.size:,} {ADVICE[code]} (status {code.label})."
+        for code, count in counts.items()
+        if count
+    )
+
+
+def make_result(
+    question: str,
+    model: Model,
+    settings: Mapping[str, Any],
+    variables: Mapping[str, Any],
+    coords: Mapping[str, Any],
+) -> xr.Dataset:
+    """A result with its provenance. A `status` variable gets its flags, and advice if it needs it."""
+    attrs = {
+        "jaxeco_format": FORMAT,
+        "question": question,
+        "model_name": model.name,
+        "model": _record(model),
+        "settings": json.dumps(settings),
+        "versions": _versions(),
+    }
+    result = xr.Dataset(variables, {**coords, "state": list(model.state_names)}, attrs)
+    if "status" in result:
+        result["status"].attrs.update(flags(Status))
+        if advice := _advice(result["status"].values):
+            result.attrs["advice"] = advice
+            warnings.warn(advice, JaxecoWarning, stacklevel=3)
+    return result

@@ -1,0 +1,1 @@
+"""Stepping: the solvers, error control, positivity and extinction."""

@@ -1,0 +1,60 @@
+"""Carry a block of members to a time, and decide when a slow one needs another tier."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxeco.integrate.field import Field, depth_limit
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.step import absent_in, attempt, largest, rounding_noise, speed
+from jaxeco.integrate.walker import Control, Tier, Walker
+
+__all__ = ["REVIEW_EVERY", "advance", "review"]
+
+REVIEW_EVERY = 1024
+_WORTH_SWITCHING = 20_000  # explicit steps still to go; fewer cost less than compiling another tier
+_STIFFNESS_RATIO = 300
+
+
+def advance(
+    field: Field,
+    control: Control,
+    w: Walker,
+    slope: Array,
+    t_stop: Array,
+    pending: Array,
+    step_limit: Array,
+) -> tuple[Walker, Array, Array]:
+    """Step the `pending` members until they land on `t_stop`, fail or reach `step_limit`.
+
+    Returns the members, their slopes, and which of them have still not arrived.
+    """
+
+    def active(w: Walker, pending: Array) -> Array:
+        return pending & (w.status == Status.OK) & (w.steps < step_limit)
+
+    def step(carry: tuple[Walker, Array, Array]) -> tuple[Walker, Array, Array]:
+        w, slope, pending = carry
+        result = attempt(field, control, w, slope, t_stop, active(w, pending))
+        return result.walker, result.slope, pending & ~result.arrived
+
+    return lax.while_loop(lambda c: active(c[0], c[2]).any(), step, (w, slope, pending))
+
+
+def review(field: Field, control: Control, w: Walker) -> Array:
+    """The tier that suits each member from here on."""
+    absent = absent_in(field, w)
+    slope, push = jax.linearize(lambda u: field.rates(w.t, u, w.logged, absent), w.u)
+    directions = jnp.eye(len(w.u), dtype=w.u.dtype)[:, :, None] * ~absent
+    jacobian = jax.vmap(push, 0, 1)(directions).transpose(2, 0, 1)
+    decay = -jnp.linalg.eigvals(jnp.where(jnp.isfinite(jacobian), jacobian, 0)).real.min(1)
+    # The steady fall of a doomed population's logarithm is no limit on the step.
+    doomed = w.logged & (w.u < jnp.log(depth_limit(w.u.dtype)) / 4)
+    motion = largest(jnp.where(doomed, 0, speed(field, control, w, slope)))
+    stiff = (w.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * motion)
+    noisy = largest(
+        field.populations & (w.h * rounding_noise(field, w, slope) > 0.01 * control.rtol * w.u)
+    )
+    wanted = jnp.where(stiff, Tier.STIFF, jnp.where(noisy, Tier.CAREFUL, Tier.FAST))
+    far = control.t_end - w.t > _WORTH_SWITCHING * w.h
+    return jnp.maximum(jnp.where(far, wanted, Tier.FAST), field.method.tier).astype(jnp.int32)

@@ -1,0 +1,104 @@
+"""A model's rates over a block of members, in the coordinates that the stepper uses."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxeco.integrate.walker import Tier
+from jaxeco.model import Structure
+from jaxeco.model.guarded import run_guarded
+from jaxeco.model.wide import UnsupportedOperation, Wide, run_wide
+
+__all__ = ["Field", "Method", "depth_limit", "resolution"]
+
+
+def depth_limit(dtype: Any) -> float:
+    """The smallest population whose cube is still a float. Its inverse counts as unbounded."""
+    return 1e-100 if dtype == jnp.float64 else 1e-12
+
+
+def resolution(t: Array) -> Array:
+    """The smallest step worth taking at time `t`."""
+    return 16 * float(jnp.finfo(t.dtype).eps) * jnp.abs(t) + depth_limit(t.dtype) ** 2
+
+
+@dataclass(frozen=True)
+class Method:
+    """Everything about stepping that is fixed at compile time."""
+
+    structure: Structure
+    varied: tuple[int, ...] = ()
+    """Positions of the parameters that have a last axis over members."""
+    tier: Tier = Tier.FAST
+    all_logs: bool = False
+    """Beyond the fast tier, carry every positive population as a logarithm."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """A method with its parameter values, and optionally a perturbation of the varied ones."""
+
+    method: Method
+    params: Sequence[Any]
+    dparams: Sequence[Any] | None = None
+
+    @property
+    def populations(self) -> Any:
+        """A mask that broadcasts against `(state, member)`."""
+        mask = self.method.structure.populations
+        return np.True_ if mask.all() else mask[:, None]
+
+    def _over_members(self, run: Callable[..., list[Any]], t: Array, y: Any, params: Any) -> Any:
+        program = self.method.structure.trace(t.dtype)
+        axes = [-1 if i in self.method.varied else None for i in range(len(params))]
+        parts = jax.vmap(lambda *a: run(program, *a), (0, -1, axes), -1)(t, y, list(params))
+        # Stacking after vmap keeps members along the last axis, where they vectorise.
+        return jax.tree.map(lambda *rows: jnp.vstack(rows), *parts)
+
+    def plain(self, t: Array, y: Array, params: Any = None) -> Array:
+        """The rates at plain states `y (state, member)`."""
+        return self._over_members(run_guarded, t, y, self.params if params is None else params)
+
+    def _with_logs(self, t: Array, u: Array, logged: Array, params: Any) -> Array:
+        exponent = jnp.where(logged, u, 0)
+        floor = np.log(depth_limit(u.dtype))
+        try:
+            f = self._over_members(run_wide, t, Wide(jnp.where(logged, 1, u), exponent), params)
+            rate = Wide(f.m, jnp.minimum(f.e - exponent, -2.8 * floor)).plain()
+        except UnsupportedOperation:
+            # Read per-capita rates at a floor: right for any model that is smooth at zero.
+            size = jnp.exp(jnp.where(exponent < floor, floor, exponent))
+            rate = self.plain(t, jnp.where(logged, size, u), params) / size
+        # Feeding or harvesting a population this rare gives rates that no step could follow.
+        most = 1 / resolution(jax.lax.stop_gradient(t))
+        return jnp.where((exponent < floor / 10) & (abs(rate) > most), jnp.sign(rate) * most, rate)
+
+    def rates(self, t: Array, u: Array, logged: Array, absent: Array, params: Any = None) -> Array:
+        """The rate of change of `u`. Populations marked `absent` are not taken below zero."""
+        params = self.params if params is None else params
+        if self.method.tier == Tier.FAST:
+            f = self.plain(t, jnp.where(self.populations & (u < 0), 0, u), params)
+        else:
+            clipped = jnp.where(self.populations & ~logged & (u < 0), 0, u)
+            f = self._with_logs(t, clipped, logged, params)
+        return jnp.where(absent & (u <= 0) & (f < 0), 0, f)
+
+    def joint_rates(self, t: Array, z: Array, logged: Array, absent: Array) -> Array:
+        """The rates of `z`, which is `u`, or `u` with a tangent stacked beneath it."""
+        n = self.method.structure.size
+        if len(z) == n:
+            return self.rates(t, z, logged, absent)
+        moving = self.method.varied if self.dparams is not None else ()
+
+        def rates(u: Array, values: list[Any]) -> Array:
+            changed = dict(zip(moving, values, strict=True))
+            params = [changed.get(i, value) for i, value in enumerate(self.params)]
+            return self.rates(t, u, logged, absent, params)
+
+        values = [self.params[i] for i in moving]
+        return jnp.concatenate(jax.jvp(rates, (z[:n], values), (z[n:], list(self.dparams or ()))))

@@ -1,0 +1,103 @@
+"""`engine="diffrax"`: one ordinary `diffeqsolve` for each member, with any diffrax solver."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxeco._messages import unknown
+from jaxeco.integrate.field import Field, Method, depth_limit
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.walker import Control
+from jaxeco.model import Structure
+
+__all__ = ["Plain", "check_engine", "plain_solve"]
+
+
+class Plain(NamedTuple):
+    """A diffrax solver, and its fixed step size if it has one."""
+
+    solver: Any
+    step: Any
+
+
+def check_engine(engine: str, solver: Any, step: float | None) -> Plain | None:
+    """The settings of the plain engine, or None for the block engine."""
+    if engine not in ("blocks", "diffrax"):
+        raise ValueError(unknown("engine", engine, ("blocks", "diffrax")))
+    if engine == "blocks":
+        if solver is not None or step is not None:
+            raise ValueError('`solver` and `step` belong to the plain engine: add engine="diffrax".')
+        return None
+    solver = diffrax.Tsit5() if solver is None else solver
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"`solver` must be an instance such as diffrax.Tsit5(), not {solver!r}.")
+    if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"{type(solver).__name__} cannot choose its steps. Pass one: step=0.01.")
+    if step is not None and not 0 < step < math.inf:
+        raise ValueError(f"`step` must be a positive number, not {step!r}.")
+    if step is not None and isinstance(solver, diffrax.AbstractImplicitSolver):
+        chord = diffrax.VeryChord(rtol=1e-6, atol=1e-9)
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, chord)
+    return Plain(solver, None if step is None else jnp.asarray(step))
+
+
+@eqx.filter_jit
+def plain_solve(
+    structure: Structure,
+    plain: Plain,
+    max_steps: int,
+    y0: Array,
+    params: Sequence[Array],
+    ts: Array,
+    control: Control,
+) -> tuple[Array, Array, Array]:
+    """One member's trajectory, status and extinction times."""
+    n, populations = structure.size, structure.populations
+    field = Field(Method(structure), params)
+
+    def rates(t: Array, state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        y = state[0][:, None]
+        f = field.rates(jnp.reshape(t, 1).astype(y.dtype), y, y < -jnp.inf, populations[:, None])
+        # Beside each state runs a clock that stops at zero, and so reads the time of extinction.
+        return f[:, 0], jnp.where(populations & (state[0] <= 0), 0, jnp.ones_like(state[0]))
+
+    def too_large(t: Array, y: tuple[Array, Array], args: None, **_: Any) -> Array:
+        return abs(y[0]).max() > 1 / depth_limit(y0.dtype)
+
+    def norm(error: tuple[Array, Array]) -> Array:
+        return jnp.sqrt(jnp.sum(error[0] ** 2 + error[1] ** 2) / n + depth_limit(y0.dtype) ** 2)
+
+    shortest = jnp.finfo(y0.dtype).eps * 1e-3 * (ts[-1] - ts[0])
+    adaptive = diffrax.PIDController(
+        control.rtol, control.atol, norm=norm, dtmin=shortest, force_dtmin=False
+    )
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        plain.solver,
+        ts[0],
+        ts[-1],
+        None if plain.step is None else plain.step.astype(ts.dtype),
+        (y0, jnp.zeros_like(y0)),
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=adaptive if plain.step is None else diffrax.ConstantStepSize(),
+        event=diffrax.Event(too_large),
+        max_steps=max_steps,
+        throw=False,
+    )
+    (ys, clocks), (last, _), result = *solution.ys, solution.result
+    ys = ys.at[0].set(y0)
+    reached = jnp.isfinite(ys).all(1, keepdims=True)
+    grown = abs(last).max() > 1e6 * jnp.maximum(abs(y0).max(), 1)
+    status = jnp.select(
+        [reached.all(), result == diffrax.RESULTS.max_steps_reached, grown],
+        [Status.OK, Status.STEP_LIMIT, Status.UNBOUNDED],
+        Status.NON_FINITE,
+    )
+    ys = jnp.where(reached, jnp.where(populations & (ys < 0), 0, ys), jnp.nan)
+    gone = populations & (y0 > 0) & (ys == 0)
+    return ys, status, jnp.where(gone.any(0), ts[0] + jnp.where(gone, clocks, jnp.inf).min(0), jnp.nan)

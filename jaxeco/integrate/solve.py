@@ -1,0 +1,208 @@
+"""`solve`: one trajectory as a pure, differentiable JAX function."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxeco._messages import JaxecoWarning
+from jaxeco.integrate.advance import REVIEW_EVERY, advance, review
+from jaxeco.integrate.field import Field, Method
+from jaxeco.integrate.plain import check_engine, plain_solve
+from jaxeco.integrate.status import ADVICE, Status
+from jaxeco.integrate.step import begin
+from jaxeco.integrate.walker import (
+    HANDOVER,
+    Control,
+    Tier,
+    Walker,
+    check_count,
+    check_times,
+    new_walker,
+)
+from jaxeco.model import Model, Structure, is_traced, require_model
+
+__all__ = ["MAX_STEPS", "solve"]
+
+MAX_STEPS = 1_000_000
+
+
+class _Run(NamedTuple):
+    walker: Walker
+    done: Array
+    """How many outputs each member has produced."""
+    ys: Array
+    """`(time, state, member)`, with tangents stacked beneath the states."""
+
+
+def _outputs(w: Walker) -> Array:
+    if w.tangent is None:
+        return w.y
+    return jnp.concatenate([w.y, w.tangent * jnp.where(w.logged, w.y, 1)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_tier(
+    method: Method, params: Any, dparams: Any, control: Control, ts: Array, limit: Array, run: _Run
+) -> _Run:
+    field = Field(method, params, dparams)
+
+    def running(run: _Run) -> Array:
+        return (run.walker.status == Status.OK) & (run.done < len(ts))
+
+    def stretch(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
+        run, slope = carry
+        w, live, k = run.walker, running(run), jnp.minimum(run.done, len(ts) - 1)
+        pause = jnp.minimum((w.steps // REVIEW_EVERY + 1) * REVIEW_EVERY, limit)
+        w, slope, pending = advance(field, control, w, slope, ts[k], live, pause)
+        arrived, paused = live & ~pending, pending & (w.status == Status.OK)
+        status = jnp.where(paused & (w.steps >= limit), Status.STEP_LIMIT, w.status)
+        if method.tier != Tier.STIFF:
+            still, at, rule = lax.stop_gradient((params, w, control))
+            tiers = lax.cond(
+                paused.any(),
+                lambda: review(Field(method, still), rule, at),
+                lambda: jnp.zeros_like(status),
+            )
+            stiff = paused & (status == Status.OK) & (tiers == Tier.STIFF)
+            status = jnp.where(stiff, HANDOVER, status)
+        # Members that have not arrived write past the end, which is dropped.
+        rows = jnp.where(arrived, k, len(ts))
+        ys = run.ys.at[rows, :, jnp.arange(len(k))].set(_outputs(w).T, mode="drop")
+        return _Run(w._replace(status=status.astype(jnp.int32)), run.done + arrived, ys), slope
+
+    w = run.walker
+    w, slope = begin(field, control, w._replace(status=jnp.maximum(w.status, 0)))
+    return lax.while_loop(lambda c: running(c[0]).any(), stretch, (run._replace(walker=w), slope))[0]
+
+
+def _integrate(
+    method: Method, w: Walker, params: Any, dparams: Any, ts: Array, settings: Any
+) -> tuple[Array, Array]:
+    """Outputs `(time, state, member)` and statuses, from the careful tier and then the stiff."""
+    rtol, atol, limit = settings
+    control = Control(rtol, atol, ts[0], ts[-1])
+    first = _outputs(w)
+    ys = jnp.full((len(ts), *first.shape), jnp.nan, first.dtype).at[0].set(first)
+    run = _Run(w, jnp.ones_like(w.steps), ys)
+    for tier in (Tier.CAREFUL, Tier.STIFF):
+        method = Method(method.structure, method.varied, tier)
+        run = _run_tier(method, list(params), dparams, control, ts, limit, run)
+        if not is_traced(run.walker.status) and not (run.walker.status == HANDOVER).any():
+            break
+    return run.ys, run.walker.status
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(
+    structure: Structure, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
+) -> tuple[Array, Array]:
+    w = new_walker(ts[0], jnp.stack(starts)[:, None])
+    ys, status = _integrate(Method(structure), w, params, None, ts, settings)
+    return ys[..., 0], status[0].astype(ys.dtype)
+
+
+def _solve_jvp(structure: Structure, primals: Any, tangents: Any) -> Any:
+    """Integrate the variational equations, one lane for each number that is being perturbed.
+
+    The whole Jacobian is formed and then applied. That is linear in the tangents, so JAX can
+    transpose it for reverse mode, with memory that does not grow with the number of steps.
+    """
+    starts, params, ts, settings = primals
+    n, values, changes = len(starts), [*starts, *params], [*tangents[0], *tangents[1]]
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    timed = not isinstance(tangents[2], SymbolicZero)
+    ends = np.cumsum([0, *(values[i].size for i in moving)])
+    lanes = max(1, int(ends[-1]) + timed)
+    # Perturbing each number by its own size makes one tolerance fit every lane.
+    units = {i: lax.stop_gradient(jnp.where(values[i] == 0, 1, abs(values[i]))) for i in moving}
+    seeds = {
+        i: np.eye(values[i].size, lanes, start, ts.dtype).reshape(*values[i].shape, lanes)
+        * units[i][..., None]
+        for i, start in zip(moving, ends, strict=False)
+    }
+    y0 = jnp.stack(starts)
+    v0 = jnp.stack([seeds.get(i, jnp.zeros(lanes, ts.dtype)) for i in range(n)])
+    if timed:  # starting later is starting from one step back along the flow
+        back = -_rates(structure, params, ts[:1], y0[None])[0]
+        v0 = v0.at[:, -1].set(back)
+    varied = tuple(i - n for i in moving if i >= n)
+    spread = [
+        jnp.broadcast_to(p[..., None], (*p.shape, lanes)) if i in varied else p
+        for i, p in enumerate(params)
+    ]
+    w = new_walker(ts[0], jnp.broadcast_to(y0[:, None], v0.shape))._replace(tangent=v0)
+    dparams = [seeds[i + n] for i in varied]
+    out, status = _integrate(Method(structure, varied), w, spread, dparams, ts, settings)
+    ys, jacobian = out[:, :n, 0], out[:, n:]
+    weights = [jnp.ravel(changes[i] / units[i]) for i in moving]
+    weights += [tangents[2][:1]] if timed else []
+    dys = jacobian @ jnp.concatenate(weights) if weights else jnp.zeros_like(ys)
+    if timed:
+        dys += _rates(structure, params, ts, ys) * tangents[2][:, None]
+    code = status.max().astype(ys.dtype)
+    return (ys, code), (dys, jnp.zeros_like(code))
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _rates(structure: Structure, params: Any, ts: Array, ys: Array) -> Array:
+    field = Field(Method(structure), params)
+    absent = field.populations & (ys.T == 0)
+    return field.rates(ts, ys.T, jnp.zeros_like(absent), absent).T
+
+
+def solve(
+    model: Model,
+    ts: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    engine: str = "blocks",
+    solver: Any = None,
+    step: float | None = None,
+) -> Array:
+    """The trajectory `(time, state)` at the times `ts`, starting at `ts[0]`.
+
+    It is pure: use it under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Rows after a failure
+    are NaN, with a warning outside those transformations. The options are those of `simulate`.
+
+    >>> import jaxeco as je
+    >>> decay = je.Model.from_equations({"N": "-N"}, states={"N": 1})
+    >>> print(f"{solve(decay, [0, 500])[-1, 0]:.4e}")
+    7.1246e-218
+    """
+    model, dtype = require_model(model), jnp.result_type(float)
+    times = jnp.asarray(ts if is_traced(ts) else check_times(ts), dtype)
+    if times.ndim != 1 or not times.size:
+        check_times(np.zeros(times.shape))
+    control = Control.checked(rtol, atol, times[0], times[-1], dtype)
+    control = Control(*(jnp.asarray(x, dtype) for x in control))
+    limit = check_count("max_steps", max_steps)
+    starts = [jnp.asarray(x, dtype) for x in model.states.values()]
+    params = [jnp.asarray(x, dtype) for x in model.params.values()]
+    structure = model._structure
+    if any(map(is_traced, structure.trace(dtype).constants.values())):
+        raise TypeError(
+            "The model function closes over a value that JAX is tracing. Declare it in "
+            "`params` and set it with model.replace(name=value)."
+        )
+    if plain := check_engine(engine, solver, step):
+        ys, status, _ = plain_solve(structure, plain, limit, jnp.stack(starts), params, times, control)
+    else:
+        settings = (control.rtol, control.atol, jnp.int32(limit))
+        ys, status = _solve(structure, starts, params, times, settings)
+    if not is_traced((ys, status)) and status != Status.OK:
+        advice = ADVICE[Status(int(status))]
+        warnings.warn(f"The solution {advice}. Later rows are NaN.", JaxecoWarning, stacklevel=2)
+    # What `replace` and `check_times` refuse cannot be seen while tracing; it gives NaN instead.
+    negative = (structure.populations & (jnp.stack(starts) < 0)).any()
+    return ys * jnp.where(negative | (jnp.diff(times) < 0).any(), jnp.nan, 1).astype(dtype)

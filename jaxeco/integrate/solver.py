@@ -1,0 +1,90 @@
+"""The explicit stepper: diffrax's Dormand-Prince 8(7) tableau with its stages written out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+__all__ = ["UnrolledDopri8"]
+
+_TABLEAU = diffrax.Dopri8.tableau
+
+
+def _combine(weights: np.ndarray, stages: Sequence[Any]) -> Any:
+    def total(*slopes: Any) -> Any:
+        first, *rest = (float(w) * k for w, k in zip(weights, slopes, strict=True) if w != 0)
+        return sum(rest, first)
+
+    return jax.tree.map(total, *stages)
+
+
+class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
+    """`diffrax.Dopri8` for ODEs, several times faster on small systems.
+
+    It works in `diffrax.diffeqsolve` like any other solver. Its `step` also takes a vector of
+    times against the last axis of `y0`, which is how a block of members advances at once.
+    `unroll=False` loops over the stages instead, which compiles faster for a large model.
+    """
+
+    unroll: bool = eqx.field(static=True, default=True)
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.Dopri8.interpolation_cls
+
+    def order(self, terms: Any) -> int:
+        return 8
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        # Without the barrier XLA recomputes each stage inside every later one.
+        return lax.optimization_barrier(terms.vf(t0, y0, args))
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return self.func(terms, t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, Any, Any, Any, diffrax.RESULTS]:
+        control = terms.contr(t0, t1)
+
+        def moved(slope: Any) -> Any:
+            return jax.tree.map(jnp.add, y0, terms.prod(slope, control))
+
+        def stage(fraction: Any, slope: Any) -> Any:
+            t = jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0))
+            return self.func(terms, t, moved(slope), args)
+
+        first = solver_state  # the last stage of one step is the first of the next
+        if made_jump is not False:
+            first = lax.cond(made_jump, lambda: self.func(terms, t0, y0, args), lambda: first)
+        if self.unroll:
+            stages = [first]
+            for fraction, row in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
+                stages.append(stage(float(fraction), _combine(row, stages)))
+        else:
+            stages = _looped(stage, first, jnp.result_type(t0))
+        y1 = moved(_combine(_TABLEAU.b_sol, stages))
+        error = terms.prod(_combine(_TABLEAU.b_error, stages), control)
+        k = jax.tree.map(lambda *k: jnp.stack(k), *(terms.prod(f, control) for f in stages))
+        return y1, error, {"y0": y0, "y1": y1, "k": k}, stages[-1], diffrax.RESULTS.successful
+
+
+def _looped(stage: Callable[[Any, Any], Any], first: Any, time_dtype: Any) -> list[Any]:
+    count = _TABLEAU.num_stages
+    rows = np.array([np.pad(row, (0, count - len(row))) for row in _TABLEAU.a_lower])
+
+    def add_stage(stack: Any, inputs: Any) -> tuple[Any, None]:
+        i, fraction, row = inputs
+        slope = jax.tree.map(
+            lambda k: sum(row[j].astype(k.dtype) * k[j] for j in range(count - 1)), stack
+        )
+        new = stage(fraction, slope)
+        return jax.tree.map(lambda k, f: lax.dynamic_update_index_in_dim(k, f, i, 0), stack, new), None
+
+    stack = jax.tree.map(lambda f: jnp.stack([f] + [jnp.zeros_like(f)] * (count - 1)), first)
+    stack, _ = lax.scan(add_stage, stack, (np.arange(1, count), _TABLEAU.c.astype(time_dtype), rows))
+    return [jax.tree.map(lambda k, i=i: k[i], stack) for i in range(count)]

@@ -1,0 +1,36 @@
+"""How a member's computation ended."""
+
+import enum
+
+__all__ = ["ADVICE", "Flag", "Status"]
+
+
+class Flag(enum.IntEnum):
+    """A small integer stored in results. Codes are part of the file format: only ever add one."""
+
+    @property
+    def label(self) -> str:
+        """The name as results and tables spell it."""
+        return self.name.lower().replace("_", "-")
+
+
+class Status(Flag):
+    """The codes of a result's `status`."""
+
+    OK = 0
+    UNDECIDED = 1
+    UNBOUNDED = 2
+    NON_FINITE = 3
+    STEP_LIMIT = 4
+    STALLED = 5
+
+
+ADVICE = {
+    Status.UNDECIDED: "had not settled; raise max_steps (and t_max, if you set it)",
+    Status.UNBOUNDED: "grew without bound; check the signs and the density dependence",
+    Status.NON_FINITE: "met a NaN or infinite rate; look for a division by zero, or a root or "
+    "logarithm of a negative number",
+    Status.STEP_LIMIT: "ran out of steps; raise max_steps or rtol, or smooth a switch that "
+    "chatters",
+    Status.STALLED: "needed steps too small to represent; the equations are singular there",
+}

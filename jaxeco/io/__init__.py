@@ -1,0 +1,1 @@
+"""Files: models in, results out and in again."""

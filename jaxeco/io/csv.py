@@ -1,0 +1,67 @@
+"""A result as one flat table, for spreadsheets and R."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+__all__ = ["flag_names", "write_csv"]
+
+# For each question: the variable whose dimensions make the rows, and those spread over columns.
+_TABLES = {
+    "simulate": ("trajectory", ("state",)),
+    "basins": ("basin", ("state",)),
+    "scan": ("status", ("state",)),
+}
+
+
+def flag_names(variable: xr.DataArray | xr.Variable) -> dict[int, str]:
+    """The meaning of each code of a variable with CF flags."""
+    codes = np.atleast_1d(variable.attrs["flag_values"]).tolist()
+    return dict(zip(codes, variable.attrs["flag_meanings"].split(), strict=True))
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from reading text as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
+def _with_attractors(result: xr.Dataset) -> xr.Dataset:
+    """Give each start of a basin map the description of its attractor."""
+    found = result["basin"] >= 0
+    if not result.sizes["attractor"]:
+        return result.drop_dims("attractor")
+    own = result[["label", "kind", "stable", "period"]].isel(attractor=result["basin"].clip(0))
+    blank = {"label": "", "kind": ""}
+    described = {
+        name: own[name].astype(object).where(found, blank.get(str(name), np.nan)).variable
+        for name in own.data_vars
+    }
+    return result.drop_dims("attractor").assign(described)
+
+
+def write_csv(result: xr.Dataset, path: Path) -> None:
+    """One row for each member (and time), one column for each variable and state."""
+    lead, across = _TABLES[result.attrs["question"]]
+    if lead == "basin":
+        result = _with_attractors(result)
+    rows = {dim: size for dim, size in result[lead].sizes.items() if dim not in across}
+    columns: list[tuple[str, Any]] = []
+    for name in (*result.coords, *result.data_vars):
+        variable = result[name].variable
+        if name in across or not set(variable.dims) <= {*rows, *across}:
+            continue
+        spread = [dim for dim in across if dim in variable.dims]
+        for position in np.ndindex(*(variable.sizes[dim] for dim in spread)):
+            part = variable.isel(dict(zip(spread, position, strict=True)))
+            labels = [str(result[dim].values[i]) for dim, i in zip(spread, position, strict=True)]
+            values = pd.Series(part.set_dims(rows).transpose(*rows).values.ravel())
+            if "flag_meanings" in variable.attrs:
+                values = values.map(flag_names(variable))
+            elif values.dtype.kind not in "fiub":
+                values = values.map(_as_text)
+            columns.append(("_".join([str(name), *labels]), values))
+    table = pd.concat([values for _, values in columns], axis=1)
+    table.to_csv(path, header=[name for name, _ in columns], index=False, encoding="utf-8")

@@ -1,0 +1,135 @@
+"""Results on disk: netCDF and Zarr both ways, and CSV for writing."""
+
+import contextlib
+import importlib.util
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import listed
+from jaxeco.io.csv import write_csv
+
+__all__ = ["FORMAT", "RESULT_SUFFIXES", "check_target", "load", "replacing", "require_result", "save"]
+
+FORMAT = 1
+"""The version of the result schemas in docs/results.md."""
+RESULT_SUFFIXES = (".nc", ".zarr", ".csv")
+
+
+class _TargetExists(ValueError, FileExistsError):
+    pass
+
+
+class MissingFile(ValueError, FileNotFoundError):
+    """A wrong input to callers who catch those, and a missing file to those who catch that."""
+
+
+def require_result(result: Any) -> xr.Dataset:
+    """`result`, if one of jaxeco's questions made it."""
+    if not isinstance(result, xr.Dataset) or "jaxeco_format" not in result.attrs:
+        raise TypeError(
+            f"Expected a whole jaxeco result, not {type(result).__name__} without the attribute "
+            "`jaxeco_format`. Pass the Dataset that a call such as jaxeco.basins returned."
+        )
+    return result
+
+
+def _require_zarr(path: Path) -> None:
+    if path.suffix.lower() == ".zarr" and importlib.util.find_spec("zarr") is None:
+        raise ValueError("Zarr stores need the zarr package: pip install zarr. Or use .nc.")
+
+
+def _is_store(path: Path) -> bool:
+    return (path / "zarr.json").exists() or (path / ".zgroup").exists()
+
+
+def check_target(path: Any, suffixes: Iterable[str], overwrite: bool) -> Path:
+    """Refuse a path that could not be written, or that holds something already."""
+    path, suffixes = Path(path).expanduser(), list(suffixes)
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"Cannot tell the format of {path}. End it with {listed(suffixes)}.")
+    _require_zarr(path)
+    if not path.parent.is_dir():
+        raise MissingFile(f"The folder {path.parent} does not exist. Create it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"The folder {path.parent} is not writable. Choose another.")
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_store(path)):
+        raise _TargetExists(f"{path} is a folder, and will not be replaced. Choose another name.")
+    if path.exists() and not overwrite:
+        raise _TargetExists(
+            f"{path} already exists. Choose another name, or replace it with overwrite=True "
+            "(--overwrite)."
+        )
+    return path
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` only once it is completely written."""
+    path = path.resolve()
+    scratch = Path(tempfile.mkdtemp(prefix=".jaxeco-", dir=path.parent))
+    draft, old = scratch / path.name, scratch / "replaced"
+    try:
+        yield draft
+        if path.exists() and draft.is_dir():  # a folder cannot be renamed over anything
+            path.rename(old)
+        draft.replace(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result as netCDF (`.nc`), Zarr (`.zarr`) or, for other programs, CSV (`.csv`).
+
+    The file appears whole or not at all. An existing one is kept unless `overwrite` is true.
+    """
+    result = require_result(result).drop_encoding()
+    target = check_target(path, RESULT_SUFFIXES, overwrite)
+    with replacing(target) as draft:
+        if target.suffix.lower() == ".csv":
+            write_csv(result, draft)
+        elif target.suffix.lower() == ".zarr":
+            result.to_zarr(draft, zarr_format=2, consolidated=True)
+        else:
+            # Labels shrink a hundredfold; floats hardly at all, and slowly.
+            labels = [k for k, v in result.items() if v.dtype.kind in "ib" and v.size > 1000]
+            encoding = {name: {"zlib": True, "complevel": 1} for name in labels}
+            result.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result that `save` wrote as netCDF or Zarr into memory."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise MissingFile(f"There is no file {path}. Check the name and the folder.")
+    if path.suffix.lower() == ".csv":
+        raise ValueError("CSV is only written, since it drops the model and settings. Use .nc.")
+    _require_zarr(path)
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            result = xr.load_dataset(path, engine="zarr" if path.is_dir() else "h5netcdf")
+    except (OSError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"{path} is not a readable result: it is damaged, or not netCDF-4 or Zarr ({error})."
+        ) from error
+    version = result.attrs.get("jaxeco_format")
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} was not written by jaxeco. Open it with xarray.open_dataset.")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this jaxeco reads up to {FORMAT}. Upgrade jaxeco."
+        )
+    for variable in result.variables.values():
+        if "flag_values" in variable.attrs:  # Zarr stores a list, netCDF may store a scalar
+            variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype, ndmin=1)
+    text = {k: v.astype(str) for k, v in result.variables.items() if v.dtype.kind == "O"}
+    return result.assign(text).drop_encoding()

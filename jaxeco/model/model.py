@@ -1,0 +1,257 @@
+"""The model object: a function, its names, and their values."""
+
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._messages import unknown
+from jaxeco.model.equations import Equations
+from jaxeco.model.expression import is_name
+from jaxeco.model.structure import Structure
+
+__all__ = ["Model", "check_values", "is_traced", "model", "require_model"]
+
+
+class About(NamedTuple):
+    """A model's documentation. It has no bearing on the mathematics or on compiled code."""
+
+    name: str
+    description: str
+    source: str
+    meanings: tuple[tuple[str, str], ...]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_values(name: str, value: Any, population: bool) -> Any:
+    """`value` as floats, refusing what no model can start from. Tracers pass unchecked."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be given real numbers, not {value!r:.60}.")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has a NaN or infinite value. Give finite numbers.")
+    if population and (array < 0).any():
+        raise ValueError(
+            f"{name} is a population and cannot start at {array.min():g}. Start it at zero or "
+            f"above, or list it in the model's `signed` if it may be negative."
+        )
+    array.flags.writeable = False
+    return array[()]
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A system of differential equations with its parameter and starting values.
+
+    Make one with `@jaxeco.model`, `Model.from_equations` or `jaxeco.load_model`. A model is an
+    immutable pytree whose leaves are its values, so new values never recompile anything.
+    """
+
+    __slots__ = ("_about", "_params", "_starts", "_structure")
+    _about: About
+    _structure: Structure
+    _starts: tuple[Any, ...]
+    _params: tuple[Any, ...]
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        signed: Iterable[str] = (),
+        name: str | None = None,
+        description: str = "",
+        source: str = "",
+        meanings: Mapping[str, str] | None = None,
+    ) -> None:
+        params = {} if params is None else params
+        _check_names(states, params)
+        if not callable(function):
+            raise TypeError(f"A model needs a function (t, y, p), not {function!r:.60}.")
+        signed = (signed,) if isinstance(signed, str) else tuple(signed)
+        for state in signed:
+            if state not in states:
+                raise ValueError("In `signed`: " + unknown("state", state, states))
+        values = tuple(check_values(k, v, population=False) for k, v in params.items())
+        structure = Structure(
+            function,
+            tuple(states),
+            tuple(params),
+            tuple(np.shape(value) for value in values),
+            tuple(state for state in states if state in signed),
+        )
+        name = name or str(getattr(function, "__name__", "model"))
+        about = About(name, description, source, tuple((meanings or {}).items()))
+        starts = tuple(_checked(structure, k, v, ()) for k, v in states.items())
+        structure.trace(jnp.result_type(float))  # a faulty function fails here, not in a solver
+        self._fill(structure, about, starts, values)
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Mapping[str, str],
+        *,
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A model from the text of each state's rate of change.
+
+        `definitions` names subexpressions. Other options are those of `jaxeco.model`.
+
+        >>> Model.from_equations({"N": "r*N*(1 - N/K)"}, states={"N": 1}, params={"r": 2, "K": 9})
+        Model('model', states: N=1; params: r=2, K=9)
+        """
+        params = {} if params is None else params
+        _check_names(states, params)
+        if not isinstance(equations, Mapping) or not isinstance(definitions or {}, Mapping):
+            raise TypeError('Equations and definitions map names to text, as in {"N": "r*N"}.')
+        function = Equations.from_text(equations, definitions or {}, list(states), list(params))
+        return cls(function, states=states, params=params, **options)
+
+    @property
+    def name(self) -> str:
+        """The model's name, as results and figures show it."""
+        return self._about.name
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """Names of the states, in the order of `y`."""
+        return self._structure.state_names
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """Names of the parameters, in the order given."""
+        return self._structure.param_names
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        """The states that may be negative."""
+        return self._structure.signed
+
+    @property
+    def states(self) -> Mapping[str, Any]:
+        """Starting values by name."""
+        return MappingProxyType(dict(zip(self.state_names, self._starts, strict=True)))
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """Parameter values by name."""
+        return MappingProxyType(dict(zip(self.param_names, self._params, strict=True)))
+
+    def replace(self, /, **values: Any) -> "Model":
+        """A new model with other parameter or starting values. JAX tracers are accepted."""
+        merged = {**self.states, **self.params}
+        for name, value in values.items():
+            if name not in merged:
+                raise ValueError(unknown("state or parameter", name, merged))
+            merged[name] = _checked(self._structure, name, value, np.shape(merged[name]))
+        starts = tuple(merged[name] for name in self.state_names)
+        params = tuple(merged[name] for name in self.param_names)
+        return Model.tree_unflatten((self._structure, self._about), (starts, params))
+
+    def _fill(self, structure: Structure, about: About, starts: Any, params: Any) -> None:
+        object.__setattr__(self, "_about", about)
+        object.__setattr__(self, "_structure", structure)
+        object.__setattr__(self, "_starts", tuple(starts))
+        object.__setattr__(self, "_params", tuple(params))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._starts, self._params), (self._structure, self._about)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "Model":
+        self = object.__new__(cls)
+        self._fill(static[0], static[1], *leaves)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.tree_unflatten, self.tree_flatten()[::-1]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A model is immutable. Use model.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        def show(values: Mapping[str, Any]) -> str:
+            return ", ".join(
+                f"{k}={v:g}" if isinstance(v, float) else f"{k}=<array {np.shape(v)}>"
+                for k, v in values.items()
+            )
+
+        return f"Model({self.name!r}, states: {show(self.states)}; params: {show(self.params)})"
+
+
+def _check_names(states: Any, params: Any) -> None:
+    for what, values in (("states", states), ("params", params)):
+        if not isinstance(values, Mapping):
+            raise TypeError(f'`{what}` must map names to values, as in {{"N": 1.0}}.')
+        for name in values:
+            if not is_name(name) or name.startswith("__"):
+                raise ValueError(
+                    f"{name!r} in `{what}` is not a usable name. "
+                    "Start with a letter, and use letters, digits and underscores."
+                )
+    if not states:
+        raise ValueError('A model needs at least one state, as in states={"N": 1.0}.')
+    for name in states:
+        if name in params:
+            raise ValueError(f"{name!r} is both a state and a parameter. Rename one of them.")
+
+
+def _checked(structure: Structure, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    value = check_values(name, value, structure.is_population(name))
+    if np.shape(value) != shape:
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        raise ValueError(
+            f"{name} takes {wanted}, not shape {np.shape(value)}. "
+            "To try many values, pass them in `vary=` or `samples=`."
+        )
+    return value
+
+
+def require_model(value: Any) -> Model:
+    """`value`, if it is a model."""
+    if isinstance(value, Model):
+        return value
+    if isinstance(value, str):
+        raise TypeError(f"Expected a model, not text. Use jaxeco.load_model({value!r}).")
+    raise TypeError(
+        f"Expected a model, not {type(value).__name__}. Make one with @jaxeco.model(states=...)."
+    )
+
+
+def model(
+    *,
+    states: Mapping[str, Any],
+    params: Mapping[str, Any] | None = None,
+    signed: Iterable[str] = (),
+    **about: Any,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Turn a JAX function `(t, y, p)` into a `Model`.
+
+    `states` and `params` give names and default values; `p.name` reads a parameter, which may be
+    an array. States are populations, never negative, unless listed in `signed`. `name`,
+    `description`, `source` and `meanings` are optional documentation.
+
+    >>> @model(states={"N": 0.1}, params={"K": 3.0})
+    ... def logistic(t, y, p):
+    ...     return y * (1 - y / p.K)
+    >>> logistic.replace(K=15)
+    Model('logistic', states: N=0.1; params: K=15)
+    """
+    return lambda function: Model(function, states=states, params=params, signed=signed, **about)
