@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -29,6 +30,10 @@ _INLINABLE = frozenset(
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
     xor""".split()  # noqa: SIM905
 )
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
+}
 _compiling = threading.Lock()
 
 
@@ -96,38 +101,40 @@ def _inlinable(jaxpr: Any) -> bool:
 def _compile(kernel: Callable[..., Any], static: Any, layout: Layout, tree: Any, *types: Any) -> Any:
     lanes = layout.lanes
 
+    run = jax.jit(functools.partial(kernel, static))  # so that it is traced once, not twice
+
     @jax.jit
     def over_blocks(count: Array, members: Any, shared: Any) -> Any:
-        def one_block(i: Any, log: Any) -> Any:
-            block = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, i * lanes, lanes, x.ndim - 1), members
-            )
-            return run(block, shared, i, log)
+        def one_block(i: Array, log: Any) -> Any:
+            def cut(x: Array) -> Array:
+                return lax.dynamic_slice_in_dim(x, i * lanes, lanes, x.ndim - 1)
+
+            return run(jax.tree.map(cut, members), shared, i, log)
 
         def step(i: Array, carry: Any) -> Any:
+            def store(whole: Array, part: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(whole, part, i * lanes, part.ndim - 1)
+
             result, log = one_block(i, carry[1])
-            store = lambda x, y: lax.dynamic_update_slice_in_dim(x, y, i * lanes, x.ndim - 1)  # noqa: E731
             return jax.tree.map(store, carry[0], result), log
 
         log = getattr(kernel, "new_log", lambda *_: None)(layout, members)
         shapes = jax.eval_shape(one_block, count, log)[0]
-        empty = jax.tree.map(
-            lambda x: jax.numpy.zeros((*x.shape[:-1], layout.capacity), x.dtype), shapes
-        )
-        return lax.fori_loop(np.int32(0), count, step, (empty, log))
+        empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], layout.capacity), x.dtype), shapes)
+        # XLA aborts the process if a call compiled whole has an unused argument: use them all.
+        used = sum(x[(0,) * x.ndim].astype(float) for x in jax.tree.leaves((members, shared)))
+        return lax.fori_loop(np.int32(0), count, step, (empty, log)), used
 
     def whole(*arguments: Any) -> Any:
         tags = {"xla_cpu_small_call": "true", "inlineable": "false"}
         return set_xla_metadata(over_blocks(*arguments), **tags)
 
-    run = jax.jit(functools.partial(kernel, static))  # so that it is traced once, not twice
     sharding = jax.sharding.SingleDeviceSharding(layout.device)
     arguments = tree.unflatten(jax.ShapeDtypeStruct(*t, sharding=sharding) for t in types)
     traced = over_blocks.trace(*arguments)
     if layout.device.platform == "cpu" and _inlinable(traced.jaxpr.jaxpr):
         try:
-            lowered = jax.jit(whole).lower(*arguments)
-            return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+            return jax.jit(whole).lower(*arguments).compile(_CPU_OPTIONS)
         except jax.errors.JaxRuntimeError:
             pass  # another XLA may refuse these hints; they only affect speed
     return traced.lower().compile()
@@ -162,5 +169,5 @@ def call_blocks(
     leaves, tree = jax.tree.flatten(arguments)
     with _compiling:
         compiled = _compile(kernel, static, layout, tree, *((x.shape, x.dtype) for x in leaves))
-    results, log = compiled(*arguments)
+    (results, log), _ = compiled(*arguments)
     return jax.tree.map(lambda x: np.asarray(x)[..., :size], results), jax.tree.map(np.asarray, log)

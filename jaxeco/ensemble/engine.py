@@ -24,11 +24,11 @@ class Members(NamedTuple):
     """Members on the host, along the last axis of every array."""
 
     walker: Walker
-    varied: np.ndarray
+    varied: tuple[np.ndarray, ...]
     tier: np.ndarray
 
     @classmethod
-    def starting(cls, t0: float, y0: np.ndarray, varied: np.ndarray) -> "Members":
+    def starting(cls, t0: float, y0: np.ndarray, varied: tuple[np.ndarray, ...]) -> "Members":
         """Members about to start from `y0 (state, member)`."""
         return cls(new_walker(t0, y0), varied, np.zeros(y0.shape[1], np.int8))
 
@@ -50,7 +50,7 @@ def check_dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-def block_field(method: Method, params: list[Array], varied: Array) -> Field:
+def block_field(method: Method, params: list[Array], varied: tuple[Array, ...]) -> Field:
     """The field of one block, from the shared parameters and the block's own."""
     own = dict(zip(method.varied, varied, strict=True))
     return Field(method, [own.get(i, value) for i, value in enumerate(params)])

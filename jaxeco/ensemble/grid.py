@@ -51,16 +51,15 @@ class Grid:
         """Coordinates for an xarray result."""
         return {**self.vary, **{k: ("sample", v) for k, v in self.samples.items()}}
 
-    def members(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Starts `(state, member)` and varied parameters `(varied, member)` of some members."""
+    def members(self, index: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """Starts `(state, member)` and the values of each varied parameter, for some members."""
         positions = np.unravel_index(index, self.shape) if self.shape else ()
         values = {name: self.vary[name][i] for name, i in zip(self.vary, positions, strict=False)}
         values.update({name: column[positions[-1]] for name, column in self.samples.items()})
         starts = np.empty((len(self.model.state_names), len(index)))
         for row, (name, default) in zip(starts, self.model.states.items(), strict=True):
             row[:] = values.get(name, default)
-        varied = [values[self.model.param_names[i]] for i in self.varied]
-        return starts, np.reshape(varied, (len(varied), len(index)))
+        return starts, tuple(values[self.model.param_names[i]] for i in self.varied)
 
 
 def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:

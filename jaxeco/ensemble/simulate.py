@@ -100,7 +100,7 @@ def _plain_piece(
 ) -> list[np.ndarray]:
     size, dtype, method = y0.shape[1], engine.dtype, engine.method
     padded = np.minimum(np.arange(_PLAIN_BATCH), size - 1)
-    own = dict(zip(method.varied, varied[:, padded], strict=True))
+    own = {i: values[padded] for i, values in zip(method.varied, varied, strict=True)}
     params = [np.asarray(own.get(i, p), dtype) for i, p in enumerate(engine.params)]
     axes = [0 if i in own else None for i in range(len(params))]
     control = Control(*(np.asarray(x, dtype) for x in engine.control))

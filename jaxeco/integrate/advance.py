@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxeco.integrate.field import Field, depth_limit
+from jaxeco.integrate.field import Field, depth_limit, largest
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.step import absent_in, attempt, largest, rounding_noise, speed
+from jaxeco.integrate.step import absent_in, attempt, rounding_noise, speed
 from jaxeco.integrate.walker import Control, Tier, Walker
 
 __all__ = ["REVIEW_EVERY", "advance", "review"]

@@ -1,5 +1,6 @@
 """A model's rates over a block of members, in the coordinates that the stepper uses."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from jaxeco.model import Structure
 from jaxeco.model.guarded import run_guarded
 from jaxeco.model.wide import UnsupportedOperation, Wide, run_wide
 
-__all__ = ["Field", "Method", "depth_limit", "resolution"]
+__all__ = ["Field", "Method", "depth_limit", "largest", "resolution"]
 
 
 def depth_limit(dtype: Any) -> float:
@@ -25,6 +26,15 @@ def depth_limit(dtype: Any) -> float:
 def resolution(t: Array) -> Array:
     """The smallest step worth taking at time `t`."""
     return 16 * float(jnp.finfo(t.dtype).eps) * jnp.abs(t) + depth_limit(t.dtype) ** 2
+
+
+def largest(x: Array) -> Array:
+    """The maximum over states (`any`, for booleans), in a form that vectorises over members."""
+    return functools.reduce(jnp.maximum, list(x)) if len(x) <= 12 else x.max(0)
+
+
+def _at_least(x: Array, least: Array) -> Array:
+    return jnp.where(x < least, least, x)  # unlike `maximum`, it passes a tangent whole at a tie
 
 
 @dataclass(frozen=True)
@@ -57,18 +67,19 @@ class Field:
         program = self.method.structure.trace(t.dtype)
         axes = [-1 if i in self.method.varied else None for i in range(len(params))]
         parts = jax.vmap(lambda *a: run(program, *a), (0, -1, axes), -1)(t, y, list(params))
-        # Stacking after vmap keeps members along the last axis, where they vectorise.
-        return jax.tree.map(lambda *rows: jnp.vstack(rows), *parts)
+        return jax.tree.map(jnp.atleast_2d, parts)
 
     def plain(self, t: Array, y: Array, params: Any = None) -> Array:
         """The rates at plain states `y (state, member)`."""
-        return self._over_members(run_guarded, t, y, self.params if params is None else params)
+        params = self.params if params is None else params
+        return jnp.concatenate(self._over_members(run_guarded, t, y, params))
 
     def _with_logs(self, t: Array, u: Array, logged: Array, params: Any) -> Array:
         exponent = jnp.where(logged, u, 0)
         floor = np.log(depth_limit(u.dtype))
         try:
-            f = self._over_members(run_wide, t, Wide(jnp.where(logged, 1, u), exponent), params)
+            parts = self._over_members(run_wide, t, Wide(jnp.where(logged, 1, u), exponent), params)
+            f = Wide(*map(jnp.concatenate, zip(*parts, strict=True)))
             rate = Wide(f.m, jnp.minimum(f.e - exponent, -2.8 * floor)).plain()
         except UnsupportedOperation:
             # Read per-capita rates at a floor: right for any model that is smooth at zero.
@@ -81,12 +92,18 @@ class Field:
     def rates(self, t: Array, u: Array, logged: Array, absent: Array, params: Any = None) -> Array:
         """The rate of change of `u`. Populations marked `absent` are not taken below zero."""
         params = self.params if params is None else params
-        if self.method.tier == Tier.FAST:
-            f = self.plain(t, jnp.where(self.populations & (u < 0), 0, u), params)
-        else:
+        least = jnp.where(absent, 0, -jnp.inf).astype(u.dtype)
+        if self.method.tier != Tier.FAST:
             clipped = jnp.where(self.populations & ~logged & (u < 0), 0, u)
-            f = self._with_logs(t, clipped, logged, params)
-        return jnp.where(absent & (u <= 0) & (f < 0), 0, f)
+            return _at_least(self._with_logs(t, clipped, logged, params), least)
+        clipped = jnp.where(self.populations & (u < 0), 0, u)
+        parts = self._over_members(run_guarded, t, clipped, params)
+        # Joining rows comes last. It keeps members along the last axis, where they vectorise, and
+        # it is where XLA stores a stage instead of recomputing it inside every later one.
+        if len(parts) == 1 and len(u) > 1:
+            parts = jnp.split(parts[0], [len(u) // 2])
+        edges = np.cumsum([len(part) for part in parts])[:-1]
+        return jnp.concatenate(list(map(_at_least, parts, jnp.split(least, edges))))
 
     def joint_rates(self, t: Array, z: Array, logged: Array, absent: Array) -> Array:
         """The rates of `z`, which is `u`, or `u` with a tangent stacked beneath it."""

@@ -62,7 +62,8 @@ def plain_solve(
 
     def rates(t: Array, state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         y = state[0][:, None]
-        f = field.rates(jnp.reshape(t, 1).astype(y.dtype), y, y < -jnp.inf, populations[:, None])
+        absent = populations[:, None] & (y <= 0)
+        f = field.rates(jnp.reshape(t, 1).astype(y.dtype), y, jnp.zeros_like(absent), absent)
         # Beside each state runs a clock that stops at zero, and so reads the time of extinction.
         return f[:, 0], jnp.where(populations & (state[0] <= 0), 0, jnp.ones_like(state[0]))
 

@@ -1,23 +1,23 @@
-"""Step-size control, positivity, extinction and failure, for every member of a block.
+"""Step-size control and positivity, for every member of a block.
 
 A population's error is held relative to its own size, however small: that is what prevents
 false extinction. `atol` applies to signed states, and to a population that is leaving zero.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.integrate.field import Field, depth_limit, resolution
+from jaxeco.integrate.events import escalate, handle_events
+from jaxeco.integrate.field import Field, depth_limit, largest, resolution
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.trial import explicit_trial, implicit_trial
-from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
+from jaxeco.integrate.walker import Control, Tier, Walker
 from jaxeco.model import elementary
 
-__all__ = ["Step", "absent_in", "attempt", "begin", "largest", "rounding_noise", "speed"]
+__all__ = ["Step", "absent_in", "attempt", "begin", "rounding_noise", "speed"]
 
 
 class Step(NamedTuple):
@@ -29,11 +29,6 @@ class Step(NamedTuple):
     start_slope: Array
     accepted: Array
     arrived: Array
-
-
-def largest(x: Array) -> Array:
-    """The maximum over states (`any`, for booleans), in a form that vectorises over members."""
-    return functools.reduce(jnp.maximum, x) if len(x) <= 12 else x.max(0)
 
 
 def absent_in(field: Field, w: Walker) -> Array:
@@ -66,8 +61,8 @@ def rounding_noise(field: Field, w: Walker, slope: Array) -> Array:
 
 
 def _switch_coordinates(field: Field, w: Walker) -> Walker:
-    if field.method.tier == Tier.FAST:
-        return w
+    if field.method.tier == Tier.FAST:  # a constant, which XLA folds out of every test
+        return w._replace(logged=jnp.zeros_like(w.logged))
     rare = np.inf if field.method.all_logs else depth_limit(w.u.dtype) ** 0.3
     enter = field.populations & ~w.logged & (w.u > 0) & (w.u < rare)
     leave = w.logged & (w.u > float(np.log(rare)) + 5)
@@ -84,18 +79,9 @@ def begin(field: Field, control: Control, w: Walker) -> tuple[Walker, Array]:
     span = jnp.minimum(control.t_end - control.t0, 1e5)
     first = jnp.fmin(0.2 / largest(speed(field, control, w, slope)), 0.01 * span)
     trouble = jnp.where(largest(~jnp.isfinite(slope[: len(w.u)])), Status.NON_FINITE, Status.OK)
-    status = jnp.where(w.status == Status.OK, _escalate(field, w, trouble), w.status)
+    status = jnp.where(w.status == Status.OK, escalate(field, w, trouble), w.status)
     h = lax.stop_gradient(jnp.where(w.h > 0, w.h, first))
     return w._replace(h=h, status=status.astype(jnp.int32)), slope
-
-
-def _escalate(field: Field, w: Walker, status: Array) -> Array:
-    """In the fast tier, pass on the members that the next tier may yet save."""
-    if field.method.tier != Tier.FAST:
-        return status
-    deep = largest(field.populations & (w.u > 0) & (w.u < depth_limit(w.u.dtype)))
-    doubtful = (status != Status.OK) & (w.u.dtype == jnp.float32)
-    return jnp.where(deep | doubtful, HANDOVER, status)
 
 
 def _allowed_error(field: Field, control: Control, w: Walker, z1: Array, slack: Any) -> Array:
@@ -121,31 +107,16 @@ def _slack(field: Field, control: Control, w: Walker, slope: Array, h: Array, st
     return slack + jnp.minimum(h * rounding_noise(field, w, slope), most)
 
 
-def _time_to_zero(
-    field: Field, control: Control, w: Walker, t1: Array, u1: Array, f0: Array, f1: Array
-) -> Array:
-    """For populations about to reach zero, how long after `t1`; infinite for the rest.
-
-    Where zero comes at a finite time, y/|y'| falls to nothing along a straight line. Under any
-    exponential decay, however fast, it does not.
-    """
-    floor = resolution(t1)
-    soon = jnp.maximum(0.01 * control.rtol * (t1 - control.t0), 64 * floor)
-    life0, life1 = -jnp.where(w.logged, 1, w.u) / f0, -jnp.where(w.logged, 1, u1) / f1
-    left = life1 * (t1 - w.t) / (life0 - life1)
-    closing = (f0 < 0) & (f1 < 0) & (life1 < life0) & (life0 < 16 * soon) & (left < soon)
-    left = jnp.where(closing, left, jnp.inf)
-    gone = jnp.where(w.logged, f1 * floor <= -0.999, (w.u > 0) & (u1 <= 0))
-    return jnp.where(field.populations, jnp.where(gone, 0, left), jnp.inf)
-
-
 def attempt(
     field: Field, control: Control, w: Walker, slope: Array, t_stop: Array, active: Array
 ) -> Step:
     """Try one step towards `t_stop` for each `active` member. The others are left as they are."""
-    tier, n, absent = field.method.tier, len(w.u), absent_in(field, w)
-    if tier != Tier.FAST:
+    tier, n = field.method.tier, len(w.u)
+    if tier == Tier.FAST:
+        w = _switch_coordinates(field, w)
+    else:
         slope = _slope(field, w)  # the last step may have switched coordinates
+    absent = absent_in(field, w)
     floor = lax.stop_gradient(resolution(w.t))
     stuck = w.h <= floor
     reach = jnp.maximum(w.h, floor)
@@ -159,35 +130,27 @@ def attempt(
     else:
         z1, error, slope1 = explicit_trial(field, w.t, t1, z0, slope, w.logged, absent)
 
-    u1, linear = z1[:n], field.populations & ~w.logged
-    ratio = largest(abs(error) / _allowed_error(field, control, w, z1, slack))
-    finite = ~largest(~jnp.isfinite(z1 + slope1))
-    feasible = ~largest(linear & (u1 <= -slack))
-    ratio = lax.stop_gradient(jnp.where(finite & feasible, ratio, jnp.inf))
+    # The quotient comes last, because XLA computes a division once but cheaper things in every use.
+    feasible = ~(field.populations & ~w.logged & (z1[:n] <= -slack))
+    if w.tangent is not None:
+        feasible = jnp.concatenate([feasible, feasible])
+    error = jnp.where(feasible, abs(error), jnp.inf) + 0 * slope1  # NaN if either is not finite
+    ratio = lax.stop_gradient(largest(error / _allowed_error(field, control, w, z1, slack)))
     accepted = active & (ratio <= 1)
-    factor = _growth(ratio, 5 if tier == Tier.STIFF else 8)
-    next_h = jnp.where(accepted & lands & (factor > 1), jnp.maximum(w.h, h * factor), h * factor)
-
-    left = _time_to_zero(field, control, w, t1, u1, slope[:n], slope1[:n])
-    dies = accepted & (left < jnp.inf)
+    next_h = h * _growth(ratio, 5 if tier == Tier.STIFF else 8)
+    next_h = jnp.where(accepted & lands & (next_h > h) & (next_h < w.h), w.h, next_h)
     moved = jnp.where(accepted, z1, z0)
     new = w._replace(
         t=jnp.where(accepted, t1, w.t),
         h=jnp.where(active, next_h, w.h),
-        u=jnp.where(dies | (linear & (moved[:n] < 0)), 0, moved[:n]),
-        logged=w.logged if tier == Tier.FAST else w.logged & ~dies,
+        u=moved[:n],
         steps=w.steps + (active & ~(accepted & lands)),
-        extinct_at=jnp.where(dies & jnp.isnan(w.extinct_at), t1 + left, w.extinct_at),
-        tangent=None if w.tangent is None else jnp.where(dies, 0, moved[n:]),
+        tangent=None if w.tangent is None else moved[n:],
     )
-    soaring = largest(slope[:n] * floor * jnp.where(w.logged, 1, w.u) > 1e-4 * _size_squared(w))
-    cause = jnp.where(soaring, Status.UNBOUNDED, jnp.where(finite, Status.STALLED, Status.NON_FINITE))
-    status = jnp.where(stuck & ~accepted, cause, Status.OK)
-    status = _escalate(field, new, jnp.where(_too_large(new), Status.UNBOUNDED, status))
-    new = new._replace(status=jnp.where(active, status, w.status).astype(jnp.int32))
-    slope1 = jnp.where(accepted, slope1, slope)
-    if w.tangent is None:
-        slope1 = jnp.where(dies, 0, slope1)
+    failed = active & stuck & ~accepted
+    new, slope1 = handle_events(
+        field, control, w, new, slope, jnp.where(accepted, slope1, slope), failed, ratio
+    )
     return Step(_switch_coordinates(field, new), slope1, slope, accepted, accepted & lands)
 
 
@@ -198,12 +161,3 @@ def _growth(ratio: Array, order: int) -> Array:
     else:
         root = jnp.exp(elementary.log(ratio) / order)
     return jnp.where(root < 4.5, jnp.minimum(0.9 / root, 10), 0.2)
-
-
-def _size_squared(w: Walker) -> Array:
-    return jnp.where(w.logged, 1, w.u * w.u)
-
-
-def _too_large(w: Walker) -> Array:
-    limit = 1 / depth_limit(w.u.dtype)
-    return largest(jnp.where(w.logged, w.u > float(np.log(limit)), abs(w.u) > limit))

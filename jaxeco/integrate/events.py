@@ -1,0 +1,97 @@
+"""The rare outcomes of a step: extinction, blow-up, failure, and the need for a finer tier."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco.integrate.field import Field, depth_limit, largest, resolution
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
+
+__all__ = ["escalate", "handle_events"]
+
+
+def _size(w: Walker) -> Array:
+    """What a slope must be divided by to give a per-capita rate."""
+    return jnp.where(w.logged, 1, w.u)
+
+
+def _too_large(w: Walker) -> Array:
+    limit = 1 / depth_limit(w.u.dtype)
+    return jnp.where(w.logged, w.u > float(np.log(limit)), abs(w.u) > limit)
+
+
+def _too_rare(field: Field, w: Walker) -> Array:
+    rare = field.populations & (w.u > 0) & (w.u < depth_limit(w.u.dtype))
+    return rare & (field.method.tier == Tier.FAST)
+
+
+def escalate(field: Field, w: Walker, status: Array) -> Array:
+    """In the fast tier, pass on the members that the next tier may yet save."""
+    if field.method.tier != Tier.FAST:
+        return status
+    doubtful = (status != Status.OK) & (w.u.dtype == jnp.float32)
+    return jnp.where(largest(_too_rare(field, w)) | doubtful, HANDOVER, status)
+
+
+def _soon(control: Control, t: Array) -> Array:
+    """The span of time within which an extinction counts as having happened."""
+    return jnp.maximum(0.01 * control.rtol * (t - control.t0), 64 * resolution(t))
+
+
+def _time_to_zero(
+    field: Field, control: Control, old: Walker, new: Walker, f0: Array, f1: Array
+) -> Array:
+    """For populations about to reach zero, how much longer they have; infinite for the rest.
+
+    Where zero comes at a finite time, y/|y'| falls to nothing along a straight line. Under any
+    exponential decay, however fast, it does not.
+    """
+    soon, life0, life1 = _soon(control, new.t), -_size(old) / f0, -_size(new) / f1
+    left = life1 * (new.t - old.t) / (life0 - life1)
+    closing = (life1 > 0) & (life1 < life0) & (life0 < 16 * soon) & (left < soon)
+    swept = (f1 * resolution(new.t) <= -0.999) & (new.u < np.log(depth_limit(f1.dtype)) / 10)
+    gone = jnp.where(old.logged, swept, (old.u > 0) & (new.u <= 0))
+    left = jnp.where(gone, 0, jnp.where(closing, left, jnp.inf))
+    return jnp.where(field.populations & (new.t > old.t), left, jnp.inf)
+
+
+def handle_events(
+    field: Field,
+    control: Control,
+    old: Walker,
+    new: Walker,
+    f0: Array,
+    f1: Array,
+    failed: Array,
+    ratio: Array,
+) -> tuple[Walker, Array]:
+    """Finish the step from `old` to `new`, whose slopes are `f0` and `f1`.
+
+    `failed` marks members whose smallest possible step was rejected, and `ratio` is the step's
+    error over the allowed error. Returns the members and their slopes.
+    """
+    n, linear = len(old.u), field.populations & ~old.logged
+
+    def handle() -> tuple[Walker, Array]:
+        left = _time_to_zero(field, control, old, new, f0[:n], f1[:n])
+        dies = left < jnp.inf
+        w = new._replace(
+            u=jnp.where(dies | (linear & (new.u < 0)), 0, new.u),
+            logged=new.logged & ~dies,
+            extinct_at=jnp.where(dies & jnp.isnan(new.extinct_at), new.t + left, new.extinct_at),
+            tangent=None if new.tangent is None else jnp.where(dies, 0, new.tangent),
+        )
+        soaring = largest(f0[:n] * resolution(old.t) * _size(old) > 1e-4 * _size(old) ** 2)
+        cause = jnp.where(jnp.isnan(ratio), Status.NON_FINITE, Status.STALLED)
+        status = jnp.where(failed, jnp.where(soaring, Status.UNBOUNDED, cause), Status.OK)
+        status = escalate(field, w, jnp.where(largest(_too_large(w)), Status.UNBOUNDED, status))
+        status = jnp.where(old.status == Status.OK, status, old.status).astype(jnp.int32)
+        return w._replace(status=status), jnp.vstack([jnp.where(dies, 0, f1[:n]), f1[n:]])
+
+    # A cheap test, true whenever `handle` would change anything, keeps all that off the hot path.
+    falling = f1[:n] * (16 * _soon(control, new.t)) < -_size(new)
+    vanishing = falling | (linear & (new.u <= 0) & (new.u != old.u))
+    unusual = (field.populations & vanishing) | _too_large(new) | _too_rare(field, new)
+    eventful = failed | (largest(unusual) & (new.t > old.t))
+    return lax.cond(eventful.any(), handle, lambda: (new, f1))
