@@ -130,9 +130,7 @@ class Engine:
         layout = self.layout
         if tier == Tier.FAST or layout.device.platform != "cpu":
             return layout
-        if tier == Tier.CAREFUL:
-            return dataclasses.replace(layout, blocks=max(1, layout.blocks // 8))
-        return dataclasses.replace(layout, lanes=min(layout.lanes, 8), blocks=4)
+        return dataclasses.replace(layout, blocks=max(1, layout.blocks // 8**tier))
 
     def groups(self, members: Members, chosen: np.ndarray) -> Iterator[tuple[Tier, np.ndarray]]:
         """The `chosen` members' positions, in groups that one call can take."""

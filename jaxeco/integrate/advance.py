@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxeco.integrate.field import Field, depth_limit, largest
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.step import absent_in, attempt, rounding_noise, speed
+from jaxeco.integrate.step import absent_in, attempt, speed
 from jaxeco.integrate.walker import Control, Tier, Walker
 
 __all__ = ["REVIEW_EVERY", "advance", "review"]
@@ -52,9 +52,8 @@ def review(field: Field, control: Control, w: Walker) -> Array:
     doomed = w.logged & (w.u < jnp.log(depth_limit(w.u.dtype)) / 4)
     motion = largest(jnp.where(doomed, 0, speed(field, control, w, slope)))
     stiff = (w.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * motion)
-    noisy = largest(
-        field.populations & (w.h * rounding_noise(field, w, slope) > 0.01 * control.rtol * w.u)
-    )
+    noise = jnp.finfo(w.u.dtype).eps * (abs(jacobian) * abs(w.u).T[:, None]).sum(2).T
+    noisy = largest(field.populations & (w.h * noise > 0.002 * control.rtol * w.u))
     wanted = jnp.where(stiff, Tier.STIFF, jnp.where(noisy, Tier.CAREFUL, Tier.FAST))
     far = control.t_end - w.t > _WORTH_SWITCHING * w.h
     return jnp.maximum(jnp.where(far, wanted, Tier.FAST), field.method.tier).astype(jnp.int32)

@@ -1,4 +1,6 @@
-"""The rare outcomes of a step: extinction, blow-up, failure, and the need for a finer tier."""
+"""The rare outcomes of a step: extinction, blow-up, failure, and a change of coordinates or tier."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jaxeco.integrate.field import Field, depth_limit, largest, resolution
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
 
-__all__ = ["escalate", "handle_events"]
+__all__ = ["escalate", "handle_events", "switch_coordinates"]
 
 
 def _size(w: Walker) -> Array:
@@ -32,6 +34,24 @@ def escalate(field: Field, w: Walker, status: Array) -> Array:
         return status
     doubtful = (status != Status.OK) & (w.u.dtype == jnp.float32)
     return jnp.where(largest(_too_rare(field, w)) | doubtful, HANDOVER, status)
+
+
+def _switches(field: Field, w: Walker) -> tuple[Array, Array]:
+    """Which populations should become logarithms, and which should stop being so."""
+    rare = np.inf if field.method.all_logs else depth_limit(w.u.dtype) ** 0.3
+    enter = field.populations & ~w.logged & (w.u > 0) & (w.u < rare)
+    return enter, w.logged & (w.u > float(np.log(rare)) + 5)
+
+
+def switch_coordinates(field: Field, w: Walker) -> Walker:
+    """Put each population in the coordinate that suits its size."""
+    if field.method.tier == Tier.FAST:  # a constant, which XLA folds out of every test
+        return w._replace(logged=jnp.zeros_like(w.logged))
+    enter, leave = _switches(field, w)
+    y = jnp.where(enter, w.u, jnp.exp(jnp.where(leave, w.u, 0)))
+    u = jnp.where(enter, jnp.log(y), jnp.where(leave, y, w.u))
+    tangent = None if w.tangent is None else jnp.where(enter, w.tangent / y, w.tangent * y)
+    return w._replace(u=u, logged=(w.logged | enter) & ~leave, tangent=tangent)
 
 
 def _soon(control: Control, t: Array) -> Array:
@@ -61,25 +81,27 @@ def handle_events(
     control: Control,
     old: Walker,
     new: Walker,
-    f0: Array,
-    f1: Array,
+    slopes: tuple[Array, Array],
+    noise: Any,
     failed: Array,
     ratio: Array,
 ) -> tuple[Walker, Array]:
-    """Finish the step from `old` to `new`, whose slopes are `f0` and `f1`.
+    """Finish the step from `old` to `new`, given the `slopes` at both and their `noise`.
 
     `failed` marks members whose smallest possible step was rejected, and `ratio` is the step's
     error over the allowed error. Returns the members and their slopes.
     """
-    n, linear = len(old.u), field.populations & ~old.logged
+    (f0, f1), n, linear = slopes, len(old.u), field.populations & ~old.logged
 
     def handle() -> tuple[Walker, Array]:
         left = _time_to_zero(field, control, old, new, f0[:n], f1[:n])
         dies = left < jnp.inf
+        # A population that rounding took to zero is below what the equations resolve, not extinct.
+        first = dies & jnp.isnan(new.extinct_at) & (abs(f0[:n]) >= noise)
         w = new._replace(
             u=jnp.where(dies | (linear & (new.u < 0)), 0, new.u),
             logged=new.logged & ~dies,
-            extinct_at=jnp.where(dies & jnp.isnan(new.extinct_at), new.t + left, new.extinct_at),
+            extinct_at=jnp.where(first, new.t + left, new.extinct_at),
             tangent=None if new.tangent is None else jnp.where(dies, 0, new.tangent),
         )
         soaring = largest(f0[:n] * resolution(old.t) * _size(old) > 1e-4 * _size(old) ** 2)
@@ -87,11 +109,14 @@ def handle_events(
         status = jnp.where(failed, jnp.where(soaring, Status.UNBOUNDED, cause), Status.OK)
         status = escalate(field, w, jnp.where(largest(_too_large(w)), Status.UNBOUNDED, status))
         status = jnp.where(old.status == Status.OK, status, old.status).astype(jnp.int32)
-        return w._replace(status=status), jnp.vstack([jnp.where(dies, 0, f1[:n]), f1[n:]])
+        w = switch_coordinates(field, w._replace(status=status))
+        return w, jnp.vstack([jnp.where(dies, 0, f1[:n]), f1[n:]])
 
     # A cheap test, true whenever `handle` would change anything, keeps all that off the hot path.
     falling = f1[:n] * (16 * _soon(control, new.t)) < -_size(new)
     vanishing = falling | (linear & (new.u <= 0) & (new.u != old.u))
     unusual = (field.populations & vanishing) | _too_large(new) | _too_rare(field, new)
+    if field.method.tier != Tier.FAST:
+        unusual |= jnp.logical_or(*_switches(field, new))
     eventful = failed | (largest(unusual) & (new.t > old.t))
     return lax.cond(eventful.any(), handle, lambda: (new, f1))

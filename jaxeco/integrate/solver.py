@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-__all__ = ["UnrolledDopri8"]
+__all__ = ["UnrolledDopri8", "padded_rows", "weighted"]
 
 _TABLEAU = diffrax.Dopri8.tableau
 
@@ -73,18 +73,27 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1, "k": k}, stages[-1], diffrax.RESULTS.successful
 
 
+def padded_rows(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """A tableau's ragged rows as a matrix."""
+    return np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows])
+
+
+def weighted(row: Any, stack: Any) -> Any:
+    """The stages in `stack` combined by `row`, as a sum that XLA fuses."""
+    first, *rest = (row[j].astype(stack.dtype) * stack[j] for j in range(len(row)))
+    return sum(rest, first)
+
+
 def _looped(stage: Callable[[Any, Any], Any], first: Any, time_dtype: Any) -> list[Any]:
     count = _TABLEAU.num_stages
-    rows = np.array([np.pad(row, (0, count - len(row))) for row in _TABLEAU.a_lower])
 
     def add_stage(stack: Any, inputs: Any) -> tuple[Any, None]:
         i, fraction, row = inputs
-        slope = jax.tree.map(
-            lambda k: sum(row[j].astype(k.dtype) * k[j] for j in range(count - 1)), stack
-        )
-        new = stage(fraction, slope)
-        return jax.tree.map(lambda k, f: lax.dynamic_update_index_in_dim(k, f, i, 0), stack, new), None
+        new = stage(fraction, jax.tree.map(lambda k: weighted(row, k), stack))
+        stack = jax.tree.map(lambda k, f: lax.dynamic_update_index_in_dim(k, f, i, 0), stack, new)
+        return stack, None
 
-    stack = jax.tree.map(lambda f: jnp.stack([f] + [jnp.zeros_like(f)] * (count - 1)), first)
-    stack, _ = lax.scan(add_stage, stack, (np.arange(1, count), _TABLEAU.c.astype(time_dtype), rows))
+    stack = jax.tree.map(lambda f: jnp.broadcast_to(f, (count, *jnp.shape(f))), first)
+    rows = (np.arange(1, count), _TABLEAU.c.astype(time_dtype), padded_rows(_TABLEAU.a_lower))
+    stack, _ = lax.scan(add_stage, stack, rows)
     return [jax.tree.map(lambda k, i=i: k[i], stack) for i in range(count)]

@@ -6,18 +6,21 @@ false extinction. `atol` applies to signed states, and to a population that is l
 
 from typing import Any, NamedTuple
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.integrate.events import escalate, handle_events
+from jaxeco.integrate.events import escalate, handle_events, switch_coordinates
 from jaxeco.integrate.field import Field, depth_limit, largest, resolution
+from jaxeco.integrate.implicit import BlockKvaerno5, chord
+from jaxeco.integrate.solver import UnrolledDopri8
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.trial import explicit_trial, implicit_trial
 from jaxeco.integrate.walker import Control, Tier, Walker
-from jaxeco.model import elementary
 
-__all__ = ["Step", "absent_in", "attempt", "begin", "rounding_noise", "speed"]
+__all__ = ["Step", "absent_in", "attempt", "begin", "slope_and_noise", "speed"]
+
+_UNROLL_UP_TO = 400  # operations in the model; beyond it, compiling 13 copies costs too much
 
 
 class Step(NamedTuple):
@@ -51,37 +54,35 @@ def speed(field: Field, control: Control, w: Walker, slope: Array) -> Array:
     return abs(slope[: len(w.u)]) / jnp.where(w.logged, 1, size)
 
 
-def rounding_noise(field: Field, w: Walker, slope: Array) -> Array:
-    """How much rounding the states could change each rate, as in `R' = k*(1 - S - R)`."""
-    eps = float(jnp.finfo(w.u.dtype).eps)
-    nudge = np.sqrt(eps) * (0.5 + np.arange(1, len(w.u) + 1)[:, None] * 0.618034 % 1)
-    u = w.u + nudge.astype(w.u.dtype) * jnp.where(w.logged, 1, w.u)
-    change = abs(field.rates(w.t, u, w.logged, absent_in(field, w)) - slope[: len(u)])
-    return lax.stop_gradient(jnp.where(jnp.isfinite(change), 8 * eps**0.5 * change, 0))
+def slope_and_noise(field: Field, w: Walker) -> tuple[Array, Array]:
+    """The slope, and how much rounding the states could change it, as in `R' = 1 - S - R`."""
+    n, eps = len(w.u), float(jnp.finfo(w.u.dtype).eps)
+    uneven = 0.5 + np.arange(1, n + 1) * 0.618034 % 1
+    nudges = (eps**0.5 * np.array([0 * uneven, uneven])[..., None]).astype(w.u.dtype)
+
+    def nudged(nudge: Array) -> Array:
+        return _slope(field, w._replace(u=w.u + nudge * jnp.where(w.logged, 1, w.u)))
+
+    slope, beside = lax.map(nudged, nudges)  # a loop, so that the model is compiled only once
+    change = lax.stop_gradient((beside - slope)[:n])
+    return slope, jnp.where(abs(change) < jnp.inf, 8 * eps**0.5 * change, 0)
 
 
-def _switch_coordinates(field: Field, w: Walker) -> Walker:
-    if field.method.tier == Tier.FAST:  # a constant, which XLA folds out of every test
-        return w._replace(logged=jnp.zeros_like(w.logged))
-    rare = np.inf if field.method.all_logs else depth_limit(w.u.dtype) ** 0.3
-    enter = field.populations & ~w.logged & (w.u > 0) & (w.u < rare)
-    leave = w.logged & (w.u > float(np.log(rare)) + 5)
-    y = jnp.where(enter, w.u, jnp.exp(jnp.where(leave, w.u, 0)))
-    u = jnp.where(enter, elementary.log(y), jnp.where(leave, y, w.u))
-    tangent = None if w.tangent is None else jnp.where(enter, w.tangent / y, w.tangent * y)
-    return w._replace(u=u, logged=(w.logged | enter) & ~leave, tangent=tangent)
+def _first_step(field: Field, control: Control, w: Walker, slope: Array) -> Walker:
+    span = jnp.minimum(control.t_end - control.t0, 1e5)
+    first = jnp.fmin(0.2 / largest(speed(field, control, w, slope)), 0.01 * span)
+    first = jnp.where(largest(~jnp.isfinite(slope)), 0, first)  # it fails at once
+    return w._replace(h=lax.stop_gradient(jnp.where(w.h > 0, w.h, first)))
 
 
 def begin(field: Field, control: Control, w: Walker) -> tuple[Walker, Array]:
-    """Ready members for `attempt`: choose coordinates, find the slope and a first step size."""
-    w = _switch_coordinates(field, w)
+    """Ready members for `attempt`, and give the slope to pass to it."""
+    w = switch_coordinates(field, w)
+    if field.method.tier != Tier.FAST:
+        return w, jnp.zeros_like(_joint(w))  # these tiers find the slope afresh at every step
     slope = _slope(field, w)
-    span = jnp.minimum(control.t_end - control.t0, 1e5)
-    first = jnp.fmin(0.2 / largest(speed(field, control, w, slope)), 0.01 * span)
-    trouble = jnp.where(largest(~jnp.isfinite(slope[: len(w.u)])), Status.NON_FINITE, Status.OK)
-    status = jnp.where(w.status == Status.OK, escalate(field, w, trouble), w.status)
-    h = lax.stop_gradient(jnp.where(w.h > 0, w.h, first))
-    return w._replace(h=h, status=status.astype(jnp.int32)), slope
+    status = jnp.where(w.status == Status.OK, escalate(field, w, w.status), w.status)
+    return _first_step(field, control, w._replace(status=status), slope), slope
 
 
 def _allowed_error(field: Field, control: Control, w: Walker, z1: Array, slack: Any) -> Array:
@@ -89,13 +90,15 @@ def _allowed_error(field: Field, control: Control, w: Walker, z1: Array, slack: 
     size = jnp.maximum(abs(w.u), abs(z1[:n]))
     scale = control.rtol * size + slack
     if field.method.tier != Tier.FAST:
-        scale = jnp.where(w.logged, control.rtol * jnp.maximum(1, size / 100) + slack, scale)
+        # Slack in a logarithm was worked out at the start; it shrinks as the population grows.
+        in_logs = slack * jnp.exp(jnp.minimum(w.u - z1[:n], 0))
+        scale = jnp.where(w.logged, control.rtol * jnp.maximum(1, size / 100) + in_logs, scale)
     if w.tangent is None:
         return scale
     return jnp.concatenate([scale, scale + control.rtol * jnp.maximum(abs(w.tangent), abs(z1[n:]))])
 
 
-def _slack(field: Field, control: Control, w: Walker, slope: Array, h: Array, stuck: Array) -> Any:
+def _slack(field: Field, control: Control, w: Walker, noise: Any, stuck: Array) -> Any:
     """The absolute part of each state's allowed error."""
     atol = control.atol + depth_limit(w.u.dtype) ** 2
     slack = jnp.where(field.populations & (w.u != 0) & ~stuck, 0, atol)
@@ -104,7 +107,7 @@ def _slack(field: Field, control: Control, w: Walker, slope: Array, h: Array, st
     in_logs = atol * jnp.exp(-jnp.maximum(w.u, np.log(depth_limit(w.u.dtype)) / 2))
     most = jnp.where(w.logged, in_logs, atol)
     slack = jnp.where(w.logged, jnp.where(stuck, most, 0), slack)
-    return slack + jnp.minimum(h * rounding_noise(field, w, slope), most)
+    return slack + jnp.fmin(noise, most)
 
 
 def attempt(
@@ -112,10 +115,12 @@ def attempt(
 ) -> Step:
     """Try one step towards `t_stop` for each `active` member. The others are left as they are."""
     tier, n = field.method.tier, len(w.u)
+    noise: Any = 0
     if tier == Tier.FAST:
-        w = _switch_coordinates(field, w)
+        w = switch_coordinates(field, w)
     else:
-        slope = _slope(field, w)  # the last step may have switched coordinates
+        slope, noise = slope_and_noise(field, w)
+        w = _first_step(field, control, w, slope)
     absent = absent_in(field, w)
     floor = lax.stop_gradient(resolution(w.t))
     stuck = w.h <= floor
@@ -123,12 +128,18 @@ def attempt(
     lands = w.t + 1.01 * reach >= t_stop
     t1 = jnp.where(lands, t_stop, w.t + reach)
     h, z0 = lax.stop_gradient(t1 - w.t), _joint(w)
-    slack = _slack(field, control, w, slope, h, stuck)
+    term = diffrax.ODETerm(lambda t, z, _: field.joint_rates(t, z, w.logged, absent))
+    solver: Any
     if tier == Tier.STIFF:
+        newton_step = chord(lambda z: term.vf(w.t, z, None), z0, h, n)
+        slack = _slack(field, control, w, abs(newton_step(h * noise)), stuck)
         scale = lax.stop_gradient(_allowed_error(field, control, w, z0, slack))
-        z1, error, slope1 = implicit_trial(field, w.t, t1, z0, scale, w.logged, absent)
+        solver = BlockKvaerno5(scale, newton_step)
     else:
-        z1, error, slope1 = explicit_trial(field, w.t, t1, z0, slope, w.logged, absent)
+        slack = _slack(field, control, w, abs(h * noise), stuck)
+        size = len(field.method.structure.trace(z0.dtype).operations)
+        solver = UnrolledDopri8(unroll=tier == Tier.FAST and size <= _UNROLL_UP_TO)
+    z1, error, _, slope1, _ = solver.step(term, w.t, t1, z0, None, slope, False)
 
     # The quotient comes last, because XLA computes a division once but cheaper things in every use.
     feasible = ~(field.populations & ~w.logged & (z1[:n] <= -slack))
@@ -137,7 +148,7 @@ def attempt(
     error = jnp.where(feasible, abs(error), jnp.inf) + 0 * slope1  # NaN if either is not finite
     ratio = lax.stop_gradient(largest(error / _allowed_error(field, control, w, z1, slack)))
     accepted = active & (ratio <= 1)
-    next_h = h * _growth(ratio, 5 if tier == Tier.STIFF else 8)
+    next_h = h * _growth(ratio, tier)
     next_h = jnp.where(accepted & lands & (next_h > h) & (next_h < w.h), w.h, next_h)
     moved = jnp.where(accepted, z1, z0)
     new = w._replace(
@@ -148,16 +159,14 @@ def attempt(
         tangent=None if w.tangent is None else moved[n:],
     )
     failed = active & stuck & ~accepted
-    new, slope1 = handle_events(
-        field, control, w, new, slope, jnp.where(accepted, slope1, slope), failed, ratio
-    )
-    return Step(_switch_coordinates(field, new), slope1, slope, accepted, accepted & lands)
+    slopes = (slope, jnp.where(accepted, slope1, slope))
+    new, slope1 = handle_events(field, control, w, new, slopes, abs(noise), failed, ratio)
+    return Step(new, slope1, slope, accepted, accepted & lands)
 
 
-def _growth(ratio: Array, order: int) -> Array:
+def _growth(ratio: Array, tier: Tier) -> Array:
     """By how much to change the step size, given its error over the allowed error."""
-    if order == 8:
-        root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
-    else:
-        root = jnp.exp(elementary.log(ratio) / order)
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
+    if tier == Tier.STIFF:
+        root *= jnp.sqrt(root)  # the power 3/16, for an error of fifth order
     return jnp.where(root < 4.5, jnp.minimum(0.9 / root, 10), 0.2)
