@@ -9,6 +9,8 @@ if "JAX_ENABLE_X64" not in _os.environ:
 
 from jaxeco._messages import JaxecoWarning
 from jaxeco._version import __version__
+from jaxeco.dynamics.basins import basins
+from jaxeco.dynamics.scan import scan
 from jaxeco.ensemble.simulate import simulate
 from jaxeco.integrate.solve import solve
 from jaxeco.integrate.solver import UnrolledDopri8
@@ -21,10 +23,12 @@ __all__ = [
     "Model",
     "UnrolledDopri8",
     "__version__",
+    "basins",
     "load",
     "load_model",
     "model",
     "save",
+    "scan",
     "simulate",
     "solve",
 ]

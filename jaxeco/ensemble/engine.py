@@ -172,11 +172,12 @@ class Engine:
             members.tier[due] = self.call(_review_kernel, tier, slow, None)[0]
 
     def run(
-        self, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray | None = None
+        self, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray | None = None, counted: bool = False
     ) -> np.ndarray:
         """Advance `members` in place through the times `ts`, or to their `step_limit`.
 
         Fills `out (member, time, state)` as far as each gets, and returns how far that is.
+        If `counted`, getting there is the job's progress.
         """
         w, done = members.walker, np.zeros(members.size, np.int32)
         step_limit = np.broadcast_to(step_limit, done.shape)
@@ -201,6 +202,7 @@ class Engine:
                     ys = log[: blocks * count].reshape(blocks, count, *log.shape[1:])
                     ys = ys.transpose(0, 3, 1, 2).reshape(-1, count, log.shape[1])[: len(index)]
                     _store(out[:, first : first + count], index, ys, before - first, after - first)
+                if counted:
                     self.job.advance((after - before).sum() / len(ts))
         return done
 

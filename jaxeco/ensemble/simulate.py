@@ -74,7 +74,7 @@ def simulate(
             return
         out, members = trajectory[piece], Members.starting(times[0], y0, varied)
         out[:, 0], out[:, 1:] = y0.T, np.nan
-        done = blocks.run(members, times[1:], max_steps, out[:, 1:])
+        done = blocks.run(members, times[1:], max_steps, out[:, 1:], counted=True)
         w = members.walker
         failure = np.where(w.status == Status.OK, Status.STEP_LIMIT, w.status)
         status[piece] = np.where(done == len(times) - 1, Status.OK, failure)

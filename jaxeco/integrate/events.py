@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.field import Field, depth_limit, largest, resolution
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
+from jaxeco.integrate.walker import HANDOVER, Tier, Walker
 
-__all__ = ["escalate", "handle_events", "switch_coordinates"]
+__all__ = ["handle_events", "switch_coordinates", "too_rare"]
+
+_SOON = 256  # smallest steps; an extinction that near counts as having happened
 
 
 def _size(w: Walker) -> Array:
@@ -23,22 +26,15 @@ def _too_large(w: Walker) -> Array:
     return jnp.where(w.logged, w.u > float(np.log(limit)), abs(w.u) > limit)
 
 
-def _too_rare(field: Field, w: Walker) -> Array:
+def too_rare(field: Field, w: Walker) -> Array:
+    """Which populations have fallen below what this tier can hold."""
     rare = field.populations & (w.u > 0) & (w.u < depth_limit(w.u.dtype))
     return rare & (field.method.tier == Tier.FAST)
 
 
-def escalate(field: Field, w: Walker, status: Array) -> Array:
-    """In the fast tier, pass on the members that the next tier may yet save."""
-    if field.method.tier != Tier.FAST:
-        return status
-    doubtful = (status != Status.OK) & (w.u.dtype == jnp.float32)
-    return jnp.where(largest(_too_rare(field, w)) | doubtful, HANDOVER, status)
-
-
 def _switches(field: Field, w: Walker) -> tuple[Array, Array]:
     """Which populations should become logarithms, and which should stop being so."""
-    rare = np.inf if field.method.all_logs else depth_limit(w.u.dtype) ** 0.3
+    rare = depth_limit(w.u.dtype) ** 0.3
     enter = field.populations & ~w.logged & (w.u > 0) & (w.u < rare)
     return enter, w.logged & (w.u > float(np.log(rare)) + 5)
 
@@ -54,31 +50,40 @@ def switch_coordinates(field: Field, w: Walker) -> Walker:
     return w._replace(u=u, logged=(w.logged | enter) & ~leave, tangent=tangent)
 
 
-def _soon(control: Control, t: Array) -> Array:
-    """The span of time within which an extinction counts as having happened."""
-    return jnp.maximum(0.01 * control.rtol * (t - control.t0), 64 * resolution(t))
+def _is_sublinear(field: Field, w: Walker, chosen: Array) -> Array:
+    """Whether the `chosen` populations' losses per head keep rising as they get far rarer."""
+
+    def loss(depth: Array) -> Array:
+        u = jnp.where(chosen, jnp.where(w.logged, w.u - depth, w.u * jnp.exp(-depth)), w.u)
+        rates = field.rates(w.t, u, w.logged, jnp.zeros_like(chosen))
+        return lax.stop_gradient(-rates / jnp.where(w.logged, 1, u))
+
+    rare, rarer = lax.map(loss, jnp.array([35.0, 70.0], w.u.dtype))
+    return (rarer > 0) & ((rarer > 1.00001 * rare) | _is_capped(w, rarer))
 
 
-def _time_to_zero(
-    field: Field, control: Control, old: Walker, new: Walker, f0: Array, f1: Array
-) -> Array:
+def _is_capped(w: Walker, loss: Array) -> Array:
+    """Whether `Field` has limited a logarithm's fall to what a step could follow."""
+    return w.logged & (abs(loss * resolution(w.t) - 1) < 1e3 * jnp.finfo(loss.dtype).eps)
+
+
+def _time_to_zero(field: Field, old: Walker, new: Walker, f0: Array, f1: Array) -> Array:
     """For populations about to reach zero, how much longer they have; infinite for the rest.
 
     Where zero comes at a finite time, y/|y'| falls to nothing along a straight line. Under any
     exponential decay, however fast, it does not.
     """
-    soon, life0, life1 = _soon(control, new.t), -_size(old) / f0, -_size(new) / f1
+    life0, life1 = -_size(old) / f0, -_size(new) / f1
     left = life1 * (new.t - old.t) / (life0 - life1)
-    closing = (life1 > 0) & (life1 < life0) & (life0 < 16 * soon) & (left < soon)
-    swept = (f1 * resolution(new.t) <= -0.999) & (new.u < np.log(depth_limit(f1.dtype)) / 10)
-    gone = jnp.where(old.logged, swept, (old.u > 0) & (new.u <= 0))
+    closing = (life1 > 0) & (life1 < life0) & (jnp.maximum(left, life1) < _SOON * resolution(new.t))
+    closing &= _is_sublinear(field, new, field.populations & closing)
+    gone = _is_capped(new, -f1) | (~old.logged & (old.u > 0) & (new.u <= 0))
     left = jnp.where(gone, 0, jnp.where(closing, left, jnp.inf))
     return jnp.where(field.populations & (new.t > old.t), left, jnp.inf)
 
 
 def handle_events(
     field: Field,
-    control: Control,
     old: Walker,
     new: Walker,
     slopes: tuple[Array, Array],
@@ -94,7 +99,7 @@ def handle_events(
     (f0, f1), n, linear = slopes, len(old.u), field.populations & ~old.logged
 
     def handle() -> tuple[Walker, Array]:
-        left = _time_to_zero(field, control, old, new, f0[:n], f1[:n])
+        left = _time_to_zero(field, old, new, f0[:n], f1[:n])
         dies = left < jnp.inf
         # A population that rounding took to zero is below what the equations resolve, not extinct.
         first = dies & jnp.isnan(new.extinct_at) & (abs(f0[:n]) >= noise)
@@ -107,16 +112,21 @@ def handle_events(
         soaring = largest(f0[:n] * resolution(old.t) * _size(old) > 1e-4 * _size(old) ** 2)
         cause = jnp.where(jnp.isnan(ratio), Status.NON_FINITE, Status.STALLED)
         status = jnp.where(failed, jnp.where(soaring, Status.UNBOUNDED, cause), Status.OK)
-        status = escalate(field, w, jnp.where(largest(_too_large(w)), Status.UNBOUNDED, status))
+        status = jnp.where(largest(_too_large(w)), Status.UNBOUNDED, status)
+        status = jnp.where(largest(too_rare(field, w)), HANDOVER, status)
         status = jnp.where(old.status == Status.OK, status, old.status).astype(jnp.int32)
         w = switch_coordinates(field, w._replace(status=status))
         return w, jnp.vstack([jnp.where(dies, 0, f1[:n]), f1[n:]])
 
     # A cheap test, true whenever `handle` would change anything, keeps all that off the hot path.
-    falling = f1[:n] * (16 * _soon(control, new.t)) < -_size(new)
+    falling = f1[:n] * (_SOON * resolution(new.t)) < -_size(new)
     vanishing = falling | (linear & (new.u <= 0) & (new.u != old.u))
-    unusual = (field.populations & vanishing) | _too_large(new) | _too_rare(field, new)
+    unusual = (field.populations & vanishing) | _too_large(new) | too_rare(field, new)
     if field.method.tier != Tier.FAST:
         unusual |= jnp.logical_or(*_switches(field, new))
     eventful = failed | (largest(unusual) & (new.t > old.t))
+    if field.method.tier == Tier.FAST and old.u.dtype == jnp.float32:
+        # Too coarse to judge an event: the next tier takes the step again.
+        back = jax.tree.map(lambda a, b: jnp.where(eventful, a, b), old, new)
+        return back._replace(status=jnp.where(eventful, HANDOVER, back.status)), f1
     return lax.cond(eventful.any(), handle, lambda: (new, f1))

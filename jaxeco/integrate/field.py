@@ -45,8 +45,6 @@ class Method:
     varied: tuple[int, ...] = ()
     """Positions of the parameters that have a last axis over members."""
     tier: Tier = Tier.FAST
-    all_logs: bool = False
-    """Beyond the fast tier, carry every positive population as a logarithm."""
 
 
 @dataclass(frozen=True)
@@ -81,13 +79,15 @@ class Field:
             parts = self._over_members(run_wide, t, Wide(jnp.where(logged, 1, u), exponent), params)
             f = Wide(*map(jnp.concatenate, zip(*parts, strict=True)))
             rate = Wide(f.m, jnp.minimum(f.e - exponent, -2.8 * floor)).plain()
+            wild = f.e > exponent
         except UnsupportedOperation:
             # Read per-capita rates at a floor: right for any model that is smooth at zero.
             size = jnp.exp(jnp.where(exponent < floor, floor, exponent))
             rate = self.plain(t, jnp.where(logged, size, u), params) / size
+            wild = abs(rate) * jnp.sqrt(size) > 1
         # Feeding or harvesting a population this rare gives rates that no step could follow.
         most = 1 / resolution(jax.lax.stop_gradient(t))
-        return jnp.where((exponent < floor / 10) & (abs(rate) > most), jnp.sign(rate) * most, rate)
+        return jnp.where(logged & wild & (abs(rate) > most), jnp.sign(rate) * most, rate)
 
     def rates(self, t: Array, u: Array, logged: Array, absent: Array, params: Any = None) -> Array:
         """The rate of change of `u`. Populations marked `absent` are not taken below zero."""

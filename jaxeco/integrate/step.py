@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.integrate.events import escalate, handle_events, switch_coordinates
+from jaxeco.integrate.events import handle_events, switch_coordinates, too_rare
 from jaxeco.integrate.field import Field, depth_limit, largest, resolution
 from jaxeco.integrate.implicit import BlockKvaerno5, chord
 from jaxeco.integrate.solver import UnrolledDopri8
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.walker import Control, Tier, Walker
+from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
 
 __all__ = ["Step", "absent_in", "attempt", "begin", "slope_and_noise", "speed"]
 
@@ -30,6 +30,8 @@ class Step(NamedTuple):
     slope: Array
     """The slope where the members now are, to be passed to the next attempt."""
     start_slope: Array
+    end: Array
+    """`u` after the step, before any extinction or change of coordinates."""
     accepted: Array
     arrived: Array
 
@@ -81,7 +83,7 @@ def begin(field: Field, control: Control, w: Walker) -> tuple[Walker, Array]:
     if field.method.tier != Tier.FAST:
         return w, jnp.zeros_like(_joint(w))  # these tiers find the slope afresh at every step
     slope = _slope(field, w)
-    status = jnp.where(w.status == Status.OK, escalate(field, w, w.status), w.status)
+    status = jnp.where((w.status == Status.OK) & largest(too_rare(field, w)), HANDOVER, w.status)
     return _first_step(field, control, w._replace(status=status), slope), slope
 
 
@@ -160,8 +162,8 @@ def attempt(
     )
     failed = active & stuck & ~accepted
     slopes = (slope, jnp.where(accepted, slope1, slope))
-    new, slope1 = handle_events(field, control, w, new, slopes, abs(noise), failed, ratio)
-    return Step(new, slope1, slope, accepted, accepted & lands)
+    new, slope1 = handle_events(field, w, new, slopes, abs(noise), failed, ratio)
+    return Step(new, slope1, slope, moved[:n], accepted, accepted & lands)
 
 
 def _growth(ratio: Array, tier: Tier) -> Array:

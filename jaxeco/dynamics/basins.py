@@ -1,0 +1,218 @@
+"""`basins`: the attractors of a model, and which one each start reaches."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import listed
+from jaxeco.dynamics.attractors import Attractor, Attractors, describe
+from jaxeco.dynamics.fate import Fate, Kind
+from jaxeco.dynamics.settle import coast, settle
+from jaxeco.dynamics.setup import MAX_STEPS, long_run
+from jaxeco.ensemble.blocks import take
+from jaxeco.ensemble.engine import Engine, Members
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.results import make_result
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.walker import check_count
+from jaxeco.model import Model
+
+__all__ = ["basins"]
+
+_NAMES = (
+    *("basin", "status", "attractor", "state", "kind", "label", "stable", "fraction", "period"),
+    *("lyapunov", "survives", "state_mean", "state_min", "state_max", "orbit", "orbit_point"),
+)
+_SCOUTS = 64
+_ORBIT_POINTS = 2048
+_CHUNK_CALLS = 32  # members held at once, in units of one kernel call
+_LONGEST_SWEEP = 8192  # steps
+
+_Pool = tuple[np.ndarray, Members]
+"""Members that have no label yet, and their numbers in the grid."""
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
+
+
+def _spread(count: int, among: int) -> np.ndarray:
+    """About `count` positions with no pattern that a grid's rows could share, the first included."""
+    if count >= among:
+        return np.arange(among)
+    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * among).astype(np.int64))
+
+
+class _Mapper:
+    """Labels the members of a grid.
+
+    Scouts are followed to a verdict, and each attractor found gets a trap. The rest only run until
+    they are trapped. Whoever stays free becomes a scout, so no basin depends on the first sample.
+    """
+
+    def __init__(self, engine: Engine, grid: Grid, max_steps: int) -> None:
+        self.engine, self.grid, self.max_steps = engine, grid, max_steps
+        self.attractors = Attractors(engine)
+        self.basin, self.status = np.full(grid.size, -1, np.int32), np.zeros(grid.size, np.int8)
+        self.trapping = False
+        """Whether the latest scouts ended where there is a trap, so that sweeping is worth it."""
+
+    def run(self) -> None:
+        job, layout = self.engine.job, self.engine.layout
+        first = _spread(_SCOUTS, self.grid.size)
+        self._scout(self._start(first))
+        if len(first) == self.grid.size:
+            return
+        job.advance(-len(first))  # they go round again with the rest
+        chunk = _CHUNK_CALLS * layout.capacity if layout.blocks > 1 else layout.capacity
+        for begin in range(0, self.grid.size, chunk):
+            self._finish(np.arange(begin, min(begin + chunk, self.grid.size)))
+
+    def _start(self, index: np.ndarray) -> _Pool:
+        return index, Members.starting(0.0, *self.grid.members(index))
+
+    def _finish(self, index: np.ndarray) -> None:
+        job, scouts, steps = self.engine.job, _SCOUTS, 256
+        self.basin[index], self.status[index] = -1, Status.OK
+
+        def pieces(count: int) -> Any:
+            return job.pieces(count, 4 * self.engine.layout.capacity, self.engine.layout.lanes)
+
+        def first_sweep(piece: slice) -> _Pool:
+            return self._sweep(self._start(index[piece]), steps if self.trapping else 16)
+
+        def next_sweep(piece: slice) -> _Pool:
+            return self._sweep(take(pool, piece), steps)
+
+        pool = _joined(job.map(first_sweep, pieces(len(index))))
+        while len(pool[0]):
+            chosen = np.zeros(len(pool[0]), bool)
+            chosen[_spread(scouts, len(chosen))] = True
+            self._scout(take(pool, chosen))
+            pool, scouts, steps = take(pool, ~chosen), 4 * scouts, min(4 * steps, _LONGEST_SWEEP)
+            if self.trapping and len(pool[0]):
+                pool = _joined(job.map(next_sweep, pieces(len(pool[0]))))
+
+    def _scout(self, pool: _Pool) -> None:
+        (index, members), engine = pool, self.engine
+        starts = self.grid.members(index)[0]
+
+        def work(piece: slice) -> tuple[Fate, Members]:
+            part = take(members, piece)
+            return settle(engine, part, starts[:, piece], self.max_steps), part
+
+        pieces = engine.job.pieces(len(index), engine.layout.capacity, max(256, engine.layout.lanes))
+        fate, members = _joined(engine.job.map(work, pieces))
+        scale = np.fmax(abs(starts).max(1), np.fmax.reduce(abs(np.hstack([fate.low, fate.high])), 1))
+        scale = np.broadcast_to(np.where(scale > 0, scale, 1)[:, None], starts.shape)
+        labels = self.attractors.register(fate, members, scale, min(self.max_steps, 16384))
+        self.basin[index], self.status[index] = labels, fate.status
+        self.trapping = np.isin(labels, [number for number, _ in self.attractors.traps]).mean() > 0.2
+
+    def _sweep(self, pool: _Pool, steps: int) -> _Pool:
+        """Run members for about `steps` more, stopping each that falls into a trap."""
+        (index, members), traps, spent = pool, self.attractors.traps, 0
+        streak = np.zeros((len(traps), len(index)), np.int8)
+        while len(index) and spent < steps:
+            stretch = max(12, spent // 3)
+            coast(self.engine, members, stretch, self.max_steps)
+            w, label, spent = members.walker, np.full(len(index), -1, np.int32), spent + stretch
+            for row, (number, trap) in zip(streak, traps, strict=True):
+                row[:] = (row + 1) * trap.holds(w)
+                label[row >= trap.visits] = number
+            over = (label >= 0) | (w.status != Status.OK)
+            if over.any():
+                self._record(index, members, label, over)
+                (index, members), streak = take((index, members), ~over), streak[:, ~over]
+        return index, members
+
+    def _record(self, index: np.ndarray, members: Members, label: np.ndarray, over: np.ndarray) -> None:
+        w = members.walker
+        if w.status.any():
+            label[w.status != Status.OK] = -1
+            self.status[index] = w.status
+        self.basin[index] = label
+        self.engine.job.advance(np.count_nonzero(over))
+        # An attractor that members reach from inside, by dying out on the way, is a true one.
+        died = ~np.isnan(w.extinct_at)
+        if died.any():
+            inside = (died | w.logged | (w.u != 0)).all(0) & died.any(0) & (label >= 0)
+            for number in np.unique(label[inside]):
+                fate = self.attractors.found[number].fate
+                fate.stable[0] = True
+                fate.exponent[fate.exponent > 0] = np.nan if fate.duration[0] == 0 else 0
+
+
+def basins(
+    model: Model,
+    *,
+    vary: Mapping[str, Any] | None = None,
+    samples: Mapping[str, Any] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    dtype: Any = None,
+    block_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find the attractors reached from a grid of starts, and which start reaches which.
+
+    The options are those of `scan`.
+
+    Returns:
+        `basin (*grid)`, a position along `attractor` or -1, and `status (*grid)`. Along
+        `attractor`: `label`, `kind`, `stable`, `fraction`, `period`, `lyapunov`; `survives`,
+        `state_mean`, `state_min`, `state_max (attractor, state)`; and `orbit`, for drawing.
+    """
+    grid, max_steps = Grid(model, vary, samples, _NAMES), check_count("max_steps", max_steps)
+    if grid.varied:
+        names = listed(model.param_names[i] for i in grid.varied)
+        raise ValueError(
+            f"basins varies starting states, not parameters ({names}). Use scan to vary "
+            "parameters, or fix them with model.replace (--set)."
+        )
+    with long_run("basins", grid, rtol, atol, dtype, block_size, progress) as engine:
+        mapper = _Mapper(engine, grid, max_steps)
+        mapper.run()
+    found = mapper.attractors.found
+    counts = np.bincount(mapper.basin + 1, minlength=len(found) + 1)[1:]
+    order = sorted(np.flatnonzero(counts), key=lambda i: found[i].order)
+    renumber = np.full(len(found) + 1, -1, np.int32)  # the last entry is for -1
+    renumber[order] = np.arange(len(order))
+    variables = {
+        "basin": (grid.dims, renumber[mapper.basin].reshape(grid.shape)),
+        "status": (grid.dims, mapper.status.reshape(grid.shape)),
+        "fraction": ("attractor", counts[order] / grid.size),
+        **_describe_all(model, [found[i] for i in order]),
+    }
+    coords = {**grid.coords, "attractor": np.arange(len(order))}
+    return make_result("basins", model, {**engine.settings, "max_steps": max_steps}, variables, coords)
+
+
+def _describe_all(model: Model, attractors: list[Attractor]) -> dict[str, Any]:
+    names, populations = list(model.state_names), model._structure.populations
+    fate = _joined([Fate.blank(len(names), 0), *(a.fate for a in attractors)])
+    points = _ORBIT_POINTS if any(a.cloud for a in attractors) else 1
+    orbit = np.full((len(attractors), points, len(names)), np.nan)
+    for row, a in zip(orbit, attractors, strict=True):
+        if a.cloud:
+            row[:] = a.cloud.outline(points, a.kind == Kind.CYCLE)
+        elif a.kind == Kind.EQUILIBRIUM:
+            row[:] = a.fate.mean.T
+    labels = [describe(names, populations, a.kind, a.fate.survives[:, 0]) for a in attractors]
+    each = ("attractor", "state")
+    return {
+        "label": ("attractor", np.array(labels, str)),
+        "kind": ("attractor", np.array([a.kind.label for a in attractors], str)),
+        "stable": ("attractor", fate.stable),
+        "period": ("attractor", fate.period),
+        "lyapunov": ("attractor", fate.exponent),
+        "survives": (each, fate.survives.T),
+        "state_mean": (each, fate.mean.T),
+        "state_min": (each, fate.low.T),
+        "state_max": (each, fate.high.T),
+        "orbit": (("attractor", "orbit_point", "state"), orbit),
+    }

@@ -1,0 +1,258 @@
+"""Verdicts that need a stretch of orbit: cycles, tori, chaos, and rest that is not a sink's."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.dynamics.coordinates import members_at, point_of, present_in, to_state
+from jaxeco.dynamics.cycles import Guess, find_cycles, shoot
+from jaxeco.dynamics.fate import Fate, Kind
+from jaxeco.dynamics.invasion import dying_out, invasion_rate
+from jaxeco.dynamics.rest import rest_fate
+from jaxeco.dynamics.watch import Sight, watch
+from jaxeco.ensemble.blocks import put, take
+from jaxeco.ensemble.engine import Engine, Members
+from jaxeco.ensemble.newton import Roots, nearby_roots, on_continuum
+
+__all__ = ["History", "still_moving"]
+
+_RTOL = 1e-9
+_AT_REST = 1e-6  # the largest relative range of an orbit that is not moving
+_LONG = 4096  # steps in a window that may show a torus; twice as many for chaos
+_STRETCHED = 30.0  # log of the growth beyond which no perturbation could have stayed hidden
+_SAME_MEAN = 2e-5  # in units of the range
+
+
+class History(NamedTuple):
+    """What the last window showed. Members lie along the last axis."""
+
+    top: np.ndarray
+    """The largest size that each state has had."""
+    low: np.ndarray
+    high: np.ndarray
+    weight: np.ndarray
+    rate: np.ndarray
+    tangent: np.ndarray
+    moments: np.ndarray
+    exponent: np.ndarray
+    pace: np.ndarray
+    """Time per step."""
+
+    @classmethod
+    def new(cls, top: np.ndarray) -> "History":
+        """Before the first window."""
+        zeros, nan = np.zeros(top.shape), np.full(top.shape, np.nan)
+        return cls(
+            *(top.copy(), nan.copy(), nan.copy(), zeros.copy(), zeros.copy(), zeros.copy()),
+            *(np.vstack([nan, nan]), nan[0].copy(), nan[0].copy()),
+        )
+
+    @property
+    def scale(self) -> np.ndarray:
+        """`top`, or 1 for a state that has always been zero."""
+        return np.where(self.top > 0, self.top, 1.0)
+
+
+class _Window(NamedTuple):
+    """A stretch of orbit, beside the one before it."""
+
+    members: Members
+    before: History
+    now: History
+    sight: Sight
+    steps: np.ndarray
+    fall: np.ndarray
+    """How far each species that seems to be dying out fell; zero for the others."""
+    size: np.ndarray
+    """The largest relative range among the others."""
+
+    @property
+    def community(self) -> np.ndarray:
+        """The last point, without the species that seem to be dying out."""
+        return np.where(self.fall > 0, -np.inf, self.sight.point)
+
+    def guess(self, period: np.ndarray) -> Guess:
+        turn = np.nan_to_num(self.steps * period / self.sight.elapsed)
+        return Guess(self.members, self.community, period, self.now.weight, 20 * turn.astype(int) + 200)
+
+
+def _moments(sight: Sight, start: np.ndarray) -> np.ndarray:
+    """The mean of each state's coordinate and, beneath, its standard deviation."""
+    offset, square = np.split(sight.seen.moments, 2)
+    moments = np.vstack([start + offset, np.sqrt(np.maximum(square - offset**2, 0))])
+    return np.where(sight.seen.arrived & sight.intact, moments, np.nan)
+
+
+def _differ(a: np.ndarray, b: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The largest difference, in units of the range. NaN if either side is unknown."""
+    weight = np.tile(weight, (len(a) // len(weight), 1))
+    return np.where(weight > 0, abs(a - b) * weight, 0).max(0)
+
+
+def _look(engine: Engine, members: Members, before: History, steps: int, max_steps: int) -> _Window:
+    populations, w = engine.method.structure.populations, members.walker
+    start, counted, n = point_of(w, populations), w.steps.copy(), len(populations)
+    unit = np.where(populations[:, None], 1, before.scale)
+    generic = np.cos(1.0 + 2.4 * np.arange(n))[:, None] * unit
+    fresh = ~(abs(before.tangent).max(0) > 0)
+    duration = np.minimum(np.where(before.pace > 0, before.pace * steps, np.inf), 1e150)
+    sight = watch(
+        engine,
+        members,
+        duration,
+        np.minimum(np.where(before.pace > 0, 2 * steps, steps), max_steps - w.steps),
+        weight=before.weight,
+        rate=before.rate,
+        tangent=np.where(fresh, generic, before.tangent),
+        near=0.3,
+    )
+    w.steps[:] += sight.seen.arrived  # so that even a member at rest runs out of steps
+    low, high, taken = sight.seen.low, sight.seen.high, np.maximum(w.steps - counted, 1)
+    present = present_in(w, populations)
+    rare = populations[:, None] & present & (high < np.log(before.scale) - 7)
+    fall = np.where(rare & (high < before.high - 0.3), np.maximum(start - sight.point, 0), 0)
+    alive = present & (fall == 0) & sight.intact
+    extent = np.where(alive, (high - low) / unit, 0)
+    size = extent.max(0)
+    weight = np.where(alive, 1 / (unit * np.maximum(extent, 1e-3 * size + 1e-9)), 0)
+    reached = abs(to_state(np.stack([low, high], 1), populations)).max(1)
+    top = np.fmax(before.top, np.where(sight.intact, reached, 0))
+    now = History(
+        *(top, low, high, weight, sight.seen.rate, np.nan_to_num(sight.tangent, posinf=0, neginf=0)),
+        *(_moments(sight, start), sight.growth / sight.elapsed, sight.elapsed / taken),
+    )
+    return _Window(members, before, now, sight, taken, fall, size)
+
+
+def _moving_fate(engine: Engine, window: _Window, kind: np.ndarray) -> Fate:
+    """Describe an attractor by what the window saw."""
+    populations, seen = engine.method.structure.populations, window.sight.seen
+    survives = np.isfinite(window.community)
+    return Fate.blank(*survives.shape)._replace(
+        kind=kind.astype(np.int8),
+        stable=np.ones(len(kind), bool),
+        exponent=window.now.exponent,
+        duration=window.sight.elapsed,
+        mean=survives * seen.total / window.sight.elapsed,
+        low=survives * to_state(seen.low, populations),
+        high=survives * to_state(seen.high, populations),
+        survives=survives,
+        point=window.community,
+    )
+
+
+def _resting(engine: Engine, window: _Window) -> Fate:
+    """At an equilibrium that is singular, or a saddle reached along an invariant subspace."""
+    populations, varied = engine.method.structure.populations, window.members.varied
+    y, scale = to_state(window.community, populations).T, window.now.scale.T
+    roots = nearby_roots(engine, y, varied, scale)
+    there = abs(roots.y - y) <= 10 * _AT_REST * np.where(populations, y, scale)
+    roots = Roots(np.where(roots.found[:, None], roots.y, y), roots.found, roots.free)
+    fate = rest_fate(engine, roots, varied, scale, on_continuum(engine, roots, varied, scale))
+    saddle, dying = window.sight.growth > _STRETCHED, (window.fall > 0).any(0)
+    # Dying species prove that time has passed, but a perturbation must not have been growing.
+    sink = dying & (window.sight.growth < np.log1p(window.steps) + 3)
+    fate.kind[~(roots.found & there.all(1) & (saddle | sink))] = Kind.NONE
+    fate.exponent[sink & (fate.exponent > 0)] = np.nan
+    return fate._replace(stable=sink)
+
+
+def _cycling(engine: Engine, window: _Window) -> Fate:
+    populations = engine.method.structure.populations
+    cycles = find_cycles(engine, window.guess(window.sight.seen.best_time))
+    # On an unstable cycle for the whole window: a symmetry or a boundary holds it there.
+    held = cycles.found & (cycles.distance < 1e-5) & (window.sight.growth > _STRETCHED)
+    held &= _differ(cycles.low, window.now.low, window.now.weight) < 0.01
+    held &= _differ(cycles.high, window.now.high, window.now.weight) < 0.01
+    kind = np.where(cycles.neutral & cycles.captured, Kind.NEUTRAL, Kind.CYCLE)
+    fate = _moving_fate(engine, window, np.where(cycles.captured | held, kind, Kind.NONE))
+    return fate._replace(
+        stable=cycles.captured,
+        period=cycles.period,
+        exponent=np.where(cycles.captured, 0, np.log(abs(cycles.multiplier)) / cycles.period),
+        duration=cycles.period,
+        mean=cycles.mean,
+        low=to_state(cycles.low, populations),
+        high=to_state(cycles.high, populations),
+        point=cycles.point,
+    )
+
+
+def _chaotic(engine: Engine, window: _Window) -> Fate:
+    return _moving_fate(engine, window, np.full(len(window.size), Kind.CHAOTIC))
+
+
+def _quasi_periodic(engine: Engine, window: _Window) -> Fate:
+    """A torus if a kicked orbit comes back to the same means, and a continuum if it keeps its own."""
+    populations, weight = engine.method.structure.populations, window.now.weight
+    kick = np.where(weight > 0, 0.01 * np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None] / weight, 0)
+    kicked = members_at(window.community + kick, window.members, populations)
+    moments = []
+    for _ in range(3):
+        start = point_of(kicked.walker, populations)
+        moments.append(_moments(watch(engine, kicked, window.sight.elapsed, 4 * window.steps), start))
+    shift = _differ(moments[2], window.now.moments, weight)
+    keeps = _differ(moments[2], moments[1], weight) < np.minimum(_SAME_MEAN, shift / 50)
+    kind = np.where(shift < _SAME_MEAN, Kind.TORUS, np.where(keeps, Kind.NEUTRAL, Kind.NONE))
+    # A slow spiral onto a cycle looks like a thin torus, so no attracting cycle may lie within.
+    turn = np.flatnonzero((kind != Kind.NONE) & np.isfinite(window.sight.seen.first_time))
+    part = take(window, turn)
+    core = shoot(engine, part.guess(part.sight.seen.first_time), reach=0.3)
+    kind[turn[core.found & ~core.neutral & (abs(core.multiplier) < 1)]] = Kind.NONE
+    return _moving_fate(engine, window, kind)
+
+
+def _candidates(window: _Window) -> list[np.ndarray]:
+    """Which members to try as resting, cycling, chaotic and quasi-periodic."""
+    before, now, sight, weight = window.before, window.now, window.sight, window.now.weight
+    moving, calm = sight.intact & (window.size > _AT_REST), sight.growth < _STRETCHED / 2
+    gap, turns = sight.seen.best_gap, sight.elapsed / sight.seen.best_time
+    wandering = moving & ((weight > 0).sum(0) >= 3)
+    # The range of an approach to a heteroclinic cycle grows from window to window.
+    wandering &= np.maximum(_differ(before.low, now.low, weight), _differ(before.high, now.high, weight)) < 0.3
+    steady = abs(now.exponent - before.exponent) < now.exponent / 2
+    same = _differ(before.moments, now.moments, weight) < _SAME_MEAN
+    return [
+        sight.intact & (window.size <= _AT_REST),
+        moving & np.where(calm, gap < 0.1, same & (gap < 2e-3) & (turns > 4)),
+        wandering & steady & (sight.growth > _STRETCHED) & (window.steps > 1.5 * _LONG),
+        wandering & same & calm & (window.steps > 0.6 * _LONG),
+    ]
+
+
+def _check_boundary(engine: Engine, window: _Window, fate: Fate) -> None:
+    """Confirm that fading species die out, and see whether absent ones could invade."""
+    populations, w = engine.method.structure.populations, window.members.walker
+    span = window.sight.elapsed
+    span = np.where(np.isnan(fate.period), span, fate.period * np.ceil(span / fate.period))
+    steps = 4 * window.steps
+    if len(i := np.flatnonzero(fate.known & (window.fall > 0).any(0))):
+        members, point = take(window.members, i), window.sight.point[:, i]
+        gone = dying_out(engine, members, point, fate.point[:, i], window.fall[:, i], span[i], steps[i])
+        fate.kind[i[~gone]] = Kind.NONE
+    present = present_in(w, populations)
+    inside = (present | ~np.isnan(w.extinct_at)).all(0)
+    if len(i := np.flatnonzero(fate.known & fate.stable & ~inside)):
+        members = take(window.members, i)
+        rate = invasion_rate(engine, members, fate.point[:, i], ~fate.survives[:, i], span[i], steps[i])
+        fate.stable[i] = rate < 0
+        fate.exponent[i] = np.fmax(fate.exponent[i], np.where(rate > 0, rate, np.nan))
+    fate.met[:] = present | (fate.stable & ~inside)
+
+
+def still_moving(engine: Engine, members: Members, history: History, steps: int, max_steps: int) -> Fate:
+    """Watch `members` for about `steps` steps, update `history`, and give the certain verdicts."""
+    control = engine.control._replace(rtol=min(engine.control.rtol, _RTOL), atol=min(engine.control.atol, _RTOL / 100))
+    engine = dataclasses.replace(engine, control=control)
+    fate = Fate.blank(*history.top.shape)
+    with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN
+        window = _look(engine, members, history, steps, max_steps)
+        tests = (_resting, _cycling, _chaotic, _quasi_periodic)
+        for test, chosen in zip(tests, _candidates(window), strict=True):
+            if (chosen := chosen & ~fate.known).any():
+                put(fate, chosen, test(engine, take(window, chosen)))
+        _check_boundary(engine, window, fate)
+    put(fate, ~fate.known, Fate.blank(len(history.top), 1))
+    put(history, slice(None), window.now)
+    return fate

@@ -1,0 +1,140 @@
+"""Decide whether a member is certain to come to rest at an equilibrium."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxeco import _linalg
+from jaxeco.dynamics.coordinates import present_in, to_point
+from jaxeco.dynamics.fate import Fate, Kind
+from jaxeco.dynamics.funnel import Funnel, slow_spiral
+from jaxeco.ensemble.blocks import put, take
+from jaxeco.ensemble.engine import Engine, Members
+from jaxeco.ensemble.linear import linearise
+from jaxeco.ensemble.newton import Roots, boundary_jacobian, nearby_roots, on_continuum
+
+__all__ = ["coming_to_rest", "rest_fate"]
+
+_FLAT = 1e-7  # an eigenvalue this small beside the largest may be zero
+
+
+def _spectrum(jacobian: np.ndarray, met: np.ndarray) -> np.ndarray:
+    """Eigenvalues over the states that are `met`; the others add ones that cannot lead."""
+    size = abs(np.where(met[:, None] & met[..., None], jacobian, 0)).sum((1, 2))
+    return _linalg.eigenvalues(_linalg.restrict(jacobian, met, -size - 1e-300))
+
+
+def _is_flat(values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Which eigenvalues cannot be told from zero. The yardstick does not depend on units."""
+    with np.errstate(all="ignore"):
+        size = np.sqrt(abs(jacobian * jacobian.transpose(0, 2, 1))).max((1, 2))
+    return abs(values) <= _FLAT * size[:, None] + 1e-30
+
+
+def _in_funnel(
+    engine: Engine, y: np.ndarray, roots: Roots, varied: tuple[np.ndarray, ...], *rest: Any
+) -> np.ndarray:
+    """A hyperbolic sink: the level set through the member contracts."""
+    (jacobian, spiral), unit, met = rest
+    tolerance = engine.control.rtol
+    gap = np.maximum(abs(np.where(roots.free, y - roots.y, 0) / unit).max(1), tolerance)[:, None]
+    # A vanishing population is measured so that its distance compares with the others'.
+    unit = np.where(roots.free, unit, np.maximum(y, 1e-30 * unit) / gap)
+    funnel = Funnel.around(roots.y, varied, jacobian, unit, met, spiral)
+    offset = ((y - roots.y) / unit)[:, None]
+    least = tolerance**2 * np.einsum("mii->m", funnel.matrix * met[:, None])
+    radius = np.sqrt(np.maximum(funnel.level(offset)[:, 0], least))[:, None, None]
+    rim = radius * funnel.rays(8)
+    certain = abs(rim * roots.free[:, None]).max((1, 2)) < 0.1
+    offsets = np.concatenate([rim, np.linspace(0.2, 0.8, 4)[:, None] * offset], 1)[certain]
+    falls = funnel.only(certain).contracts(engine, offsets)
+    certain[certain] = (falls | (abs(offsets).max(2) < tolerance / 10)).all(1)
+    return certain
+
+
+def _on_slow_approach(
+    engine: Engine, y: np.ndarray, roots: Roots, varied: tuple[np.ndarray, ...], *rest: np.ndarray
+) -> np.ndarray:
+    """A sink with a zero or tiny real eigenvalue: the member creeps along the slow direction,
+    and the pull weakens steadily towards the root without changing sign."""
+    at_root, unit, met = rest
+    f, jacobian = linearise(engine, y, varied)
+    here = _linalg.leading(_spectrum(jacobian, met))
+    midway = _linalg.leading(_spectrum(linearise(engine, (y + roots.y) / 2, varied)[1], met))
+    gap, speed = abs((y - roots.y) / unit).max(1), abs(np.where(met, f, 0) / unit).max(1)
+    weakens = (here.real < midway.real) & (midway.real < np.minimum(at_root.real, 0))
+    creeps = (here.imag == 0) & (speed < -3 * here.real * gap)
+    return (gap < 0.01) & weakens & creeps & (at_root.real < -1e-4 * here.real)
+
+
+def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals: bool) -> Fate:
+    """A verdict for each member whose fate is an equilibrium for certain.
+
+    `scale (state, member)` is the largest size that each state has had. With `spirals`, slow
+    spirals get the costlier test that suits them.
+    """
+    populations, w = engine.method.structure.populations, members.walker
+    fate = Fate.blank(*w.u.shape)
+    y, scale, met = w.y.T, scale.T, present_in(w, populations).T
+    y = np.where(populations & (y < 1e-100 * scale), 0, y)
+    roots = nearby_roots(engine, y, members.varied, scale)
+    if not len(near := np.flatnonzero(roots.found)):
+        return fate
+    y, scale, met, varied = y[near], scale[near], met[near], take(members.varied, near)
+    roots = Roots(*(x[near] for x in roots))
+    unit = np.where(populations & roots.free, roots.y, scale)
+    jacobian = boundary_jacobian(engine, roots.y, varied, scale)
+    values = _spectrum(jacobian, met)
+    flat, top = _is_flat(values, _linalg.restrict(jacobian, met, 0.0)), _linalg.leading(values)
+
+    def among(mask: np.ndarray) -> tuple[Roots, tuple[np.ndarray, ...]]:
+        return Roots(*(x[mask] for x in roots)), take(varied, mask)
+
+    neutral = flat.any(1) & roots.free.any(1)
+    neutral[neutral] = on_continuum(engine, *among(neutral), scale[neutral])
+    f = linearise(engine, y, varied)[0]
+    still = (np.where(met, f, 0) == 0).all(1) & (met == roots.free).all(1)
+    arrived = abs((y - roots.y) / unit).max(1, initial=0) < 10 * engine.control.rtol
+    certain = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
+    if (i := (top.real < 0) & ~certain & ~neutral).any():
+        linear = (jacobian[i], slow_spiral(top[i]) * spirals)
+        certain[i] = _in_funnel(engine, y[i], *among(i), linear, unit[i], met[i])
+    if (i := (top.imag == 0) & ~certain & ~neutral).any():
+        certain[i] = _on_slow_approach(engine, y[i], *among(i), top[i], unit[i], met[i])
+    chosen = near[certain]
+    found = rest_fate(engine, *among(certain), scale[certain], neutral[certain])
+    # Being drawn in from inside shows stability where the linearisation cannot.
+    inside = (met[certain].T | ~np.isnan(w.extinct_at[:, chosen])).all(0)
+    drawn = inside & ~(still & (top.real > 0) & ~flat.all(1))[certain]
+    found.stable[:] |= drawn
+    found.exponent[drawn & (found.exponent > 0) & ~found.blurred] = np.nan
+    found.met[:] |= met[certain].T
+    put(fate, chosen, found)
+    return fate
+
+
+def rest_fate(
+    engine: Engine, roots: Roots, varied: tuple[np.ndarray, ...], scale: np.ndarray, neutral: np.ndarray
+) -> Fate:
+    """The description of polished equilibria."""
+    populations, y = engine.method.structure.populations, roots.y.T
+    jacobian = boundary_jacobian(engine, roots.y, varied, scale)
+    values = _linalg.eigenvalues(jacobian)
+    top = _linalg.leading(values)
+    blurred = _is_flat(top[:, None], jacobian)[:, 0]
+    if y.shape[0] == 1:  # a lone eigenvalue has nothing to be compared with but its neighbourhood
+        beside = linearise(engine, roots.y + 1e-3 * np.where(roots.y > 0, roots.y, scale), varied)[1]
+        blurred |= abs(top) < 1e-3 * abs(beside[:, 0, 0])
+    stable = (top.real < 0) & ~blurred & ~_is_flat(top.real[:, None], jacobian)[:, 0]
+    return Fate.blank(*y.shape)._replace(
+        kind=np.where(neutral, Kind.NEUTRAL, Kind.EQUILIBRIUM).astype(np.int8),
+        stable=stable,
+        exponent=np.where(abs(top.real) < 1e-30, 0, top.real),
+        blurred=blurred,
+        mean=y,
+        low=y,
+        high=y,
+        survives=roots.free.T,
+        point=to_point(y, populations),
+        met=roots.free.T | stable,
+    )

@@ -1,0 +1,64 @@
+"""Follow members until the fate of each is certain, in rounds that double in length."""
+
+import numpy as np
+
+from jaxeco.dynamics.coordinates import present_in
+from jaxeco.dynamics.fate import Fate
+from jaxeco.dynamics.motion import History, still_moving
+from jaxeco.dynamics.rest import coming_to_rest
+from jaxeco.ensemble.blocks import put, take
+from jaxeco.ensemble.engine import Engine, Members
+from jaxeco.integrate.status import Status
+
+__all__ = ["coast", "settle"]
+
+_FIRST_ROUND = 48
+_WATCH_AFTER = 300  # steps; most equilibria are certain by then, and need no second kernel
+_HOPELESS_DEPTH = -1e9  # a logarithm that low, with no verdict, is a heteroclinic approach
+
+
+def coast(engine: Engine, members: Members, steps: int, max_steps: int) -> None:
+    """Advance `members` in place by a number of steps, however much time that is."""
+    w, far = members.walker, 1e200 if engine.dtype == np.float64 else 1e30
+    engine.run(members, np.array([far]), np.minimum(w.steps + steps, max_steps))
+    # At rest the steps grow without limit. The model is autonomous, so the clock can restart.
+    if (rested := w.t > 0.99 * far).any():
+        w.t[rested] = w.h[rested] = 0
+        w.steps[rested] += 1
+
+
+def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int) -> Fate:
+    """The fate of each of `members`, which began at `starts (state, member)`.
+
+    Each member's tier is left at the one that it needed.
+    """
+    populations = engine.method.structure.populations
+    fate = Fate.blank(*starts.shape)
+    tiers = members.tier
+    members, index = take(members, slice(None)), np.arange(members.size)
+    history = History.new(abs(starts))
+    steps, spent = _FIRST_ROUND, 0
+    while len(index):
+        if spent < _WATCH_AFTER:
+            coast(engine, members, steps, max_steps)
+            found = Fate.blank(len(starts), len(index))
+        else:
+            found = still_moving(engine, members, history, steps, max_steps)
+        w = members.walker
+        np.fmax(history.top, abs(w.y), out=history.top)
+        unsure = (w.status == Status.OK) & ~found.known
+        if unsure.any():
+            part, scale = take(members, unsure), history.scale[:, unsure]
+            put(found, unsure, coming_to_rest(engine, part, scale, spent >= _WATCH_AFTER))
+        hopeless = (present_in(w, populations) & w.logged & (w.u < _HOPELESS_DEPTH)).any(0)
+        failed = (w.status != Status.OK) & ~hopeless & ~found.known
+        found.status[found.known] = Status.OK
+        found.status[failed] = w.status[failed]
+        over = found.known | failed | hopeless | (w.steps >= max_steps)
+        put(fate, index[over], take(found, over))
+        tiers[index] = members.tier
+        engine.job.advance(over.sum())
+        members, history, index = take(members, ~over), take(history, ~over), index[~over]
+        spent += steps
+        steps = spent
+    return fate
