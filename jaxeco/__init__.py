@@ -17,6 +17,7 @@ from jaxeco.integrate.solver import UnrolledDopri8
 from jaxeco.io.models import load_model
 from jaxeco.io.results import load, save
 from jaxeco.model import Model, model
+from jaxeco.plotting import plot
 
 __all__ = [
     "JaxecoWarning",
@@ -27,6 +28,7 @@ __all__ = [
     "load",
     "load_model",
     "model",
+    "plot",
     "save",
     "scan",
     "simulate",

@@ -1,7 +1,6 @@
 """Linear algebra on stacks of small matrices, where one bad matrix must not spoil the rest."""
 
 import numpy as np
-import scipy.linalg
 
 __all__ = ["eigenvalues", "leading", "lyapunov_matrix", "restrict", "solve"]
 
@@ -46,6 +45,8 @@ def lyapunov_matrix(matrices: np.ndarray) -> np.ndarray:
     count, n, _ = matrices.shape
     eye, transposed = np.eye(n), matrices.transpose(0, 2, 1)
     if n > 5:
+        import scipy.linalg  # slow to import, and seldom needed
+
         found = [scipy.linalg.solve_sylvester(a, a.T, -eye) for a in transposed]
         return np.reshape(found, matrices.shape)
     left, right = (np.einsum(f"{rule}->mijkl", transposed, eye) for rule in ("mik,jl", "mjl,ik"))

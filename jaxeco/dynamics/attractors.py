@@ -11,7 +11,7 @@ from jaxeco.dynamics.traps import Cloud, Trap, ellipsoid_trap, tube_trap
 from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine, Members
 
-__all__ = ["Attractor", "Attractors", "describe"]
+__all__ = ["Attractor", "Attractors"]
 
 
 @dataclasses.dataclass
@@ -38,22 +38,6 @@ class Attractor:
         means = (-float(f"{x:.4g}") for x in fate.mean[:, 0])
         alive = fate.survives[:, 0]
         return (not fate.stable[0], -int(alive.sum()), *(~alive).tolist(), self.kind, *means)
-
-
-def describe(names: list[str], populations: np.ndarray, kind: int, survives: np.ndarray) -> str:
-    """An outcome in words, such as "S and P coexist"."""
-    alive = [name for name, keep in zip(names, survives & populations, strict=True) if keep]
-    if not populations.any():
-        return "steady state" if kind == Kind.EQUILIBRIUM else Kind(kind).label
-    if not alive:
-        text = "all die out" if populations.sum() > 1 else f"{names[populations.argmax()]} dies out"
-    elif len(alive) == 1:
-        text = f"{alive[0]} alone" if populations.sum() > 1 else f"{alive[0]} persists"
-    elif len(alive) > 5:
-        text = f"{len(alive)} of {populations.sum()} species coexist"
-    else:
-        text = f"{', '.join(alive[:-1])} and {alive[-1]} coexist"
-    return text if kind == Kind.EQUILIBRIUM else f"{text} ({Kind(kind).label})"
 
 
 class Attractors:

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._messages import listed
-from jaxeco.dynamics.attractors import Attractor, Attractors, describe
+from jaxeco.dynamics.attractors import Attractor, Attractors
 from jaxeco.dynamics.fate import Fate, Kind
+from jaxeco.dynamics.outcomes import describe
 from jaxeco.dynamics.settle import coast, settle
 from jaxeco.dynamics.setup import MAX_STEPS, long_run
 from jaxeco.ensemble.blocks import take
@@ -62,7 +63,7 @@ class _Mapper:
 
     def run(self) -> None:
         job, layout = self.engine.job, self.engine.layout
-        first = _spread(_SCOUTS, self.grid.size)
+        first = self._first_scouts()
         self._scout(self._start(first))
         if len(first) == self.grid.size:
             return
@@ -71,11 +72,20 @@ class _Mapper:
         for begin in range(0, self.grid.size, chunk):
             self._finish(np.arange(begin, min(begin + chunk, self.grid.size)))
 
+    def _first_scouts(self) -> np.ndarray:
+        """Starts from all over the grid, and from its edges, where a species is often absent."""
+        inner = _spread(_SCOUTS, self.grid.size)
+        if not self.grid.shape:
+            return inner
+        place = np.array(np.unravel_index(inner[1:3], self.grid.shape))
+        edges = [place * (np.arange(len(place)) != k)[:, None] for k in range(len(place))]
+        return np.union1d(inner, np.ravel_multi_index(np.hstack(edges), self.grid.shape))
+
     def _start(self, index: np.ndarray) -> _Pool:
         return index, Members.starting(0.0, *self.grid.members(index))
 
     def _finish(self, index: np.ndarray) -> None:
-        job, scouts, steps = self.engine.job, _SCOUTS, 256
+        job, scouts, steps = self.engine.job, _SCOUTS, 128
         self.basin[index], self.status[index] = -1, Status.OK
 
         def pieces(count: int) -> Any:
@@ -203,6 +213,13 @@ def _describe_all(model: Model, attractors: list[Attractor]) -> dict[str, Any]:
         elif a.kind == Kind.EQUILIBRIUM:
             row[:] = a.fate.mean.T
     labels = [describe(names, populations, a.kind, a.fate.survives[:, 0]) for a in attractors]
+    for label in set(labels):
+        twins = [i for i, other in enumerate(labels) if other == label]
+        if len(twins) > 1:  # tell them apart by the state in which they differ most
+            means = fate.mean[:, twins]
+            k = (np.ptp(means, axis=1) / (abs(means).max(1) + 1e-300)).argmax()
+            for i in twins:
+                labels[i] += f", {names[k]} near {fate.mean[k, i]:.3g}"
     each = ("attractor", "state")
     return {
         "label": ("attractor", np.array(labels, str)),

@@ -19,7 +19,7 @@ __all__ = ["History", "still_moving"]
 
 _RTOL = 1e-9
 _AT_REST = 1e-6  # the largest relative range of an orbit that is not moving
-_LONG = 4096  # steps in a window that may show a torus; twice as many for chaos
+_LONG = 5000  # steps in a window that may show a torus or chaos
 _STRETCHED = 30.0  # log of the growth beyond which no perturbation could have stayed hidden
 _SAME_MEAN = 2e-5  # in units of the range
 
@@ -188,13 +188,21 @@ def _quasi_periodic(engine: Engine, window: _Window) -> Fate:
     populations, weight = engine.method.structure.populations, window.now.weight
     kick = np.where(weight > 0, 0.01 * np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None] / weight, 0)
     kicked = members_at(window.community + kick, window.members, populations)
-    moments = []
+    moments, across, tangent, growth = [], [], kick, 0.0
     for _ in range(3):
         start = point_of(kicked.walker, populations)
-        moments.append(_moments(watch(engine, kicked, window.sight.elapsed, 4 * window.steps), start))
+        sight = watch(engine, kicked, window.sight.elapsed, 4 * window.steps, tangent=tangent)
+        moments.append(_moments(sight, start))
+        tangent, growth = sight.tangent, growth + sight.growth
+        push, flow = weight * tangent, weight * sight.seen.rate
+        push -= flow * (push * flow).sum(0) / (flow * flow).sum(0)
+        across.append(growth + np.log(np.linalg.norm(push, axis=0)))
+    # Across the flow a perturbation dies on a cycle and grows in chaos; here it must do neither.
+    level = (abs(across[2] - across[0]) < 2) & (abs(across[2] - np.log(0.01)) < 8)
     shift = _differ(moments[2], window.now.moments, weight)
     keeps = _differ(moments[2], moments[1], weight) < np.minimum(_SAME_MEAN, shift / 50)
     kind = np.where(shift < _SAME_MEAN, Kind.TORUS, np.where(keeps, Kind.NEUTRAL, Kind.NONE))
+    kind[~level] = Kind.NONE
     # A slow spiral onto a cycle looks like a thin torus, so no attracting cycle may lie within.
     turn = np.flatnonzero((kind != Kind.NONE) & np.isfinite(window.sight.seen.first_time))
     part = take(window, turn)
@@ -216,8 +224,8 @@ def _candidates(window: _Window) -> list[np.ndarray]:
     return [
         sight.intact & (window.size <= _AT_REST),
         moving & np.where(calm, gap < 0.1, same & (gap < 2e-3) & (turns > 4)),
-        wandering & steady & (sight.growth > _STRETCHED) & (window.steps > 1.5 * _LONG),
-        wandering & same & calm & (window.steps > 0.6 * _LONG),
+        wandering & steady & (sight.growth > _STRETCHED) & (window.steps > _LONG),
+        wandering & same & calm & (window.steps > _LONG),
     ]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco.ensemble.engine import Engine, check_dtype
 from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.linear import linearise
 from jaxeco.integrate.walker import Control
 
 __all__ = ["MAX_STEPS", "long_run"]
@@ -39,4 +40,7 @@ def long_run(
             )
         engine = Engine.for_grid(title, grid, control, dtype, block_size, progress)
         with engine.job:
+            # The Jacobian's kernel compiles while the stepper's does.
+            y, varied = grid.members(np.arange(1))
+            engine.job.meanwhile(lambda: linearise(engine, y.T, varied))
             yield engine

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxeco import _linalg
 from jaxeco.dynamics.coordinates import members_at, point_of, present_in, to_point, to_state
@@ -83,6 +82,8 @@ class Cloud:
 
     def __init__(self, engine: Engine, fate: Fate, like: Members, scale: np.ndarray) -> None:
         """`fate`, `like` and `scale` are those of one member."""
+        from scipy.spatial import KDTree  # slow to import, and not needed for equilibria
+
         self.populations = populations = engine.method.structure.populations
         self.alive = fate.survives[:, 0]
         self.logs = self.alive & populations

@@ -34,7 +34,7 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
 }
-_compiling = threading.Lock()
+_compiling: dict[Any, threading.Lock] = {}
 
 
 def current_device() -> Any:
@@ -167,7 +167,7 @@ def call_blocks(
 
     arguments = (np.asarray(count, np.int32), jax.tree.map(pad, members), jax.tree.map(cast, shared))
     leaves, tree = jax.tree.flatten(arguments)
-    with _compiling:
+    with _compiling.setdefault((kernel, getattr(static, "tier", None)), threading.Lock()):
         compiled = _compile(kernel, static, layout, tree, *((x.shape, x.dtype) for x in leaves))
     (results, log), _ = compiled(*arguments)
     return jax.tree.map(lambda x: np.asarray(x)[..., :size], results), jax.tree.map(np.asarray, log)

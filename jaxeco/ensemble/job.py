@@ -27,6 +27,17 @@ class _Cancelled(Exception):
     pass
 
 
+def _as_caller(function: Callable[[], T]) -> Callable[[], T]:
+    """`function` in the caller's 64-bit mode, which may be set for the caller's thread alone."""
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+    def run() -> T:
+        with jax.enable_x64(x64):
+            return function()
+
+    return run
+
+
 class Job:
     """One call's workers and progress. Use it as a context manager.
 
@@ -61,6 +72,10 @@ class Job:
         with self._lock:
             self.done += members
 
+    def meanwhile(self, warm_up: Callable[[], object]) -> None:
+        """Run something on a spare thread only for the caches that it fills."""
+        self._pool.submit(_as_caller(warm_up))
+
     def pieces(self, count: int, most: int, unit: int = 1) -> Iterator[slice]:
         """`range(count)` in slices of at most `most`, enough of them to fill the threads."""
         size = max(1, min(most, -(-count // (self.threads * unit)) * unit))
@@ -72,16 +87,15 @@ class Job:
         if len(pieces) <= 1 or getattr(self._local, "inside", False):
             return [work(piece) for piece in pieces]
         results: list[Any] = [None] * len(pieces)
-        queue, x64 = iter(range(len(pieces))), bool(jax.config.read("jax_enable_x64"))
+        queue = iter(range(len(pieces)))
 
         def worker() -> None:
             self._local.inside = True
-            with jax.enable_x64(x64):  # the caller may have set it for its own thread only
-                for i in queue:
-                    self.check()
-                    results[i] = work(pieces[i])
+            for i in queue:
+                self.check()
+                results[i] = work(pieces[i])
 
-        waiting = {self._pool.submit(worker) for _ in range(min(self.threads, len(pieces)))}
+        waiting = {self._pool.submit(_as_caller(worker)) for _ in range(min(self.threads, len(pieces)))}
         while waiting:  # with a timeout, so that Ctrl-C is heard on every platform
             finished, waiting = wait(waiting, 0.2, FIRST_EXCEPTION)
             for future in finished:

@@ -1,0 +1,3 @@
+from jaxeco.cli import main
+
+main()

@@ -1,0 +1,53 @@
+"""The `jaxeco` command: arguments in, tables out, and no mathematics."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from jaxeco._messages import JaxecoWarning
+from jaxeco.cli import ensembles, files  # noqa: F401  (they add their verbs)
+from jaxeco.cli.options import app
+
+__all__ = ["main"]
+
+
+def _keep_compiled_code() -> None:
+    """Cache compiled kernels in the user's cache folder, unless they have chosen otherwise."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(base or Path.home() / ".cache") / "jaxeco"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _show(message: Warning | str, *_: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command. Bad input exits with 2, and Ctrl-C with 130."""
+    if arguments is None:
+        _keep_compiled_code()
+        if hasattr(sys.stdout, "reconfigure"):  # a name in Greek must not crash an old console
+            sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(action="always", category=JaxecoWarning):
+            warnings.showwarning = _show  # type: ignore[assignment]
+            app(arguments, prog_name="jaxeco")
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if os.environ.get("JAXECO_TRACEBACK"):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    sys.exit(0)

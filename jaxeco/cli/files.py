@@ -1,0 +1,72 @@
+"""The verbs that only read: models and plot."""
+
+import inspect
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jaxeco as je
+from jaxeco import catalogue
+from jaxeco.cli import options as o
+from jaxeco.cli.tables import cell, print_table
+from jaxeco.model.equations import Equations
+
+
+def _show_model(model: je.Model) -> None:
+    about, function = model._about, model._structure.function
+    meanings = dict(about.meanings)
+    print(f"{model.name}\n{'=' * len(model.name)}")
+    for paragraph in filter(None, [about.description, about.source and f"Source: {about.source}."]):
+        print(textwrap.fill(paragraph, 96, break_on_hyphens=False))
+    print()
+    if isinstance(function, Equations):
+        for name, text in function.rates:
+            print(f"    {name}' = {text}")
+        for name, text in function.definitions:
+            print(f"    {name} = {text}" + (f"    ({meanings[name]})" if name in meanings else ""))
+    elif inspect.isfunction(function):
+        print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
+    print()
+    roles = {name: "signed state" if name in model.signed else "population" for name in model.states}
+    rows = [
+        [k, roles.get(k, "parameter"), f"array {v.shape}" if np.ndim(v) else cell(v), meanings.get(k, "")]
+        for k, v in {**model.states, **model.params}.items()
+    ]
+    print_table(["name", "role", "value", "meaning"], rows, len(rows))
+
+
+@o.app.command()
+def models(
+    source: Annotated[
+        str | None, typer.Argument(metavar="[MODEL]", help="One model, or a model file.")
+    ] = None,
+    brief: Annotated[bool, typer.Option("--brief", help="One line for each model.")] = False,
+) -> None:
+    """The catalogue: each model's source, equations and parameters."""
+    found = [je.load_model(name) for name in ([source] if source else catalogue.names())]
+    if brief:
+        rows = [[m.name, ", ".join(m.state_names), m._about.description.split(". ")[0].rstrip(".")] for m in found]
+        print_table(["model", "states", "what it is"], rows)
+        return
+    for i, model in enumerate(found):
+        print(end="\n\n" if i else "")
+        _show_model(model)
+
+
+@o.app.command()
+def plot(
+    result: Annotated[Path, typer.Argument(help="A saved result: .nc or .zarr.")],
+    figure: Annotated[
+        Path | None, typer.Option("--plot", "--out", help="The figure. Default: RESULT as .png.")
+    ] = None,
+    state: Annotated[list[str] | None, typer.Option(help="Draw only this state. Repeatable.")] = None,
+    log: o.Log = False,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Draw a saved result."""
+    saved = je.load(result)
+    outputs = o.Outputs(None, figure or result.with_suffix(".png"), overwrite)
+    outputs.write(saved, **o.given(states=state, log=log or None))

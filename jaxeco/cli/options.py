@@ -1,0 +1,149 @@
+"""The options that verbs share, and what is done with them before and after the work."""
+
+import importlib
+import math
+import threading
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import jaxeco as je
+from jaxeco.io.results import RESULT_SUFFIXES, check_target, replacing
+
+app = typer.Typer(
+    help="Ensembles, basins and scans for ecological differential equations.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+Source = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A catalogue name, a .toml file, or file.py:name.")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or a start. Repeatable."),
+]
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--vary",
+        metavar="NAME=LO:HI:COUNT[:log]",
+        help="Add a dimension to the grid; NAME=A,B,C lists its values. Repeatable.",
+    ),
+]
+Out = Annotated[Path | None, typer.Option("--out", help="Save the result: .nc, .zarr or .csv.")]
+Plot = Annotated[Path | None, typer.Option("--plot", help="Save the figure: .png, .pdf or .svg.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")]
+Rtol = Annotated[float | None, typer.Option("--rtol", help="Relative error allowed in a step.")]
+Atol = Annotated[float | None, typer.Option("--atol", help="Absolute error, for signed states.")]
+MaxSteps = Annotated[int | None, typer.Option("--max-steps", help="Steps allowed for a member.")]
+Dtype = Annotated[str | None, typer.Option("--dtype", help="float64 (default) or float32.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+Log = Annotated[bool, typer.Option("--log", help="Draw the states on a logarithmic axis.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxeco {je.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def number(text: str, where: str) -> float:
+    """A finite number from the option `where`."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"In {where}: {text!r} is not a finite number. Write it like 0.5 or 1e-3.")
+    return value
+
+
+def named(flag: str, form: str, items: Iterable[str] | None, read: Callable[[str, str], Any]) -> dict[str, Any]:
+    """Repeated `NAME=TEXT` options as a mapping, where `read(text, where)` gives each value."""
+    values = {}
+    for item in items or ():
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name and equals and text):
+            raise ValueError(f"{flag} takes {form}, not {item!r}.")
+        if name in values:
+            raise ValueError(f"{flag} names {name} twice. Keep one.")
+        values[name] = read(text, f"{flag} {item}")
+    return values
+
+
+def _values(text: str, where: str) -> np.ndarray:
+    if ":" not in text:
+        return np.array([number(part, where) for part in text.split(",")])
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise ValueError(f"In {where}: write LO:HI:COUNT, or LO:HI:COUNT:log, such as 0:1:100.")
+    low, high, count = (number(part, where) for part in parts[:3])
+    if count < 1 or not count.is_integer():
+        raise ValueError(f"In {where}: COUNT must be a whole number, 1 or more.")
+    if low > high or (low == high) != (count == 1):
+        raise ValueError(f"In {where}: LO must be below HI, with a COUNT of 2 or more.")
+    if parts[3:] and low <= 0:
+        raise ValueError(f"In {where}: a log range must lie above zero. Raise LO.")
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, int(count))
+
+
+def read_model(source: str, settings: list[str] | None, varied: Iterable[str] = ()) -> je.Model:
+    """The model, with the values of `--set`."""
+    values = named("--set", "NAME=VALUE", settings, number)
+    for name in values.keys() & set(varied):
+        raise ValueError(f"{name} is both set and varied. Keep one.")
+    return je.load_model(source).replace(**values)
+
+
+def read_grid(vary: list[str] | None) -> dict[str, np.ndarray]:
+    """The values of `--vary`."""
+    return named("--vary", "NAME=LO:HI:COUNT[:log]", vary, _values)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+class Outputs:
+    """The files that a verb will write. They are checked at once, before any work."""
+
+    def __init__(self, out: Path | None, plot: Path | None, overwrite: bool) -> None:
+        self.out = out and check_target(out, RESULT_SUFFIXES, overwrite)
+        self.plot = plot and check_target(plot, _FIGURE_SUFFIXES, overwrite)
+        self.overwrite = overwrite
+        if self.plot:  # Matplotlib loads while XLA compiles
+            threading.Thread(target=importlib.import_module, args=["matplotlib.pyplot"]).start()
+
+    def write(self, result: Any, **drawing: Any) -> None:
+        """Save the result, then its figure."""
+        if self.out:
+            je.save(result, self.out, overwrite=self.overwrite)
+            print(f"Saved {self.out}")
+        if self.plot:
+            import matplotlib.pyplot as plt
+
+            plt.switch_backend("agg")
+            figure = je.plot(result, **drawing)
+            with replacing(check_target(self.plot, _FIGURE_SUFFIXES, self.overwrite)) as draft:
+                figure.savefig(draft, dpi=300)
+            plt.close(figure)
+            print(f"Saved {self.plot}")

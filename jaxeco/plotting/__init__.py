@@ -1,0 +1,36 @@
+"""Results in, figures out. Matplotlib is imported only when a figure is asked for."""
+
+import importlib
+import inspect
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from jaxeco._messages import unknown
+from jaxeco.io.results import require_result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["plot"]
+
+_DRAW = {
+    "simulate": "series:draw",
+    "basins": "basins:draw",
+    "scan": "scan:draw",
+}
+
+
+def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figure":
+    """The natural figure for a result, or for a selection from one.
+
+    With `ax`, everything is drawn into that one set of axes. Trajectories and orbit diagrams take
+    `states=[...]` to choose states and `log=True` for a logarithmic axis.
+    """
+    module, function = _DRAW[require_result(result).attrs["question"]].split(":")
+    draw = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+    known = list(inspect.signature(draw).parameters)[2:]
+    for name in options.keys() - known:
+        raise TypeError(unknown(f"option for a {result.attrs['question']} figure", name, known))
+    return draw(result, ax, **options)

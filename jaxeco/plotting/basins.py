@@ -1,0 +1,85 @@
+"""Basin maps, with the attractors drawn on them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
+from jaxeco.plotting.style import INK, add_legend, titled
+
+__all__ = ["draw"]
+
+_MARKERS = "osD^v<>ph*X"
+
+
+def _style(attractor: xr.Dataset, number: int, fill: Any) -> dict[str, Any] | None:
+    """Filled marks and solid lines attract; hollow and dashed ones do not."""
+    kind, stable = attractor["kind"].item(), attractor["stable"].item()
+    dark = tuple(0.35 * x for x in to_rgb(fill))
+    if kind == "equilibrium":
+        return {
+            "linestyle": "",
+            "marker": _MARKERS[number % len(_MARKERS)],
+            "markersize": 7,
+            "markerfacecolor": INK if stable else "white",
+            "markeredgecolor": "white" if stable else INK,
+        }
+    if kind == "cycle":
+        halo = [withStroke(linewidth=2.8, foreground="white")]
+        dashes = "-" if stable else "--"
+        return {"color": dark, "linewidth": 1.5, "linestyle": dashes, "path_effects": halo}
+    return None if kind == "neutral" else {"color": dark, "linewidth": 0.5, "alpha": 0.8}
+
+
+def _overlay(ax: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> None:
+    """Draw an attractor without moving the map's limits. A mark on the edge is shown whole."""
+    (left, right), (bottom, top) = limits = ax.get_xlim(), ax.get_ylim()
+    inside = ((left <= x) & (x <= right) & (bottom <= y) & (y <= top)).all()
+    if "marker" in style:
+        x, y = x[:1], y[:1]
+    ax.plot(x, y, clip_on=not inside, zorder=4 if "marker" in style else 3, **style)
+    ax.set(xlim=limits[0], ylim=limits[1])
+
+
+def _widen(ax: Axes, orbits: list[np.ndarray | None]) -> None:
+    """Take in attractors that lie a little outside the starts."""
+    for values, axis in zip(orbits, "xy", strict=True):
+        if values is not None and getattr(ax, f"get_{axis}scale")() == "linear":
+            low, high = getattr(ax, f"get_{axis}lim")()
+            near = values[abs(values - (low + high) / 2) < 0.6 * (high - low)]
+            ax.set(**{f"{axis}lim": (near.min(initial=low), near.max(initial=high))})
+
+
+def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
+    """The figure for `basins`."""
+    count = result.sizes.get("attractor")
+    if count is None or result["basin"].values.max(initial=-1) >= count:
+        raise ValueError("A basin map needs every attractor. Select among the starts instead.")
+    attractors = [result.isel(attractor=i) for i in range(count)]
+    labels = [a["label"].item() + ("" if a["stable"] else ", unstable") for a in attractors]
+    codes, categories = with_failures(result["basin"], labels, result["status"])
+    chart, entries = draw_map(ax, codes, categories), legend_entries(categories)
+    names = [name if name in result["state"] else None for name in (chart.x, chart.y)]
+
+    def along(orbit: xr.DataArray) -> list[np.ndarray | None]:
+        return [None if name is None else orbit.sel(state=name).values for name in names]
+
+    for panel in chart.axes if names[0] else ():
+        _widen(panel, along(result["orbit"]))
+    for i, attractor in enumerate(attractors):
+        style = _style(attractor, i, categories[i].fill)
+        if style is None or not categories[i].share or names[0] is None:
+            continue
+        x, y = along(attractor["orbit"])
+        for panel in chart.axes:
+            _overlay(panel, np.asarray(x), np.full(np.shape(x), 0.5) if y is None else y, style)
+        if entries.get(i, ("", ""))[1].startswith(labels[i]):
+            entries[i] = ((entries[i][0], Line2D([], [], **style)), entries[i][1])
+    add_legend(chart.axes, ax is None, list(entries.values()))
+    return titled(chart.axes, ax is None, result, "basins of attraction")

@@ -1,0 +1,149 @@
+"""Maps of a category over a grid or a sample, as basin and outcome maps need."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from jaxeco.io.csv import flag_names
+from jaxeco.plotting.style import COLOURS, is_geometric, panels, text, tint
+
+__all__ = ["Category", "Map", "draw_map", "legend_entries", "share", "with_failures"]
+
+_MOST_CELLS = 2048  # along one axis; a figure has no more pixels than that
+_MOST_POINTS = 50_000
+_SLICES = 6
+_GREYS = {"undecided": "#C8C8C8", "unbounded": "#4D4D4D", "non-finite": "#000000"}
+
+
+class Category(NamedTuple):
+    """One entry of a map's legend."""
+
+    label: str
+    fill: Any
+    share: float
+
+    @property
+    def entry(self) -> tuple[Any, str]:
+        return Patch(facecolor=self.fill), f"{self.label}: {share(self.share)}"
+
+
+class Map(NamedTuple):
+    """The axes of a map and the names along them; `y` is None for a strip."""
+
+    axes: list[Axes]
+    x: str | None
+    y: str | None
+
+
+def share(fraction: float) -> str:
+    """A percentage that reads 0% or 100% only if it is."""
+    if 0 < fraction < 0.0005 or 0.9995 <= fraction < 1:
+        return "<0.1%" if fraction < 0.5 else ">99.9%"
+    return f"{fraction:.1%}"
+
+
+def with_failures(
+    codes: xr.DataArray, labels: Sequence[str], status: xr.DataArray
+) -> tuple[xr.DataArray, list[Category]]:
+    """Colour the outcomes that `codes` numbers, and add a grey for each way of failing.
+
+    If there are more outcomes than colours that can be told apart, the rarest share the last.
+    """
+    values = codes.values.copy()
+    counts = np.bincount(values[values >= 0], minlength=len(labels))
+    common = np.sort(np.argsort(-counts, kind="stable")[: len(COLOURS) - (len(labels) > len(COLOURS))])
+    slot = np.full(len(labels) + 1, len(common))
+    slot[common] = np.arange(len(common))
+    fills = [tint(shade, 0.3) for shade in COLOURS]
+    categories = [Category(text, fills[i], n / values.size) for text, i, n in zip(labels, slot, counts, strict=False)]
+    for code, name in flag_names(status).items():
+        if code and (failed := status.transpose(*codes.dims).values == code).any():
+            values[failed] = len(categories)
+            categories.append(Category(name, _GREYS.get(name, "#8C8C8C"), failed.mean()))
+    return codes.copy(data=values), categories
+
+
+def legend_entries(categories: Sequence[Category]) -> dict[int, tuple[Any, str]]:
+    """By position, an entry for each category that occurs; those of one colour share the first."""
+    groups: dict[Any, list[int]] = {}
+    for i, category in enumerate(categories):
+        if category.share:
+            groups.setdefault(category.fill if not isinstance(category.fill, str) else i, []).append(i)
+    entries = {}
+    for fill, (first, *others) in groups.items():
+        total = sum(categories[i].share for i in (first, *others))
+        pooled = Category(f"{len(others) + 1} rarer outcomes", fill, total)
+        entries[first] = (pooled if others else categories[first]).entry
+    return entries
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    if is_geometric(values):
+        return np.exp(_edges_between(np.log(values)))
+    return _edges_between(values)
+
+
+def _edges_between(values: np.ndarray) -> np.ndarray:
+    if values[0] == values[-1]:
+        return values[0] + np.linspace(-0.5, 0.5, len(values) + 1)
+    middles = (values[1:] + values[:-1]) / 2
+    return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
+
+
+def _label(ax: Axes, codes: xr.DataArray, x: str | None, y: str | None) -> None:
+    for name, axis, set_scale in ((x, ax.xaxis, ax.set_xscale), (y, ax.yaxis, ax.set_yscale)):
+        if name is None:
+            axis.set_ticks([])
+            continue
+        axis.set_label_text(text(name))
+        if is_geometric(codes[name].values):
+            set_scale("log")
+
+
+def _cells(ax: Axes, codes: xr.DataArray, colours: dict[str, Any]) -> None:
+    dims = [str(dim) for dim in codes.dims]
+    codes = codes.sortby(dims) if dims else codes
+    codes = codes.isel({d: slice(None, None, -(-codes.sizes[d] // _MOST_CELLS)) for d in dims})
+    edges = [*(_edges(codes[d].values) for d in dims), [0, 1], [0, 1]][:2]
+    ax.pcolormesh(*edges, np.atleast_2d(codes.values.T), rasterized=True, **colours)
+    _label(ax, codes, *[*dims, None, None][:2])
+
+
+def _points(ax: Axes, codes: xr.DataArray, names: list[str], colours: dict[str, Any]) -> None:
+    stride = -(-codes.size // _MOST_POINTS)
+    flat = [codes[k].broadcast_like(codes).transpose(*codes.dims).values.ravel() for k in names]
+    x, y = (v[::stride] for v in [*flat, np.full(codes.size, 0.5)][:2])
+    size = float(np.clip(20_000 / len(x), 2, 30))
+    ax.scatter(x, y, size, codes.values.ravel()[::stride], linewidths=0, rasterized=True, **colours)
+    _label(ax, codes, *[*names, None][:2])
+
+
+def draw_map(ax: Axes | None, codes: xr.DataArray, categories: Sequence[Category]) -> Map:
+    """Cells for a grid, points for a sample. A third dimension is shown in slices, and any
+    further one at its middle value."""
+    fills = [category.fill for category in categories]
+    colours = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(fills) - 0.5}
+    codes = codes.squeeze()
+    if "sample" in codes.dims:
+        names = [str(k) for k, v in codes.coords.items() if v.ndim][:2]
+        axes = panels(ax, 1, (5.0, 4.0 if len(names) > 1 else 1.0))
+        _points(axes[0], codes, names, colours)
+        return Map(axes, *[*names, None][:2])
+    shown, hidden = [str(d) for d in codes.dims[:2]], [str(d) for d in codes.dims[2:]]
+    picks = [[codes.sizes[d] // 2] for d in hidden]
+    if hidden and ax is None:
+        picks[0] = np.unique(np.linspace(0, codes.sizes[hidden[0]] - 1, _SLICES).round()).tolist()
+    slices = [dict(zip(hidden, map(int, at), strict=True)) for at in itertools.product(*picks)]
+    size = (2.7, 2.5) if len(slices) > 1 else (5.0, 4.2 if len(shown) > 1 else 1.0)
+    axes = panels(ax, len(slices), size, 3, sharex=True, sharey=True)
+    for panel, at in zip(axes, slices, strict=True):
+        _cells(panel, codes.isel(at), colours)
+        where = ", ".join(f"{d} = {codes[d].values[i]:.3g}" for d, i in at.items())
+        panel.set_title(text(where), fontsize="medium")
+    return Map(axes, *[*shown, None, None][:2])

@@ -1,0 +1,91 @@
+"""Scans: an orbit diagram along one name, and an outcome map over more."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxeco.dynamics.fate import Kind
+from jaxeco.dynamics.outcomes import scan_outcomes
+from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
+from jaxeco.plotting.style import (
+    INK,
+    add_legend,
+    chosen_states,
+    colour,
+    is_geometric,
+    panels,
+    text,
+    titled,
+)
+
+__all__ = ["draw"]
+
+_MOST_PANELS = 6
+
+
+def draw(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+) -> Figure:
+    """The figure for `scan`."""
+    result = chosen_states(result, states)
+    result = result.squeeze([d for d in result["status"].dims if result.sizes[d] == 1])
+    dims = result["status"].dims
+    if len(dims) == 1 and dims != ("sample",):
+        return _orbit_diagram(result, ax, str(dims[0]), log)
+    codes, categories = with_failures(*scan_outcomes(result), result["status"])
+    axes = draw_map(ax, codes, categories).axes
+    add_legend(axes, ax is None, list(legend_entries(categories).values()))
+    return titled(axes, ax is None, result, "long-run outcomes")
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, size: float, **style: Any) -> None:
+    x = np.broadcast_to(x.reshape(-1, *[1] * (y.ndim - 1)), y.shape).ravel()
+    style = {"markeredgewidth": 0, "rasterized": x.size > 5000, **style}
+    ax.plot(x, y.ravel(), "o", color=shade, markersize=size, **style)
+
+
+def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) -> Figure:
+    names = result["state"].values.tolist()
+    what = "orbit diagram"
+    if len(names) > (most := _MOST_PANELS if ax is None else 1):
+        names, what = names[:most], f"{what} (first {most} of {len(names)} states)"
+    result = result.sortby(name)
+    x, kind, stable = result[name].values, result["kind"].values, result["stable"].values
+    axes = panels(ax, len(names), (6.0, 1.9 if len(names) > 1 else 3.2), sharex=True)
+    size = float(np.clip(400 / len(x), 1.3, 4))
+    entries: dict[tuple[int, bool], tuple[Any, str]] = {}
+    for panel, state in zip(axes, names, strict=True):
+        one = result.sel(state=state)
+        low, high = one["state_min"].values, one["state_max"].values
+        peaks = one["state_peaks"].transpose(name, "peak").values if "state_peaks" in one else high
+        panel.fill_between(x, low, high, low < high, color=INK, alpha=0.08, linewidth=0)
+        for k in set(Kind) - {Kind.NONE}:
+            for attracts in (True, False):
+                if not (chosen := (kind == k) & (stable == attracts)).any():
+                    continue
+                style: Any = {} if attracts else {"markerfacecolor": "white", "markeredgewidth": 0.6}
+                dense = k in (Kind.CHAOTIC, Kind.TORUS)
+                _dots(panel, x[chosen], peaks[chosen], colour(k), size * (0.6 if dense else 1), **style)
+                label = k.label + ("" if k == Kind.EQUILIBRIUM else " maxima")
+                mark = Line2D([], [], linestyle="", marker="o", markersize=4, color=colour(k), **style)
+                entries[k, not attracts] = (mark, label + ("" if attracts else ", unstable"))
+        if (failed := kind == Kind.NONE).any():
+            along_foot = {"transform": panel.get_xaxis_transform(), "color": INK, "markersize": 4}
+            (mark,) = panel.plot(x[failed], np.full(failed.sum(), 0.03), "x", **along_foot)
+            entries[len(Kind), False] = (mark, "no verdict")
+        panel.set(ylabel=text(state), yscale="log" if log else "linear")
+        panel.set_xscale("log" if is_geometric(x) else "linear")
+        panel.margins(x=0.01)
+        panel.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel(text(name))
+    legend = [entries[key] for key in sorted(entries)]
+    if (result["state_min"] < result["state_max"]).any():
+        legend.append((Patch(color=INK, alpha=0.08, linewidth=0), "range"))
+    add_legend(axes, ax is None, legend)
+    return titled(axes, ax is None, result, what)

@@ -1,0 +1,120 @@
+"""Trajectories: lines for one member or a few, and bands for many."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxeco.plotting.style import (
+    COLOURS,
+    INK,
+    add_legend,
+    chosen_states,
+    colour,
+    panels,
+    text,
+    tint,
+    titled,
+)
+
+__all__ = ["draw"]
+
+_MOST_LINES = 10
+_MOST_PANELS = 6
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+
+_Entries = list[tuple[Any, str]]
+
+
+def draw(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+) -> Figure:
+    """The figure for `simulate`."""
+    result = chosen_states(result, states)
+    if "time" not in result.dims:
+        raise ValueError("A time series needs the `time` dimension. Select a range of times.")
+    dims, names = result["status"].dims, result["state"].values.tolist()
+    y = result["trajectory"].transpose(*dims, "time", "state").values
+    t, y = result["time"].values, y.reshape(-1, *y.shape[-2:])
+    # States share one panel unless their sizes, or their members' lines, would hide each other.
+    tops = np.fmax.reduce(abs(y), (0, 1))
+    lopsided = not log and tops.max() > 20 * tops.min()
+    apart = (len(y) > 1 or lopsided) and len(names) <= _MOST_PANELS and ax is None
+    count = len(names) if apart else 1
+    axes = panels(ax, count, (6.0, 1.8 if count > 1 else 3.2), sharex=True)
+    each = axes if apart else axes * len(names)
+    if len(y) == 1:
+        entries = _one_member(each, t, y[0], names, result["extinction_time"].values.ravel())
+    elif len(y) <= _MOST_LINES and (apart or len(names) == 1):
+        entries = _few_members(each, t, y, _member_names(result))
+    else:
+        entries = _bands(each, t, y, names, apart)
+    for panel, name in zip(axes, names, strict=False):
+        panel.set_ylabel(text(name) if apart or len(names) == 1 else "state")
+        panel.set_yscale("log" if log else "linear")
+        panel.margins(x=0)
+        panel.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel("time")
+    add_legend(axes, ax is None, entries)
+    what = "trajectory" if len(y) == 1 else f"{len(y):,} trajectories"
+    if failed := np.count_nonzero(result["status"].values):
+        what += f" ({failed:,} failed)"
+    return titled(axes, ax is None, result, what)
+
+
+def _state_style(i: int) -> dict[str, Any]:
+    return {"color": colour(i), "linestyle": _DASHES[i // len(COLOURS) % len(_DASHES)]}
+
+
+def _one_member(
+    axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], extinct: np.ndarray
+) -> _Entries:
+    entries = []
+    for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
+        (line,) = panel.plot(t, y[:, i], linewidth=1.6, **_state_style(i))
+        gone = t[0] <= extinct[i] <= t[-1]
+        if gone:
+            panel.axvline(extinct[i], color=colour(i), linestyle=":", linewidth=1)
+        entries.append((line, f"{name} (extinct at t = {extinct[i]:.4g})" if gone else name))
+    return entries
+
+
+def _member_names(result: xr.Dataset) -> list[str]:
+    status = result["status"]
+    varied = {k: v.broadcast_like(status) for k, v in status.coords.items() if v.ndim}
+    columns = {k: v.transpose(*status.dims).values.ravel() for k, v in varied.items()}
+    return [", ".join(f"{k} = {v[i]:.4g}" for k, v in columns.items()) for i in range(status.size)]
+
+
+def _few_members(axes: list[Axes], t: np.ndarray, y: np.ndarray, labels: list[str]) -> _Entries:
+    shades = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(y)))
+    for i, panel in enumerate(axes):
+        for member, shade in zip(y, shades, strict=True):
+            panel.plot(t, member[:, i], color=shade, linewidth=1.3)
+    return [(Line2D([], [], color=c), label) for c, label in zip(shades, labels, strict=True)]
+
+
+def _bands(axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], apart: bool) -> _Entries:
+    quantile = np.nanquantile if np.isnan(y).any() else np.quantile
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all failed by then
+        levels = quantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    entries: _Entries = []
+    for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
+        for low, high, alpha in ((0, 4, 0.18), (1, 3, 0.3)):
+            band = levels[low, :, i], levels[high, :, i]
+            panel.fill_between(t, *band, color=colour(i), alpha=alpha, linewidth=0)
+        (line,) = panel.plot(t, levels[2, :, i], linewidth=1.6, **_state_style(i))
+        entries += [] if apart else [(line, name)]
+    return [
+        *entries,
+        (Line2D([], [], color=INK), "median"),
+        (Patch(color=tint(INK, 0.57)), "middle 50%"),
+        (Patch(color=tint(INK, 0.82)), "middle 90%"),
+    ]

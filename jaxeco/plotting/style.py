@@ -1,0 +1,126 @@
+"""What all figures share: colours, panels, legends and axes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from jaxeco._messages import unknown
+
+__all__ = [
+    "COLOURS",
+    "INK",
+    "add_legend",
+    "chosen_states",
+    "colour",
+    "figure_of",
+    "is_geometric",
+    "panels",
+    "text",
+    "tint",
+    "titled",
+]
+
+# Okabe and Ito's palette, then part of Paul Tol's muted one; both suit colour-blind readers.
+COLOURS = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
+    *("#332288", "#882255", "#999933", "#44AA99"),
+)
+INK = "#1A1A1A"
+
+
+def colour(i: int) -> str:
+    """The `i`th colour, going round again when they run out."""
+    return COLOURS[i % len(COLOURS)]
+
+
+def tint(shade: Any, white: float) -> tuple[float, ...]:
+    """`shade` mixed with that share of white."""
+    return tuple(white + (1 - white) * x for x in to_rgb(shade))
+
+
+def text(value: object) -> str:
+    """A user's words, kept from being read as mathematics."""
+    return str(value).replace("$", r"\$")
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure that holds `ax`."""
+    return ax.figure.figure
+
+
+def panels(
+    ax: Axes | None, count: int, size: tuple[float, float], columns: int = 1, **options: Any
+) -> list[Axes]:
+    """`count` new axes of `size` inches each, or the caller's own `count` times over."""
+    if ax is not None:
+        return [ax] * count
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figsize = (size[0] * columns + 0.6, size[1] * rows + 1.0)
+    _, grid = plt.subplots(
+        rows, columns, figsize=figsize, layout="constrained", squeeze=False, **options
+    )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def titled(axes: Sequence[Axes], own: bool, result: xr.Dataset, what: str) -> Figure:
+    """The figure, headed by the model's name and any values that were selected."""
+    fixed = [
+        f"{name} = {value.item():.4g}"
+        for name, value in result.coords.items()
+        if not value.ndim and value.dtype.kind == "f"
+    ]
+    title = text(", ".join([f"{result.attrs['model_name']}: {what}", *fixed]))
+    if len(set(axes)) > 1 and own:
+        figure_of(axes[0]).suptitle(title, fontsize="large")
+    else:
+        axes[0].set_title(", ".join(filter(None, [title, axes[0].get_title()])))
+    return figure_of(axes[0])
+
+
+def add_legend(axes: Sequence[Axes], own: bool, entries: Sequence[tuple[Any, str]]) -> None:
+    """A legend beneath a figure of our own, or inside the caller's axes."""
+    if not entries:
+        return
+    handles, labels = [h for h, _ in entries], [text(label) for _, label in entries]
+    if not own:
+        axes[0].legend(handles, labels, fontsize="small", framealpha=0.9)
+        return
+    figure = figure_of(axes[0])
+    width, height = figure.get_size_inches()
+    columns = int(np.clip(width // (0.075 * max(map(len, labels)) + 0.65), 1, len(labels)))
+    figure.set_size_inches(width, height + 0.22 * -(-len(labels) // columns))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Whether values are evenly spaced on a logarithmic axis, and clearly not on a linear one."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
+        return False
+    steps = np.diff(np.log(np.sort(values)))
+    return all(np.isclose(a, b, rtol=1e-3) for a, b in itertools.pairwise(steps[:50]))
+
+
+def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.Dataset:
+    """`result` with a `state` dimension that holds the wanted states."""
+    if "state" not in result.dims:
+        per_state = [k for k in result if k not in ("status", "kind", "stable", "period", "lyapunov")]
+        name = result["state"].item()
+        result = result.drop_vars("state")
+        result = result.assign({k: result[k].expand_dims(state=[name], axis=-1) for k in per_state})
+    if states is None:
+        return result
+    states, known = [states] if isinstance(states, str) else list(states), result["state"].values.tolist()
+    for name in states:
+        if name not in known:
+            raise ValueError(unknown("state", name, known))
+    return result.sel(state=states)
