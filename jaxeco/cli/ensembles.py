@@ -11,10 +11,14 @@ from jaxeco.cli import options as o
 from jaxeco.cli import tables
 
 
-def _ask(question: Any, source: str, settings: Any, vary: Any, *more: Any, quiet: bool, **options: Any) -> Any:
+def _ask(
+    question: Any, source: str, settings: Any, vary: Any, *more: Any, quiet: bool, **options: Any
+) -> Any:
     grid = o.read_grid(vary)
     model = o.read_model(source, settings, grid)
-    return question(model, *more, vary=grid, progress=False if quiet else None, **o.given(**options))
+    return question(
+        model, *more, vary=grid, progress=False if quiet else None, **o.given(**options)
+    )
 
 
 @o.app.command()

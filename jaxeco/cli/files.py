@@ -30,9 +30,16 @@ def _show_model(model: je.Model) -> None:
     elif inspect.isfunction(function):
         print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
     print()
-    roles = {name: "signed state" if name in model.signed else "population" for name in model.states}
+    roles = {
+        name: "signed state" if name in model.signed else "population" for name in model.states
+    }
     rows = [
-        [k, roles.get(k, "parameter"), f"array {v.shape}" if np.ndim(v) else cell(v), meanings.get(k, "")]
+        [
+            k,
+            roles.get(k, "parameter"),
+            f"array {v.shape}" if np.ndim(v) else cell(v),
+            meanings.get(k, ""),
+        ]
         for k, v in {**model.states, **model.params}.items()
     ]
     print_table(["name", "role", "value", "meaning"], rows, len(rows))
@@ -48,7 +55,10 @@ def models(
     """The catalogue: each model's source, equations and parameters."""
     found = [je.load_model(name) for name in ([source] if source else catalogue.names())]
     if brief:
-        rows = [[m.name, ", ".join(m.state_names), m._about.description.split(". ")[0].rstrip(".")] for m in found]
+        rows = [
+            [m.name, ", ".join(m.state_names), m._about.description.split(". ")[0].rstrip(".")]
+            for m in found
+        ]
         print_table(["model", "states", "what it is"], rows)
         return
     for i, model in enumerate(found):
@@ -62,7 +72,9 @@ def plot(
     figure: Annotated[
         Path | None, typer.Option("--plot", "--out", help="The figure. Default: RESULT as .png.")
     ] = None,
-    state: Annotated[list[str] | None, typer.Option(help="Draw only this state. Repeatable.")] = None,
+    state: Annotated[
+        list[str] | None, typer.Option(help="Draw only this state. Repeatable.")
+    ] = None,
     log: o.Log = False,
     overwrite: o.Overwrite = False,
 ) -> None:

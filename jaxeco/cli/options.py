@@ -59,7 +59,8 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     pass
@@ -76,7 +77,9 @@ def number(text: str, where: str) -> float:
     return value
 
 
-def named(flag: str, form: str, items: Iterable[str] | None, read: Callable[[str, str], Any]) -> dict[str, Any]:
+def named(
+    flag: str, form: str, items: Iterable[str] | None, read: Callable[[str, str], Any]
+) -> dict[str, Any]:
     """Repeated `NAME=TEXT` options as a mapping, where `read(text, where)` gives each value."""
     values = {}
     for item in items or ():

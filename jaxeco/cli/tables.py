@@ -25,7 +25,9 @@ def cell(value: Any, digits: int = 6) -> str:
     return str(value)
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = MOST_ROWS) -> None:
+def print_table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = MOST_ROWS
+) -> None:
     """Aligned columns, never wrapped or cut, whatever the terminal's width."""
     lines = [list(header), *([cell(value) for value in row] for row in rows[:most])]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -46,7 +48,11 @@ def _spread(values: np.ndarray) -> str:
 
 
 def _failures(status: xr.DataArray) -> list[tuple[str, int]]:
-    counts = ((name, np.count_nonzero(status.values == code)) for code, name in flag_names(status).items() if code)
+    counts = (
+        (name, np.count_nonzero(status.values == code))
+        for code, name in flag_names(status).items()
+        if code
+    )
     return [(name, count) for name, count in counts if count]
 
 
@@ -63,7 +69,9 @@ def show_simulation(result: xr.Dataset) -> None:
         y = result["trajectory"].sel(state=state).values
         times = result["extinction_time"].sel(state=state).values
         extinct = np.count_nonzero(~np.isnan(times))
-        when = f"t = {_spread(times)}" + f" ({extinct:,} runs)" * (times.size > 1) if extinct else "-"
+        when = (
+            f"t = {_spread(times)}" + f" ({extinct:,} runs)" * (times.size > 1) if extinct else "-"
+        )
         rows.append([state, _spread(y[..., -1]), _spread(y), when])
     print_table(["state", f"at t = {cell(result['time'][-1])}", "range", "extinct"], rows, 60)
     for name, count in _failures(result["status"]):
@@ -79,7 +87,18 @@ def show_basins(result: xr.Dataset) -> None:
         a = result.isel(attractor=i)
         spans = list(map(_span, a["state_min"].values, a["state_max"].values))[:MOST_STATES]
         counts = [f"{a['fraction'].item():.2%}", f"{round(a['fraction'].item() * size):,}"]
-        rows.append([i, a["label"], a["kind"], a["stable"], *counts, a["period"], cell(a["lyapunov"], 3), *spans])
+        rows.append(
+            [
+                i,
+                a["label"],
+                a["kind"],
+                a["stable"],
+                *counts,
+                a["period"],
+                cell(a["lyapunov"], 3),
+                *spans,
+            ]
+        )
     header = ["#", "attractor", "kind", "stable", "share", "starts", "period", "exponent", *states]
     failed = [
         [-1, name, "-", "-", f"{count / size:.2%}", f"{count:,}", *"-" * (2 + len(states))]
@@ -95,7 +114,9 @@ def show_scan(result: xr.Dataset) -> None:
     varied = [str(name) for name in status.coords]
     masks = {label: codes.values == i for i, label in enumerate(labels)}
     masks |= {name: status.values == code for code, name in flag_names(status).items() if code}
-    columns = [result[k].broadcast_like(status).transpose(*status.dims).values for k in ("period", *varied)]
+    columns = [
+        result[k].broadcast_like(status).transpose(*status.dims).values for k in ("period", *varied)
+    ]
     rows = [
         [label, f"{mask.mean():.2%}", f"{mask.sum():,}", *(_spread(x[mask]) for x in columns)]
         for label, mask in masks.items()

@@ -48,7 +48,9 @@ class Attractors:
         self.found: list[Attractor] = []
         self.traps: list[tuple[int, Trap]] = []
 
-    def register(self, fate: Fate, members: Members, scale: np.ndarray, patience: int) -> np.ndarray:
+    def register(
+        self, fate: Fate, members: Members, scale: np.ndarray, patience: int
+    ) -> np.ndarray:
         """Each member's attractor, adding those that are new; -1 where the fate is unknown."""
         labels, number = np.full(members.size, -1, np.int32), 0
         while len(waiting := np.flatnonzero(fate.known & (labels < 0))):

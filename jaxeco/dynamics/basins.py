@@ -1,6 +1,7 @@
 """`basins`: the attractors of a model, and which one each start reaches."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -29,8 +30,8 @@ _NAMES = (
 )
 _SCOUTS = 64
 _ORBIT_POINTS = 2048
+_FIRST_SWEEP = 128  # steps
 _CHUNK_CALLS = 32  # members held at once, in units of one kernel call
-_LONGEST_SWEEP = 8192  # steps
 
 _Pool = tuple[np.ndarray, Members]
 """Members that have no label yet, and their numbers in the grid."""
@@ -58,8 +59,8 @@ class _Mapper:
         self.engine, self.grid, self.max_steps = engine, grid, max_steps
         self.attractors = Attractors(engine)
         self.basin, self.status = np.full(grid.size, -1, np.int32), np.zeros(grid.size, np.int8)
-        self.trapping = False
-        """Whether the latest scouts ended where there is a trap, so that sweeping is worth it."""
+        self.patience = 0
+        """The steps that the latest scouts took to end where there is a trap; zero if few did."""
 
     def run(self) -> None:
         job, layout = self.engine.job, self.engine.layout
@@ -85,26 +86,27 @@ class _Mapper:
         return index, Members.starting(0.0, *self.grid.members(index))
 
     def _finish(self, index: np.ndarray) -> None:
-        job, scouts, steps = self.engine.job, _SCOUTS, 128
+        job, layout, scouts = self.engine.job, self.engine.layout, _SCOUTS
         self.basin[index], self.status[index] = -1, Status.OK
 
-        def pieces(count: int) -> Any:
-            return job.pieces(count, 4 * self.engine.layout.capacity, self.engine.layout.lanes)
+        def sweep(cut: Callable[[slice], _Pool], count: int, steps: int) -> _Pool:
+            pieces = job.pieces(count, 4 * layout.capacity, layout.lanes)
+            return _joined(job.map(lambda piece: self._sweep(cut(piece), steps), pieces))
 
-        def first_sweep(piece: slice) -> _Pool:
-            return self._sweep(self._start(index[piece]), steps if self.trapping else 16)
-
-        def next_sweep(piece: slice) -> _Pool:
-            return self._sweep(take(pool, piece), steps)
-
-        pool = _joined(job.map(first_sweep, pieces(len(index))))
+        # Sweeping is far cheaper than scouting, but must leave scouts half of their steps.
+        most = self.max_steps // 2
+        swept = min(_FIRST_SWEEP if self.patience else 1, most)
+        pool = sweep(lambda piece: self._start(index[piece]), len(index), swept)
         while len(pool[0]):
             chosen = np.zeros(len(pool[0]), bool)
             chosen[_spread(scouts, len(chosen))] = True
             self._scout(take(pool, chosen))
-            pool, scouts, steps = take(pool, ~chosen), 4 * scouts, min(4 * steps, _LONGEST_SWEEP)
-            if self.trapping and len(pool[0]):
-                pool = _joined(job.map(next_sweep, pieces(len(pool[0]))))
+            pool, worthwhile = take(pool, ~chosen), self.patience > 0 and swept < most
+            scouts *= 1 if worthwhile else 4
+            while len(pool[0]) and worthwhile:
+                before, steps = len(pool[0]), min(max(swept, _FIRST_SWEEP), most - swept)
+                pool, swept = sweep(functools.partial(take, pool), before, steps), swept + steps
+                worthwhile = swept < most and (swept < self.patience or len(pool[0]) < 0.8 * before)
 
     def _scout(self, pool: _Pool) -> None:
         (index, members), engine = pool, self.engine
@@ -114,20 +116,27 @@ class _Mapper:
             part = take(members, piece)
             return settle(engine, part, starts[:, piece], self.max_steps), part
 
-        pieces = engine.job.pieces(len(index), engine.layout.capacity, max(256, engine.layout.lanes))
+        pieces = engine.job.pieces(
+            len(index), engine.layout.capacity, max(256, engine.layout.lanes)
+        )
         fate, members = _joined(engine.job.map(work, pieces))
-        scale = np.fmax(abs(starts).max(1), np.fmax.reduce(abs(np.hstack([fate.low, fate.high])), 1))
+        scale = np.fmax(
+            abs(starts).max(1), np.fmax.reduce(abs(np.hstack([fate.low, fate.high])), 1)
+        )
         scale = np.broadcast_to(np.where(scale > 0, scale, 1)[:, None], starts.shape)
         labels = self.attractors.register(fate, members, scale, min(self.max_steps, 16384))
         self.basin[index], self.status[index] = labels, fate.status
-        self.trapping = np.isin(labels, [number for number, _ in self.attractors.traps]).mean() > 0.2
+        trapped = np.isin(labels, [number for number, _ in self.attractors.traps])
+        self.patience = (
+            int(np.median(members.walker.steps[trapped])) + 1 if trapped.mean() > 0.2 else 0
+        )
 
     def _sweep(self, pool: _Pool, steps: int) -> _Pool:
         """Run members for about `steps` more, stopping each that falls into a trap."""
         (index, members), traps, spent = pool, self.attractors.traps, 0
         streak = np.zeros((len(traps), len(index)), np.int8)
         while len(index) and spent < steps:
-            stretch = max(12, spent // 3)
+            stretch = min(max(12, spent // 3), steps - spent)
             coast(self.engine, members, stretch, self.max_steps)
             w, label, spent = members.walker, np.full(len(index), -1, np.int32), spent + stretch
             for row, (number, trap) in zip(streak, traps, strict=True):
@@ -139,7 +148,9 @@ class _Mapper:
                 (index, members), streak = take((index, members), ~over), streak[:, ~over]
         return index, members
 
-    def _record(self, index: np.ndarray, members: Members, label: np.ndarray, over: np.ndarray) -> None:
+    def _record(
+        self, index: np.ndarray, members: Members, label: np.ndarray, over: np.ndarray
+    ) -> None:
         w = members.walker
         if w.status.any():
             label[w.status != Status.OK] = -1
@@ -188,18 +199,24 @@ def basins(
         mapper = _Mapper(engine, grid, max_steps)
         mapper.run()
     found = mapper.attractors.found
-    counts = np.bincount(mapper.basin + 1, minlength=len(found) + 1)[1:]
+    # A piece at a time and in place: NumPy would copy the whole map into wider integers.
+    pieces = np.array_split(mapper.basin, -(-grid.size // 2**18))
+    counts = sum(np.bincount(piece + 1, minlength=len(found) + 1)[1:] for piece in pieces)
     order = sorted(np.flatnonzero(counts), key=lambda i: found[i].order)
     renumber = np.full(len(found) + 1, -1, np.int32)  # the last entry is for -1
     renumber[order] = np.arange(len(order))
+    for piece in pieces:
+        piece[:] = renumber[piece]
     variables = {
-        "basin": (grid.dims, renumber[mapper.basin].reshape(grid.shape)),
+        "basin": (grid.dims, mapper.basin.reshape(grid.shape)),
         "status": (grid.dims, mapper.status.reshape(grid.shape)),
         "fraction": ("attractor", counts[order] / grid.size),
         **_describe_all(model, [found[i] for i in order]),
     }
     coords = {**grid.coords, "attractor": np.arange(len(order))}
-    return make_result("basins", model, {**engine.settings, "max_steps": max_steps}, variables, coords)
+    return make_result(
+        "basins", model, {**engine.settings, "max_steps": max_steps}, variables, coords
+    )
 
 
 def _describe_all(model: Model, attractors: list[Attractor]) -> dict[str, Any]:

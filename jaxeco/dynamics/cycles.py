@@ -47,9 +47,13 @@ class Cycles(NamedTuple):
     mean: np.ndarray
     earlier: np.ndarray
     """The time of a close return before the period is up, or NaN."""
+    off_unity: np.ndarray
+    """Even with no cycle: how far from 1 the nearest multiplier of the guess's own turn is."""
 
 
-def _turn(engine: Engine, guess: Guess, rate: np.ndarray, tangents: bool) -> tuple[Sight, np.ndarray]:
+def _turn(
+    engine: Engine, guess: Guess, rate: np.ndarray, tangents: bool
+) -> tuple[Sight, np.ndarray]:
     """Go round once. Each direction of the monodromy matrix takes a lane of its own."""
     populations = engine.method.structure.populations
     n, size = guess.point.shape
@@ -81,10 +85,19 @@ def shoot(engine: Engine, guess: Guess, reach: float = _REACH) -> Cycles:
     no, nan = np.zeros(size, bool), np.full((n, size), np.nan)
     out = Cycles(
         *(no.copy(), no.copy(), no.copy(), np.full(size, np.nan, complex), np.zeros(size)),
-        *(guess.point, guess.period, nan.copy(), nan.copy(), nan.copy(), nan[0].copy()),
+        *(
+            guess.point,
+            guess.period,
+            nan.copy(),
+            nan.copy(),
+            nan.copy(),
+            nan[0].copy(),
+            nan[0].copy(),
+        ),
     )
     rate, moved, first_step = np.zeros((n, size)), np.zeros((size, n)), np.zeros((size, n))
     first_radius, going, eye = np.zeros(size), np.arange(size), np.eye(n)
+    last = np.full(size, np.inf)
     for iteration in range(_ITERATIONS + 1):
         if not len(going):
             break
@@ -115,8 +128,14 @@ def shoot(engine: Engine, guess: Guess, reach: float = _REACH) -> Cycles:
             radius = abs(np.where(unit, 0, multipliers)).max(1)
             if iteration == 1:
                 first_step[going], first_radius[going] = step, radius
+                out.off_unity[going] = abs(multipliers - 1).min(1)
             closed = (abs(gap) <= 1e-9 + 30 * _RTOL * part.weight.T).all(1)
-            done = usable & closed & (extent.max(0) > 0.5) & (np.maximum(abs(step), abs(miss)).max(1) < 1e-6)
+            done = (
+                usable
+                & closed
+                & (extent.max(0) > 0.5)
+                & (np.maximum(abs(step), abs(miss)).max(1) < 1e-6)
+            )
             moved[going] += step
             guess.point[:, going] += np.where(counted, step.T / part.weight, 0)
             guess.period[going] += delay
@@ -129,10 +148,15 @@ def shoot(engine: Engine, guess: Guess, reach: float = _REACH) -> Cycles:
             found = Cycles(
                 *(done, done & linear & (radius < 1), unit.any(1), largest, distance),
                 *(guess.point[:, going], guess.period[going], seen.low, seen.high),
-                *(seen.total / part.period, earlier),
+                *(seen.total / part.period, earlier, out.off_unity[going]),
             )
             put(out, going[done], take(found, done))
-            going = going[usable & ~done & (distance < reach) & (abs(delay) < 0.3 * part.period)]
+            # Give up on a slow iteration, and on a strongly unstable cycle that the member is not on.
+            length = abs(step).max(1)
+            hopeful = (length < last[going] / 2) & ((radius < 4) | (distance < 1e-7))
+            hopeful &= (distance < reach) & (abs(delay) < 0.3 * part.period)
+            last[going] = np.maximum(length, 1e-7)
+            going = going[usable & ~done & hopeful]
     return out
 
 
@@ -146,11 +170,16 @@ def _least_step(matrix: np.ndarray, gap: np.ndarray) -> np.ndarray:
 def find_cycles(engine: Engine, guess: Guess) -> Cycles:
     """As `shoot`, but mend a guess that was half the period, or a multiple of it."""
     cycles = shoot(engine, guess)
-    flips = cycles.found & (cycles.multiplier.imag == 0) & (cycles.multiplier.real < -1)
-    if flips.any():
-        half = take(guess, flips)
-        twice = shoot(engine, half._replace(period=2 * half.period, steps=2 * half.steps))
-        put(cycles, np.flatnonzero(flips)[twice.captured], take(twice, twice.captured))
+    index, last = np.arange(len(guess.period)), cycles
+    for doubling in (2, 4, 8):
+        flips = last.found & (last.multiplier.imag == 0) & (last.multiplier.real < -1)
+        if not len(index := index[flips]):
+            break
+        part = take(guess, index)
+        last = shoot(
+            engine, part._replace(period=doubling * part.period, steps=doubling * part.steps)
+        )
+        put(cycles, index[last.captured], take(last, last.captured))
     repeats = np.flatnonzero(cycles.captured & ~np.isnan(cycles.earlier))
     while len(repeats):
         shorter = take(guess, repeats)._replace(

@@ -9,7 +9,7 @@ from jaxeco import _linalg
 from jaxeco.dynamics.watch import watch
 from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine, Members
-from jaxeco.ensemble.linear import linearise
+from jaxeco.ensemble.linear import rates
 
 __all__ = ["Funnel", "slow_spiral"]
 
@@ -80,7 +80,9 @@ class Funnel:
         with np.errstate(all="ignore"):
             for rows, test in ((~turning, Funnel._at_once), (turning, Funnel._over_a_turn)):
                 if rows.any():
-                    falls[rows] &= test(self.only(rows), engine, offsets[rows] * falls[rows, :, None])
+                    falls[rows] &= test(
+                        self.only(rows), engine, offsets[rows] * falls[rows, :, None]
+                    )
         return falls
 
     def _states(self, offsets: np.ndarray) -> np.ndarray:
@@ -91,7 +93,7 @@ class Funnel:
         return self._states(offsets).reshape(-1, n), tuple(np.repeat(v, count) for v in self.varied)
 
     def _at_once(self, engine: Engine, offsets: np.ndarray) -> np.ndarray:
-        f = linearise(engine, *self._members(offsets))[0].reshape(offsets.shape)
+        f = rates(engine, *self._members(offsets)).reshape(offsets.shape)
         flow = np.where(self.met[:, None], f / self.unit[:, None], 0)
         return 2 * ((offsets @ self.matrix) * flow).sum(2) <= -(offsets**2).sum(2) / 2
 
@@ -99,7 +101,10 @@ class Funnel:
         """Round a slow spiral the quadratic terms outweigh the damping at every instant, but they
         cancel over a turn. Judged that way, the function holds very much further out."""
         y, varied = self._members(offsets)
-        members, period = Members.starting(0.0, y.T.copy(), varied), 2 * np.pi / abs(self.spiral.imag)
+        members, period = (
+            Members.starting(0.0, y.T.copy(), varied),
+            2 * np.pi / abs(self.spiral.imag),
+        )
         tight = dataclasses.replace(engine, control=engine.control._replace(rtol=1e-11, atol=1e-13))
         seen = watch(tight, members, np.repeat(period, offsets.shape[1]), 20_000).seen
         end = np.where(seen.arrived, members.walker.y, np.nan).T.reshape(offsets.shape)

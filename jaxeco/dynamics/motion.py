@@ -74,7 +74,9 @@ class _Window(NamedTuple):
 
     def guess(self, period: np.ndarray) -> Guess:
         turn = np.nan_to_num(self.steps * period / self.sight.elapsed)
-        return Guess(self.members, self.community, period, self.now.weight, 20 * turn.astype(int) + 200)
+        return Guess(
+            self.members, self.community, period, self.now.weight, 20 * turn.astype(int) + 200
+        )
 
 
 def _moments(sight: Sight, start: np.ndarray) -> np.ndarray:
@@ -119,7 +121,14 @@ def _look(engine: Engine, members: Members, before: History, steps: int, max_ste
     reached = abs(to_state(np.stack([low, high], 1), populations)).max(1)
     top = np.fmax(before.top, np.where(sight.intact, reached, 0))
     now = History(
-        *(top, low, high, weight, sight.seen.rate, np.nan_to_num(sight.tangent, posinf=0, neginf=0)),
+        *(
+            top,
+            low,
+            high,
+            weight,
+            sight.seen.rate,
+            np.nan_to_num(sight.tangent, posinf=0, neginf=0),
+        ),
         *(_moments(sight, start), sight.growth / sight.elapsed, sight.elapsed / taken),
     )
     return _Window(members, before, now, sight, taken, fall, size)
@@ -186,7 +195,9 @@ def _chaotic(engine: Engine, window: _Window) -> Fate:
 def _quasi_periodic(engine: Engine, window: _Window) -> Fate:
     """A torus if a kicked orbit comes back to the same means, and a continuum if it keeps its own."""
     populations, weight = engine.method.structure.populations, window.now.weight
-    kick = np.where(weight > 0, 0.01 * np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None] / weight, 0)
+    kick = np.where(
+        weight > 0, 0.01 * np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None] / weight, 0
+    )
     kicked = members_at(window.community + kick, window.members, populations)
     moments, across, tangent, growth = [], [], kick, 0.0
     for _ in range(3):
@@ -204,10 +215,16 @@ def _quasi_periodic(engine: Engine, window: _Window) -> Fate:
     kind = np.where(shift < _SAME_MEAN, Kind.TORUS, np.where(keeps, Kind.NEUTRAL, Kind.NONE))
     kind[~level] = Kind.NONE
     # A slow spiral onto a cycle looks like a thin torus, so no attracting cycle may lie within.
-    turn = np.flatnonzero((kind != Kind.NONE) & np.isfinite(window.sight.seen.first_time))
-    part = take(window, turn)
-    core = shoot(engine, part.guess(part.sight.seen.first_time), reach=0.3)
-    kind[turn[core.found & ~core.neutral & (abs(core.multiplier) < 1)]] = Kind.NONE
+    seen = window.sight.seen
+    for time in (seen.first_time, seen.best_time):
+        i = np.flatnonzero((kind != Kind.NONE) & np.isfinite(time))
+        core = shoot(engine, take(window, i).guess(time[i]), reach=0.3)
+        kind[i[core.found & ~core.neutral & (abs(core.multiplier) < 1)]] = Kind.NONE
+    # A close return slides a torus along itself. Near the end of a period-doubling cascade, which
+    # passes every test above, it folds and flips instead.
+    slides = np.zeros(len(kind), bool)
+    slides[i] = core.off_unity < 0.1
+    kind[(kind == Kind.TORUS) & ~slides] = Kind.NONE
     return _moving_fate(engine, window, kind)
 
 
@@ -218,7 +235,10 @@ def _candidates(window: _Window) -> list[np.ndarray]:
     gap, turns = sight.seen.best_gap, sight.elapsed / sight.seen.best_time
     wandering = moving & ((weight > 0).sum(0) >= 3)
     # The range of an approach to a heteroclinic cycle grows from window to window.
-    wandering &= np.maximum(_differ(before.low, now.low, weight), _differ(before.high, now.high, weight)) < 0.3
+    wandering &= (
+        np.maximum(_differ(before.low, now.low, weight), _differ(before.high, now.high, weight))
+        < 0.3
+    )
     steady = abs(now.exponent - before.exponent) < now.exponent / 2
     same = _differ(before.moments, now.moments, weight) < _SAME_MEAN
     return [
@@ -237,21 +257,29 @@ def _check_boundary(engine: Engine, window: _Window, fate: Fate) -> None:
     steps = 4 * window.steps
     if len(i := np.flatnonzero(fate.known & (window.fall > 0).any(0))):
         members, point = take(window.members, i), window.sight.point[:, i]
-        gone = dying_out(engine, members, point, fate.point[:, i], window.fall[:, i], span[i], steps[i])
+        gone = dying_out(
+            engine, members, point, fate.point[:, i], window.fall[:, i], span[i], steps[i]
+        )
         fate.kind[i[~gone]] = Kind.NONE
     present = present_in(w, populations)
     inside = (present | ~np.isnan(w.extinct_at)).all(0)
     if len(i := np.flatnonzero(fate.known & fate.stable & ~inside)):
         members = take(window.members, i)
-        rate = invasion_rate(engine, members, fate.point[:, i], ~fate.survives[:, i], span[i], steps[i])
+        rate = invasion_rate(
+            engine, members, fate.point[:, i], ~fate.survives[:, i], span[i], steps[i]
+        )
         fate.stable[i] = rate < 0
         fate.exponent[i] = np.fmax(fate.exponent[i], np.where(rate > 0, rate, np.nan))
     fate.met[:] = present | (fate.stable & ~inside)
 
 
-def still_moving(engine: Engine, members: Members, history: History, steps: int, max_steps: int) -> Fate:
+def still_moving(
+    engine: Engine, members: Members, history: History, steps: int, max_steps: int
+) -> Fate:
     """Watch `members` for about `steps` steps, update `history`, and give the certain verdicts."""
-    control = engine.control._replace(rtol=min(engine.control.rtol, _RTOL), atol=min(engine.control.atol, _RTOL / 100))
+    control = engine.control._replace(
+        rtol=min(engine.control.rtol, _RTOL), atol=min(engine.control.atol, _RTOL / 100)
+    )
     engine = dataclasses.replace(engine, control=control)
     fate = Fate.blank(*history.top.shape)
     with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN

@@ -10,7 +10,7 @@ from jaxeco.dynamics.fate import Fate, Kind
 from jaxeco.dynamics.funnel import Funnel, slow_spiral
 from jaxeco.ensemble.blocks import put, take
 from jaxeco.ensemble.engine import Engine, Members
-from jaxeco.ensemble.linear import linearise
+from jaxeco.ensemble.linear import linearise, rates
 from jaxeco.ensemble.newton import Roots, boundary_jacobian, nearby_roots, on_continuum
 
 __all__ = ["coming_to_rest", "rest_fate"]
@@ -92,7 +92,7 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
 
     neutral = flat.any(1) & roots.free.any(1)
     neutral[neutral] = on_continuum(engine, *among(neutral), scale[neutral])
-    f = linearise(engine, y, varied)[0]
+    f = rates(engine, y, varied)
     still = (np.where(met, f, 0) == 0).all(1) & (met == roots.free).all(1)
     arrived = abs((y - roots.y) / unit).max(1, initial=0) < 10 * engine.control.rtol
     certain = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
@@ -107,29 +107,43 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
     inside = (met[certain].T | ~np.isnan(w.extinct_at[:, chosen])).all(0)
     drawn = inside & ~(still & (top.real > 0) & ~flat.all(1))[certain]
     found.stable[:] |= drawn
-    found.exponent[drawn & (found.exponent > 0) & ~found.blurred] = np.nan
+    found.exponent[drawn & (found.exponent > 0)] = np.nan
     found.met[:] |= met[certain].T
     put(fate, chosen, found)
     return fate
 
 
 def rest_fate(
-    engine: Engine, roots: Roots, varied: tuple[np.ndarray, ...], scale: np.ndarray, neutral: np.ndarray
+    engine: Engine,
+    roots: Roots,
+    varied: tuple[np.ndarray, ...],
+    scale: np.ndarray,
+    neutral: np.ndarray,
 ) -> Fate:
     """The description of polished equilibria."""
-    populations, y = engine.method.structure.populations, roots.y.T
-    jacobian = boundary_jacobian(engine, roots.y, varied, scale)
-    values = _linalg.eigenvalues(jacobian)
-    top = _linalg.leading(values)
-    blurred = _is_flat(top[:, None], jacobian)[:, 0]
-    if y.shape[0] == 1:  # a lone eigenvalue has nothing to be compared with but its neighbourhood
-        beside = linearise(engine, roots.y + 1e-3 * np.where(roots.y > 0, roots.y, scale), varied)[1]
-        blurred |= abs(top) < 1e-3 * abs(beside[:, 0, 0])
-    stable = (top.real < 0) & ~blurred & ~_is_flat(top.real[:, None], jacobian)[:, 0]
+    populations = engine.method.structure.populations
+    y = np.where(~populations & (abs(roots.y) < 1e-15 * scale), 0, roots.y)
+    jacobian = boundary_jacobian(engine, y, varied, scale)
+    top = _linalg.leading(_linalg.eigenvalues(jacobian))
+    # If every eigenvalue is zero, only the neighbourhood can say what counts as small.
+    beside = y + 1e-3 * np.where(populations, y, scale)
+    with np.errstate(invalid="ignore"):
+        nearby = 1e3 * (linearise(engine, beside, varied)[1] - linearise(engine, y, varied)[1])
+    yardstick = abs(jacobian) + np.nan_to_num(abs(nearby), posinf=0)
+    blurred, marginal = _is_flat(np.column_stack([top, top.real]), yardstick).T
+    exponent = np.where(marginal, 0, top.real)
+    # Where two species are absent, a ratio of them has no one derivative.
+    if (i := (~roots.free).sum(1) > 1).any():
+        uneven = scale[i] * 10.0 ** (np.arange(len(populations)) % 4)
+        other = _linalg.eigenvalues(boundary_jacobian(engine, y[i], take(varied, i), uneven))
+        agree = np.isclose(other.real.max(1), top.real[i], rtol=1e-3, atol=1e-30)
+        exponent[i] = np.where(agree | marginal[i], exponent[i], np.nan)
+    exponent[(rates(engine, y, varied) < 0).all(1) & ~roots.free.any(1)] = -np.inf
+    stable, y = exponent < 0, y.T
     return Fate.blank(*y.shape)._replace(
         kind=np.where(neutral, Kind.NEUTRAL, Kind.EQUILIBRIUM).astype(np.int8),
         stable=stable,
-        exponent=np.where(abs(top.real) < 1e-30, 0, top.real),
+        exponent=exponent,
         blurred=blurred,
         mean=y,
         low=y,

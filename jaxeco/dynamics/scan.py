@@ -67,7 +67,10 @@ def scan(
     }
     extra = {name: ("state",) * per_state for name, (_, per_state) in _VARIABLES.items()}
     if len(grid.vary) == 1 and not grid.samples and grid.size <= _PEAKS_UP_TO:
-        arrays["state_peaks"], extra["state_peaks"] = np.empty((grid.size, _PEAKS, n)), ("peak", "state")
+        arrays["state_peaks"], extra["state_peaks"] = (
+            np.empty((grid.size, _PEAKS, n)),
+            ("peak", "state"),
+        )
 
     def work(index: np.ndarray) -> None:
         y0, varied = grid.members(index)
@@ -114,11 +117,15 @@ def _peaks(engine: Engine, members: Members, fate: Fate, max_steps: int) -> np.n
     while going.any():
         i, part = np.flatnonzero(going), take(orbits, going)
         left, wanted = end[i] - part.walker.t, count[:, i] < _PEAKS
-        sight = watch(engine, part, left, max_steps - part.walker.steps, weight=wanted, stop_at_peak=True)
+        sight = watch(
+            engine, part, left, max_steps - part.walker.steps, weight=wanted, stop_at_peak=True
+        )
         put(orbits, i, part)
         states, which = np.nonzero(~np.isnan(sight.seen.peak))
         values = to_state(sight.seen.peak, populations)[states, which]
         peaks[states, count[states, i[which]], index[i[which]]] = values
         count[states, i[which]] += 1
-        going[i] = np.isin(np.arange(len(i)), which) & ~sight.seen.arrived & (count[:, i] < _PEAKS).any(0)
+        going[i] = (
+            np.isin(np.arange(len(i)), which) & ~sight.seen.arrived & (count[:, i] < _PEAKS).any(0)
+        )
     return peaks

@@ -30,11 +30,11 @@ def coast(engine: Engine, members: Members, steps: int, max_steps: int) -> None:
 def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int) -> Fate:
     """The fate of each of `members`, which began at `starts (state, member)`.
 
-    Each member's tier is left at the one that it needed.
+    Each member's tier and count of steps are left at what it needed.
     """
     populations = engine.method.structure.populations
     fate = Fate.blank(*starts.shape)
-    tiers = members.tier
+    given = members
     members, index = take(members, slice(None)), np.arange(members.size)
     history = History.new(abs(starts))
     steps, spent = _FIRST_ROUND, 0
@@ -56,7 +56,7 @@ def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int)
         found.status[failed] = w.status[failed]
         over = found.known | failed | hopeless | (w.steps >= max_steps)
         put(fate, index[over], take(found, over))
-        tiers[index] = members.tier
+        given.tier[index], given.walker.steps[index] = members.tier, w.steps
         engine.job.advance(over.sum())
         members, history, index = take(members, ~over), take(history, ~over), index[~over]
         spent += steps

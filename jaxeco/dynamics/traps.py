@@ -52,7 +52,12 @@ class _Ellipsoid:
 def ellipsoid_trap(engine: Engine, fate: Fate, scale: np.ndarray) -> Trap | None:
     """The largest level set of a quadratic Lyapunov function that contracts at thousands of
     points spread through its volume, less a margin. `fate` and `scale` are those of one member."""
-    populations, centre, met, scale = engine.method.structure.populations, fate.mean.T, fate.met.T, scale.T
+    populations, centre, met, scale = (
+        engine.method.structure.populations,
+        fate.mean.T,
+        fate.met.T,
+        scale.T,
+    )
     unit, n = np.where(populations & (centre > 0), centre, scale), len(populations)
     jacobian = boundary_jacobian(engine, centre, (), scale)
     if not met.any():
@@ -88,14 +93,21 @@ class Cloud:
         self.alive = fate.survives[:, 0]
         self.logs = self.alive & populations
         cycle = fate.kind[0] == Kind.CYCLE
-        self.times = np.linspace(0, fate.duration[0] * (1 if cycle else 4), 4097 if cycle else 32769)
+        self.times = np.linspace(
+            0, fate.duration[0] * (1 if cycle else 4), 4097 if cycle else 32769
+        )
         y = np.full((1, len(self.times), len(populations)), np.nan)
         control = engine.control._replace(rtol=min(engine.control.rtol, 1e-9))
         engine = dataclasses.replace(engine, control=control, dtype=np.dtype(float))
         engine.run(members_at(fate.point, like, populations), self.times, _FOREVER, y)
         self.y = y[0][np.isfinite(y[0]).all(1)].T
         raw = self._raw(self.y)
-        least = np.concatenate([np.where(self.alive, 1e-3 * abs(self.y).max(1), scale[:, 0]), 1e-3 * np.ones(self.logs.sum())])
+        least = np.concatenate(
+            [
+                np.where(self.alive, 1e-3 * abs(self.y).max(1), scale[:, 0]),
+                1e-3 * np.ones(self.logs.sum()),
+            ]
+        )
         self.unit = np.maximum(np.ptp(raw, axis=0), least + 1e-300)
         self.features = raw / self.unit
         self.tree = KDTree(self.features)
@@ -118,7 +130,9 @@ class Cloud:
         """`(count, state)` to draw: a cycle evenly along its length, or a stretch of the orbit."""
         if not cycle:
             return self.y[:, np.minimum(np.arange(count), self.y.shape[1] - 1)].T
-        length = np.linalg.norm(np.diff(self.features, axis=0, prepend=self.features[:1]), axis=1).cumsum()
+        length = np.linalg.norm(
+            np.diff(self.features, axis=0, prepend=self.features[:1]), axis=1
+        ).cumsum()
         return self.y[:, np.searchsorted(length, np.linspace(0, length[-1], count))].T
 
 
@@ -135,7 +149,9 @@ class _Tube:
         return near & complete & _lacks(w, self.unmet)
 
 
-def tube_trap(engine: Engine, fate: Fate, like: Members, cloud: Cloud, patience: int) -> Trap | None:
+def tube_trap(
+    engine: Engine, fate: Fate, like: Members, cloud: Cloud, patience: int
+) -> Trap | None:
     """Half the widest tube from within which hundreds of trial starts all come much closer."""
     populations, met, rng = cloud.populations, fate.met[:, 0], np.random.default_rng(0)
     radii = _RADII[2 * cloud.grain < _RADII]
@@ -149,14 +165,22 @@ def tube_trap(engine: Engine, fate: Fate, like: Members, cloud: Cloud, patience:
     logs = cloud.logs  # a population moves by whichever of its two measures allows less
     y[logs] = np.maximum(y[logs], 1e-300)
     unit[logs] = np.minimum(unit[logs] / y[logs], cloud.unit[len(y) :, None])
-    point = to_point(np.where(logs[:, None], y, np.where(populations[:, None], abs(y + push * unit), y + push * unit)), populations)
+    point = to_point(
+        np.where(
+            logs[:, None], y, np.where(populations[:, None], abs(y + push * unit), y + push * unit)
+        ),
+        populations,
+    )
     point[logs] += (push * unit)[logs]
     trials = members_at(point, take(like, np.zeros(len(reach), int)), populations)
     goal = np.maximum(cloud.distance(to_state(point, populations)) / 4, cloud.grain)
     away, steps, spent = np.arange(len(reach)), 16, 0
     while len(away) and spent < patience:
         coast(engine, trials, steps, _FOREVER)
-        far = ~(cloud.distance(to_state(point_of(trials.walker, populations), populations), 0.1) <= goal[away])
+        far = ~(
+            cloud.distance(to_state(point_of(trials.walker, populations), populations), 0.1)
+            <= goal[away]
+        )
         away, trials, spent = away[far], take(trials, far), spent + steps
         steps = max(steps, spent // 6 | 1)
     safe = radii[radii < reach[away].min(initial=np.inf)]

@@ -207,7 +207,13 @@ def watch(
     anchor, weight = np.where(present, point_of(w, populations), 0), weight + zeros
     row = np.ones(size)
     aim = Aim(
-        w.t.copy(), duration * row, anchor, weight, weight**2 * rate, near * row, row * stop_at_peak > 0
+        w.t.copy(),
+        duration * row,
+        anchor,
+        weight,
+        weight**2 * rate,
+        near * row,
+        row * stop_at_peak > 0,
     )
     seen = Seen(
         *(zeros.copy(), anchor.copy(), anchor.copy(), zeros + np.nan, zeros.copy()),

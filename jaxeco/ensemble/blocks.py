@@ -23,7 +23,7 @@ __all__ = ["Layout", "call_blocks", "current_device", "put", "take"]
 _INLINABLE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy copy_p cos cosh
-    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
+    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
     not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
@@ -91,14 +91,15 @@ def put(tree: Any, index: Any, part: Any) -> None:
 
 def _inlinable(jaxpr: Any) -> bool:
     return all(
-        eqn.primitive.name in _INLINABLE
-        and all(map(_inlinable, jex.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _INLINABLE and all(map(_inlinable, jex.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(kernel: Callable[..., Any], static: Any, layout: Layout, tree: Any, *types: Any) -> Any:
+def _compile(
+    kernel: Callable[..., Any], static: Any, layout: Layout, tree: Any, *types: Any
+) -> Any:
     lanes = layout.lanes
 
     run = jax.jit(functools.partial(kernel, static))  # so that it is traced once, not twice
@@ -165,7 +166,11 @@ def call_blocks(
         full[..., size : count * layout.lanes] = x[..., -1:]  # spare lanes repeat the last member
         return full
 
-    arguments = (np.asarray(count, np.int32), jax.tree.map(pad, members), jax.tree.map(cast, shared))
+    arguments = (
+        np.asarray(count, np.int32),
+        jax.tree.map(pad, members),
+        jax.tree.map(cast, shared),
+    )
     leaves, tree = jax.tree.flatten(arguments)
     with _compiling.setdefault((kernel, getattr(static, "tier", None)), threading.Lock()):
         compiled = _compile(kernel, static, layout, tree, *((x.shape, x.dtype) for x in leaves))

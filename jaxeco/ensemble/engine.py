@@ -130,7 +130,8 @@ class Engine:
         layout = self.layout
         if tier == Tier.FAST or layout.device.platform != "cpu":
             return layout
-        return dataclasses.replace(layout, blocks=max(1, layout.blocks // 8**tier))
+        lanes = min(layout.lanes, 8) if self.method.structure.size > 8 else layout.lanes
+        return dataclasses.replace(layout, lanes=lanes, blocks=max(4, layout.blocks // 8**tier))
 
     def groups(self, members: Members, chosen: np.ndarray) -> Iterator[tuple[Tier, np.ndarray]]:
         """The `chosen` members' positions, in groups that one call can take."""
@@ -166,13 +167,18 @@ class Engine:
         if (handed := w.status == HANDOVER).any():
             members.tier[handed], w.status[handed] = Tier.CAREFUL, Status.OK
         due &= ~handed & (w.status == Status.OK)
-        if tier != Tier.STIFF and due.any():
+        if due.any():
             slow = take(members, due)
             slow = slow._replace(walker=slow.walker._replace(tangent=None))
             members.tier[due] = self.call(_review_kernel, tier, slow, None)[0]
 
     def run(
-        self, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray | None = None, counted: bool = False
+        self,
+        members: Members,
+        ts: np.ndarray,
+        step_limit: Any,
+        out: np.ndarray | None = None,
+        counted: bool = False,
     ) -> np.ndarray:
         """Advance `members` in place through the times `ts`, or to their `step_limit`.
 

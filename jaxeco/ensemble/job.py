@@ -95,7 +95,9 @@ class Job:
                 self.check()
                 results[i] = work(pieces[i])
 
-        waiting = {self._pool.submit(_as_caller(worker)) for _ in range(min(self.threads, len(pieces)))}
+        waiting = {
+            self._pool.submit(_as_caller(worker)) for _ in range(min(self.threads, len(pieces)))
+        }
         while waiting:  # with a timeout, so that Ctrl-C is heard on every platform
             finished, waiting = wait(waiting, 0.2, FIRST_EXCEPTION)
             for future in finished:

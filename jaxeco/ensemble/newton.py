@@ -7,7 +7,7 @@ import numpy as np
 from jaxeco import _linalg
 from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine
-from jaxeco.ensemble.linear import linearise
+from jaxeco.ensemble.linear import linearise, rates
 
 __all__ = ["Roots", "boundary_jacobian", "nearby_roots", "on_continuum"]
 
@@ -52,7 +52,9 @@ def nearby_roots(
         y[going], free[going] = np.where(vanished, 0, at), kept & ~vanished
         size = abs(step).max(1)
         fed = (~kept & ~(f <= 0)).any(1)
-        wandered = (np.where(populations, at > 2 * start[going], abs(at - start[going]) > unit)).any(1)
+        wandered = (
+            np.where(populations, at > 2 * start[going], abs(at - start[going]) > unit)
+        ).any(1)
         lost = wandered | ~np.isfinite(size) | (fed & (size < 1e-7))
         settled = (size < 1e-12) | ((size < 1e-7) & (size > 0.8 * last[going]))
         last[going] = np.where(lost, np.inf, size)
@@ -70,7 +72,7 @@ def boundary_jacobian(
     """
     absent = engine.method.structure.populations & (y == 0)
     jacobian = linearise(engine, np.where(absent, _TRACE * scale, y), varied)[1]
-    held = absent & (linearise(engine, y, varied)[0] < 0)
+    held = absent & (rates(engine, y, varied) < 0)
     return _linalg.restrict(jacobian, ~held, -abs(jacobian).sum((1, 2)) - 1e-100)
 
 

@@ -13,7 +13,7 @@ __all__ = ["REVIEW_EVERY", "advance", "review"]
 
 REVIEW_EVERY = 1024
 _WORTH_SWITCHING = 20_000  # explicit steps still to go; fewer cost less than compiling another tier
-_STIFFNESS_RATIO = 300
+_STIFFNESS_RATIO = 300  # for a few states; an implicit step costs more with each further one
 
 
 def advance(
@@ -49,11 +49,13 @@ def review(field: Field, control: Control, w: Walker) -> Array:
     jacobian = jax.vmap(push, 0, 1)(directions).transpose(2, 0, 1)
     decay = -jnp.linalg.eigvals(jnp.where(jnp.isfinite(jacobian), jacobian, 0)).real.min(1)
     # The steady fall of a doomed population's logarithm is no limit on the step.
-    doomed = w.logged & (w.u < jnp.log(depth_limit(w.u.dtype)) / 4)
+    doomed = w.logged & (slope < 0) & (w.u < jnp.log(depth_limit(w.u.dtype)) / 4)
     motion = largest(jnp.where(doomed, 0, speed(field, control, w, slope)))
-    stiff = (w.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * motion)
+    stiff = (w.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * max(1, len(w.u) / 4) * motion)
     noise = jnp.finfo(w.u.dtype).eps * (abs(jacobian) * abs(w.u).T[:, None]).sum(2).T
     noisy = largest(field.populations & (w.h * noise > 0.002 * control.rtol * w.u))
+    if field.method.tier == Tier.STIFF:  # back again, if its steps are no longer than explicit ones
+        return jnp.where(w.h * decay > 5, Tier.STIFF, Tier.CAREFUL).astype(jnp.int32)
     wanted = jnp.where(stiff, Tier.STIFF, jnp.where(noisy, Tier.CAREFUL, Tier.FAST))
     far = control.t_end - w.t > _WORTH_SWITCHING * w.h
     return jnp.maximum(jnp.where(far, wanted, Tier.FAST), field.method.tier).astype(jnp.int32)

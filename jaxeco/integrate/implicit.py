@@ -81,7 +81,9 @@ class BlockKvaerno5(diffrax.AbstractAdaptiveSolver):
         h, first = terms.contr(t0, t1), solver_state
         if made_jump is not False:
             first = lax.cond(made_jump, lambda: self.func(terms, t0, y0, args), lambda: first)
-        newton_step = self.newton_step or chord(lambda y: self.func(terms, t0, y, args), y0, h, len(y0))
+        newton_step = self.newton_step or chord(
+            lambda y: self.func(terms, t0, y, args), y0, h, len(y0)
+        )
 
         def add_stage(carry: Any, inputs: Any) -> tuple[Any, None]:
             (ks, worst), (i, fraction, row, guess) = carry, inputs

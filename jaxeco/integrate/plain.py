@@ -31,7 +31,9 @@ def check_engine(engine: str, solver: Any, step: float | None) -> Plain | None:
         raise ValueError(unknown("engine", engine, ("blocks", "diffrax")))
     if engine == "blocks":
         if solver is not None or step is not None:
-            raise ValueError('`solver` and `step` belong to the plain engine: add engine="diffrax".')
+            raise ValueError(
+                '`solver` and `step` belong to the plain engine: add engine="diffrax".'
+            )
         return None
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -101,4 +103,8 @@ def plain_solve(
     )
     ys = jnp.where(reached, jnp.where(populations & (ys < 0), 0, ys), jnp.nan)
     gone = populations & (y0 > 0) & (ys == 0)
-    return ys, status, jnp.where(gone.any(0), ts[0] + jnp.where(gone, clocks, jnp.inf).min(0), jnp.nan)
+    return (
+        ys,
+        status,
+        jnp.where(gone.any(0), ts[0] + jnp.where(gone, clocks, jnp.inf).min(0), jnp.nan),
+    )

@@ -79,7 +79,9 @@ def _run_tier(
 
     w = run.walker
     w, slope = begin(field, control, w._replace(status=jnp.maximum(w.status, 0)))
-    return lax.while_loop(lambda c: running(c[0]).any(), stretch, (run._replace(walker=w), slope))[0]
+    return lax.while_loop(lambda c: running(c[0]).any(), stretch, (run._replace(walker=w), slope))[
+        0
+    ]
 
 
 def _integrate(
@@ -196,7 +198,9 @@ def solve(
             "`params` and set it with model.replace(name=value)."
         )
     if plain := check_engine(engine, solver, step):
-        ys, status, _ = plain_solve(structure, plain, limit, jnp.stack(starts), params, times, control)
+        ys, status, _ = plain_solve(
+            structure, plain, limit, jnp.stack(starts), params, times, control
+        )
     else:
         settings = (control.rtol, control.atol, jnp.int32(limit))
         ys, status = _solve(structure, starts, params, times, settings)

@@ -54,9 +54,10 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
         def moved(slope: Any) -> Any:
             return jax.tree.map(jnp.add, y0, terms.prod(slope, control))
 
-        def stage(fraction: Any, slope: Any) -> Any:
-            t = jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0))
-            return self.func(terms, t, moved(slope), args)
+        def stage(fraction: Any, y: Any) -> Any:
+            return self.func(
+                terms, jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0)), y, args
+            )
 
         first = solver_state  # the last stage of one step is the first of the next
         if made_jump is not False:
@@ -64,9 +65,9 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
         if self.unroll:
             stages = [first]
             for fraction, row in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
-                stages.append(stage(float(fraction), _combine(row, stages)))
+                stages.append(stage(float(fraction), moved(_combine(row, stages))))
         else:
-            stages = _looped(stage, first, jnp.result_type(t0))
+            stages = _looped(stage, moved, first, jnp.result_type(t0))
         y1 = moved(_combine(_TABLEAU.b_sol, stages))
         error = terms.prod(_combine(_TABLEAU.b_error, stages), control)
         k = jax.tree.map(lambda *k: jnp.stack(k), *(terms.prod(f, control) for f in stages))
@@ -84,16 +85,22 @@ def weighted(row: Any, stack: Any) -> Any:
     return sum(rest, first)
 
 
-def _looped(stage: Callable[[Any, Any], Any], first: Any, time_dtype: Any) -> list[Any]:
-    count = _TABLEAU.num_stages
+def _looped(
+    stage: Callable[..., Any], moved: Callable[[Any], Any], first: Any, time_dtype: Any
+) -> list[Any]:
+    count, rows = _TABLEAU.num_stages, padded_rows(_TABLEAU.a_lower)
 
-    def add_stage(stack: Any, inputs: Any) -> tuple[Any, None]:
-        i, fraction, row = inputs
-        new = stage(fraction, jax.tree.map(lambda k: weighted(row, k), stack))
-        stack = jax.tree.map(lambda k, f: lax.dynamic_update_index_in_dim(k, f, i, 0), stack, new)
-        return stack, None
+    # Each turn ends by forming the next stage's state, so that XLA stores it and does not fold
+    # the sum into every place where the model reads it.
+    def add_stage(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (stack, y), (i, fraction, row) = carry, inputs
+        stack = jax.tree.map(
+            lambda k, f: lax.dynamic_update_index_in_dim(k, f, i, 0), stack, stage(fraction, y)
+        )
+        return (stack, moved(jax.tree.map(lambda k: weighted(row, k), stack))), None
 
     stack = jax.tree.map(lambda f: jnp.broadcast_to(f, (count, *jnp.shape(f))), first)
-    rows = (np.arange(1, count), _TABLEAU.c.astype(time_dtype), padded_rows(_TABLEAU.a_lower))
-    stack, _ = lax.scan(add_stage, stack, rows)
+    start = (stack, moved(_combine(rows[0, :1], [first])))
+    inputs = (np.arange(1, count), _TABLEAU.c.astype(time_dtype), np.roll(rows, -1, 0))
+    (stack, _), _ = lax.scan(add_stage, start, inputs)
     return [jax.tree.map(lambda k, i=i: k[i], stack) for i in range(count)]

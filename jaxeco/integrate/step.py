@@ -20,7 +20,7 @@ from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker
 
 __all__ = ["Step", "absent_in", "attempt", "begin", "slope_and_noise", "speed"]
 
-_UNROLL_UP_TO = 400  # operations in the model; beyond it, compiling 13 copies costs too much
+_UNROLL_UP_TO = 400  # states times operations; beyond it, 13 copies take too long to compile
 
 
 class Step(NamedTuple):
@@ -139,7 +139,7 @@ def attempt(
         solver = BlockKvaerno5(scale, newton_step)
     else:
         slack = _slack(field, control, w, abs(h * noise), stuck)
-        size = len(field.method.structure.trace(z0.dtype).operations)
+        size = n * len(field.method.structure.trace(z0.dtype).operations)
         solver = UnrolledDopri8(unroll=tier == Tier.FAST and size <= _UNROLL_UP_TO)
     z1, error, _, slope1, _ = solver.step(term, w.t, t1, z0, None, slope, False)
 

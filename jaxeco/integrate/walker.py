@@ -14,7 +14,7 @@ HANDOVER = -1
 
 
 class Tier(enum.IntEnum):
-    """The ways to step a member, cheapest first. A member only ever moves down this list."""
+    """The ways to step a member, cheapest first."""
 
     FAST = 0
     """Explicit, on plain numbers."""

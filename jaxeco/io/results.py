@@ -16,7 +16,15 @@ import xarray as xr
 from jaxeco._messages import listed
 from jaxeco.io.csv import write_csv
 
-__all__ = ["FORMAT", "RESULT_SUFFIXES", "check_target", "load", "replacing", "require_result", "save"]
+__all__ = [
+    "FORMAT",
+    "RESULT_SUFFIXES",
+    "check_target",
+    "load",
+    "replacing",
+    "require_result",
+    "save",
+]
 
 FORMAT = 1
 """The version of the result schemas in docs/results.md."""
@@ -130,6 +138,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         )
     for variable in result.variables.values():
         if "flag_values" in variable.attrs:  # Zarr stores a list, netCDF may store a scalar
-            variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype, ndmin=1)
+            variable.attrs["flag_values"] = np.array(
+                variable.attrs["flag_values"], variable.dtype, ndmin=1
+            )
     text = {k: v.astype(str) for k, v in result.variables.items() if v.dtype.kind == "O"}
     return result.assign(text).drop_encoding()

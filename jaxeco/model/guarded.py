@@ -18,12 +18,23 @@ from jax import Array
 from jaxeco.model import elementary
 from jaxeco.model.program import Operation, Program
 
-__all__ = ["Guards", "guards", "is_float", "run_guarded"]
+__all__ = ["Guards", "as_matrix_product", "guards", "is_float", "run_guarded"]
+
+_SHORT_SUM = 8
 
 
 def is_float(value: Any) -> bool:
     """Whether `value` holds floating-point numbers."""
     return bool(jnp.issubdtype(jnp.result_type(value), jnp.floating))
+
+
+def as_matrix_product(op: Operation, inputs: Sequence[Any]) -> tuple[int, int] | None:
+    """If a `dot_general` multiplies an array by a vector: which input the array is, and the axis."""
+    summed, batch = op.params["dimension_numbers"]
+    for which in (0, 1):
+        if not batch[0] and len(summed[0]) == 1 and jnp.ndim(inputs[1 - which]) == 1:
+            return which, summed[which][0]
+    return None
 
 
 class Guards:
@@ -88,6 +99,15 @@ class Guards:
         if op.name == "pow":
             dtype = jnp.result_type(*inputs)
             return [elementary.power(*(x.astype(dtype) for x in jnp.broadcast_arrays(*inputs)))]
+        if op.name == "dot_general" and (matrix := as_matrix_product(op, inputs)):
+            a, y = inputs[matrix[0]], inputs[1 - matrix[0]]
+            if 0 < len(y) <= _SHORT_SUM:  # written out, it fuses with the rest of the step
+                return [
+                    sum(
+                        column * x
+                        for column, x in zip(jnp.moveaxis(a, matrix[1], 0), y, strict=True)
+                    )
+                ]
         if op.name in ("sqrt", "log"):
             return [getattr(elementary, op.name)(inputs[0])]
         return op.bind(*inputs)

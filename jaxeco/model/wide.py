@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxeco.model import elementary
-from jaxeco.model.guarded import Guards, guards, is_float
+from jaxeco.model.guarded import Guards, as_matrix_product, guards, is_float
 from jaxeco.model.program import Operation, Program
 
 __all__ = ["UnsupportedOperation", "Wide", "run_wide", "widen"]
@@ -91,6 +91,28 @@ def _dot(a: Wide, b: Wide, dimensions: Any) -> Wide:
     return _sum(Wide(a.m * b.m, a.e + b.e), tuple(range(end, end + len(sum_a))))
 
 
+def _banded_dot(matrix: Array, y: Wide) -> Wide:
+    """`matrix @ y` without an exponential for every entry: take the entries of `y` in bands of
+    similar size, largest first, until each row has met one. Usually the first band does."""
+
+    def band(left: Array) -> tuple[Wide, Array, Array]:
+        top = lax.stop_gradient(jnp.where(left.any(), jnp.where(left, y.e, -jnp.inf).max(), 0))
+        within = left & (y.e > top - 30)
+        total = matrix @ (y.m * jnp.exp(jnp.minimum(y.e - top, 60)) * (left | (y.m == 0)))
+        return _wide(total, top), abs(matrix) @ within.astype(matrix.dtype) > 0, left & ~within
+
+    def lower(carry: Any) -> Any:
+        (old, met, left), (new, meets, rest) = carry, band(carry[2])
+        keep = met | ~meets
+        return (
+            Wide(*(jnp.where(keep, *pair) for pair in zip(old, new, strict=True))),
+            met | meets,
+            rest,
+        )
+
+    return lax.while_loop(lambda c: c[2].any() & ~c[1].all(), lower, band(y.m != 0))[0]
+
+
 def _like_identity(function: Any, x: Wide) -> Wide:
     tiny = x.e < -60
     return Wide(jnp.where(tiny, x.m, function(x.plain())), jnp.where(tiny, x.e, 0))
@@ -134,6 +156,11 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any]) -> Sequence[Any]:
     if name == "reduce_sum":
         return [_sum(a, tuple(op.params["axes"]))]
     if name == "dot_general":
+        matrix = as_matrix_product(op, [a.m, b.m])
+        if matrix and a.m.size * b.m.size > 512 and not isinstance(inputs[matrix[0]], Wide):
+            return [
+                _banded_dot(jnp.moveaxis(inputs[matrix[0]], matrix[1], -1), inputs[1 - matrix[0]])
+            ]
         return [_dot(a, b, op.params["dimension_numbers"])]
     if name == "custom_jvp_call":
         return _run(_opened(op.params["call_jaxpr"]), inputs)

@@ -57,11 +57,16 @@ def with_failures(
     """
     values = codes.values.copy()
     counts = np.bincount(values[values >= 0], minlength=len(labels))
-    common = np.sort(np.argsort(-counts, kind="stable")[: len(COLOURS) - (len(labels) > len(COLOURS))])
+    common = np.sort(
+        np.argsort(-counts, kind="stable")[: len(COLOURS) - (len(labels) > len(COLOURS))]
+    )
     slot = np.full(len(labels) + 1, len(common))
     slot[common] = np.arange(len(common))
     fills = [tint(shade, 0.3) for shade in COLOURS]
-    categories = [Category(text, fills[i], n / values.size) for text, i, n in zip(labels, slot, counts, strict=False)]
+    categories = [
+        Category(text, fills[i], n / values.size)
+        for text, i, n in zip(labels, slot, counts, strict=False)
+    ]
     for code, name in flag_names(status).items():
         if code and (failed := status.transpose(*codes.dims).values == code).any():
             values[failed] = len(categories)
@@ -74,7 +79,9 @@ def legend_entries(categories: Sequence[Category]) -> dict[int, tuple[Any, str]]
     groups: dict[Any, list[int]] = {}
     for i, category in enumerate(categories):
         if category.share:
-            groups.setdefault(category.fill if not isinstance(category.fill, str) else i, []).append(i)
+            groups.setdefault(
+                category.fill if not isinstance(category.fill, str) else i, []
+            ).append(i)
     entries = {}
     for fill, (first, *others) in groups.items():
         total = sum(categories[i].share for i in (first, *others))

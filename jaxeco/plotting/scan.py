@@ -69,11 +69,22 @@ def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) ->
             for attracts in (True, False):
                 if not (chosen := (kind == k) & (stable == attracts)).any():
                     continue
-                style: Any = {} if attracts else {"markerfacecolor": "white", "markeredgewidth": 0.6}
+                style: Any = (
+                    {} if attracts else {"markerfacecolor": "white", "markeredgewidth": 0.6}
+                )
                 dense = k in (Kind.CHAOTIC, Kind.TORUS)
-                _dots(panel, x[chosen], peaks[chosen], colour(k), size * (0.6 if dense else 1), **style)
+                _dots(
+                    panel,
+                    x[chosen],
+                    peaks[chosen],
+                    colour(k),
+                    size * (0.6 if dense else 1),
+                    **style,
+                )
                 label = k.label + ("" if k == Kind.EQUILIBRIUM else " maxima")
-                mark = Line2D([], [], linestyle="", marker="o", markersize=4, color=colour(k), **style)
+                mark = Line2D(
+                    [], [], linestyle="", marker="o", markersize=4, color=colour(k), **style
+                )
                 entries[k, not attracts] = (mark, label + ("" if attracts else ", unstable"))
         if (failed := kind == Kind.NONE).any():
             along_foot = {"transform": panel.get_xaxis_transform(), "color": INK, "markersize": 4}

@@ -101,7 +101,9 @@ def _few_members(axes: list[Axes], t: np.ndarray, y: np.ndarray, labels: list[st
     return [(Line2D([], [], color=c), label) for c, label in zip(shades, labels, strict=True)]
 
 
-def _bands(axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], apart: bool) -> _Entries:
+def _bands(
+    axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], apart: bool
+) -> _Entries:
     quantile = np.nanquantile if np.isnan(y).any() else np.quantile
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all failed by then
         levels = quantile(y, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)

@@ -113,13 +113,18 @@ def is_geometric(values: np.ndarray) -> bool:
 def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.Dataset:
     """`result` with a `state` dimension that holds the wanted states."""
     if "state" not in result.dims:
-        per_state = [k for k in result if k not in ("status", "kind", "stable", "period", "lyapunov")]
+        per_state = [
+            k for k in result if k not in ("status", "kind", "stable", "period", "lyapunov")
+        ]
         name = result["state"].item()
         result = result.drop_vars("state")
         result = result.assign({k: result[k].expand_dims(state=[name], axis=-1) for k in per_state})
     if states is None:
         return result
-    states, known = [states] if isinstance(states, str) else list(states), result["state"].values.tolist()
+    states, known = (
+        [states] if isinstance(states, str) else list(states),
+        result["state"].values.tolist(),
+    )
     for name in states:
         if name not in known:
             raise ValueError(unknown("state", name, known))

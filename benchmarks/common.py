@@ -1,0 +1,59 @@
+"""The models, clock and report that the benchmarks share."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jaxeco as je
+
+PARAMS = {"a": 0.6, "b": 1.66, "beta": 0.6, "alpha": 0.6, "theta": 0.1, "d": 0.1, "gamma": 0.9}
+
+
+def mass_action_rates(t, y, p):  # noqa: ANN201
+    S, P = y
+    return (
+        p.a * S * (1 - p.b * S) - p.beta * S * P,
+        P * (p.alpha * S * P / (p.theta + P) - p.d),
+    )
+
+
+def power_law_rates(t, y, p):  # noqa: ANN201
+    S, P = y
+    return (
+        p.a * S * (1 - p.b * S) - p.beta * S**p.gamma * P,
+        P * (p.alpha * S**p.gamma * P / (p.theta + P) - p.d),
+    )
+
+
+def as_model(rates: Callable[..., Any]) -> je.Model:
+    return je.Model(rates, states={"S": 0.2, "P": 0.7}, params=PARAMS)
+
+
+class Timing(NamedTuple):
+    result: Any
+    cold: float
+    warm: float
+
+
+def side_by_side(*jobs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
+    """The first and the best later time of each job. They take turns, so noise hits all alike."""
+    results, times = [None] * len(jobs), [[] for _ in jobs]
+    for _ in range(rounds + 1):
+        for i, job in enumerate(jobs):
+            started = time.perf_counter()
+            results[i] = job()
+            times[i].append(time.perf_counter() - started)
+    return [Timing(r, t[0], min(t[1:])) for r, t in zip(results, times, strict=True)]
+
+
+def report(
+    job: str, ours: Timing, peer: Timing, name: str, target: float | None, check: str
+) -> bool:
+    """Print one comparison, and say whether it meets its target."""
+    ratio = peer.warm / ours.warm
+    met = target is None or ratio >= target
+    goal = "" if target is None else f" (target {target:g}{'' if met else ', MISSED'})"
+    print(f"{job}: {ratio:.1f} times {name}{goal}")
+    print(f"    jaxeco {ours.warm:.3f} s (cold {ours.cold:.1f} s), ", end="")
+    print(f"{name} {peer.warm:.3f} s (cold {peer.cold:.1f} s)\n    {check}", flush=True)
+    return met
