@@ -23,4 +23,5 @@ def run() -> bool:
         job, lambda: job(engine="diffrax", solver=diffrax.Kvaerno5()), rounds=2
     )
     gap = abs(ours.result / peer.result - 1).max()
-    return report("512 stiff members", ours, peer, "Kvaerno5", None, f"they differ by {gap:.0e}")
+    report("512 stiff members", ours, peer, "Kvaerno5", None, f"they differ by {gap:.0e}")
+    return bool(gap < 1e-5)

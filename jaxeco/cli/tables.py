@@ -53,7 +53,7 @@ def _failures(status: xr.DataArray) -> list[tuple[str, int]]:
         for code, name in flag_names(status).items()
         if code
     )
-    return [(name, count) for name, count in counts if count]
+    return [(name, int(count)) for name, count in counts if count]
 
 
 def _heading(result: xr.Dataset, noun: str) -> None:

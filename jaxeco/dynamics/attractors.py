@@ -33,7 +33,7 @@ class Attractor:
 
     @property
     def order(self) -> tuple[float, ...]:
-        """Stable first, then the richest community; nothing here depends on the order of finding."""
+        """Stable first, then the richest community. The order of finding plays no part."""
         fate = self.fate
         means = (-float(f"{x:.4g}") for x in fate.mean[:, 0])
         alive = fate.survives[:, 0]
@@ -47,6 +47,12 @@ class Attractors:
         self.engine = engine
         self.found: list[Attractor] = []
         self.traps: list[tuple[int, Trap]] = []
+
+    @property
+    def slippery(self) -> bool:
+        """Whether members are drawn to an isolated equilibrium with a zero eigenvalue."""
+        fates = (a.fate for a in self.found if a.kind == Kind.EQUILIBRIUM)
+        return any((f.blurred & f.stable & f.survives.all()).item() for f in fates)
 
     def register(
         self, fate: Fate, members: Members, scale: np.ndarray, patience: int

@@ -42,7 +42,7 @@ def _joined(parts: list[Any]) -> Any:
 
 
 def _spread(count: int, among: int) -> np.ndarray:
-    """About `count` positions with no pattern that a grid's rows could share, the first included."""
+    """About `count` positions, the first included, in no pattern that a grid could share."""
     if count >= among:
         return np.arange(among)
     return np.unique((np.arange(count) * 0.6180339887498949 % 1 * among).astype(np.int64))
@@ -127,9 +127,9 @@ class _Mapper:
         labels = self.attractors.register(fate, members, scale, min(self.max_steps, 16384))
         self.basin[index], self.status[index] = labels, fate.status
         trapped = np.isin(labels, [number for number, _ in self.attractors.traps])
-        self.patience = (
-            int(np.median(members.walker.steps[trapped])) + 1 if trapped.mean() > 0.2 else 0
-        )
+        # A sweep could carry members across an equilibrium that attracts from one side only.
+        worthwhile = trapped.mean() > 0.2 and not self.attractors.slippery
+        self.patience = int(np.median(members.walker.steps[trapped])) + 1 if worthwhile else 0
 
     def _sweep(self, pool: _Pool, steps: int) -> _Pool:
         """Run members for about `steps` more, stopping each that falls into a trap."""
@@ -156,7 +156,7 @@ class _Mapper:
             label[w.status != Status.OK] = -1
             self.status[index] = w.status
         self.basin[index] = label
-        self.engine.job.advance(np.count_nonzero(over))
+        self.engine.job.advance(int(np.count_nonzero(over)))
         # An attractor that members reach from inside, by dying out on the way, is a true one.
         died = ~np.isnan(w.extinct_at)
         if died.any():
@@ -201,7 +201,7 @@ def basins(
     found = mapper.attractors.found
     # A piece at a time and in place: NumPy would copy the whole map into wider integers.
     pieces = np.array_split(mapper.basin, -(-grid.size // 2**18))
-    counts = sum(np.bincount(piece + 1, minlength=len(found) + 1)[1:] for piece in pieces)
+    counts = np.sum([np.bincount(x + 1, minlength=len(found) + 1)[1:] for x in pieces], 0)
     order = sorted(np.flatnonzero(counts), key=lambda i: found[i].order)
     renumber = np.full(len(found) + 1, -1, np.int32)  # the last entry is for -1
     renumber[order] = np.arange(len(order))

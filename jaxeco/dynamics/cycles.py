@@ -1,7 +1,7 @@
 """Polish a near return into a periodic orbit by shooting, and read its Floquet multipliers."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def shoot(engine: Engine, guess: Guess, reach: float = _REACH) -> Cycles:
             step = _least_step(eye - np.where(usable[:, None, None], derivative, 0), gap)
             delay = -(normal * (miss + (monodromy @ step[..., None])[..., 0])).sum(1)
             multipliers = _linalg.eigenvalues(derivative)
-            unit = abs(abs(multipliers) - 1) < _NEUTRAL
+            unit: Any = abs(abs(multipliers) - 1) < _NEUTRAL
             radius = abs(np.where(unit, 0, multipliers)).max(1)
             if iteration == 1:
                 first_step[going], first_radius[going] = step, radius
@@ -151,7 +151,7 @@ def shoot(engine: Engine, guess: Guess, reach: float = _REACH) -> Cycles:
                 *(seen.total / part.period, earlier, out.off_unity[going]),
             )
             put(out, going[done], take(found, done))
-            # Give up on a slow iteration, and on a strongly unstable cycle that the member is not on.
+            # Give up on slow progress, and on a very unstable cycle that the member is not on.
             length = abs(step).max(1)
             hopeful = (length < last[going] / 2) & ((radius < 4) | (distance < 1e-7))
             hopeful &= (distance < reach) & (abs(delay) < 0.3 * part.period)

@@ -55,7 +55,7 @@ class Funnel:
             matrix = _linalg.lyapunov_matrix(np.nan_to_num(scaled, posinf=0, neginf=0))
             values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
             axes = vectors / np.sqrt(np.where(values > 0, values, np.nan))[:, None]
-        matrix = np.where((values > 0).all(1)[:, None, None], matrix, np.nan)
+        matrix = np.where(values[:, :1, None] > 0, matrix, np.nan)
         return cls(centre, varied, unit, met, spiral, matrix, axes * met[..., None])
 
     def only(self, rows: np.ndarray) -> "Funnel":

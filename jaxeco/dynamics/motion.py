@@ -193,7 +193,7 @@ def _chaotic(engine: Engine, window: _Window) -> Fate:
 
 
 def _quasi_periodic(engine: Engine, window: _Window) -> Fate:
-    """A torus if a kicked orbit comes back to the same means, and a continuum if it keeps its own."""
+    """A torus if a kicked orbit returns to the same means; a continuum if it keeps its own."""
     populations, weight = engine.method.structure.populations, window.now.weight
     kick = np.where(
         weight > 0, 0.01 * np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None] / weight, 0

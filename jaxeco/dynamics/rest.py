@@ -90,10 +90,10 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
     def among(mask: np.ndarray) -> tuple[Roots, tuple[np.ndarray, ...]]:
         return Roots(*(x[mask] for x in roots)), take(varied, mask)
 
-    neutral = flat.any(1) & roots.free.any(1)
+    neutral: Any = flat.any(1) & roots.free.any(1)
     neutral[neutral] = on_continuum(engine, *among(neutral), scale[neutral])
     f = rates(engine, y, varied)
-    still = (np.where(met, f, 0) == 0).all(1) & (met == roots.free).all(1)
+    still: Any = (np.where(met, f, 0) == 0).all(1) & (met == roots.free).all(1)
     arrived = abs((y - roots.y) / unit).max(1, initial=0) < 10 * engine.control.rtol
     certain = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
     if (i := (top.real < 0) & ~certain & ~neutral).any():

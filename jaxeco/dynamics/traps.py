@@ -24,8 +24,9 @@ _FOREVER = 2**30
 class Trap(Protocol):
     """A test of members' present states."""
 
-    visits: int
-    """How many tests in a row a member must pass."""
+    @property
+    def visits(self) -> int:
+        """How many tests in a row a member must pass."""
 
     def holds(self, w: Walker) -> np.ndarray: ...
 

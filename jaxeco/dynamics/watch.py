@@ -121,7 +121,9 @@ def _weighted(aim: Aim, t: Array, x: Array, rate: Array) -> tuple[Array, Array]:
 
 
 def _returns(aim: Aim, seen: Seen, t0: Array, h: Array, path: _Cubic) -> Seen:
-    side = _Cubic(*(sum(aim.normal * x) for x in path._replace(a=path.a - aim.anchor)))
+    side = _Cubic(
+        *(sum(aim.normal * x, jnp.zeros_like(h)) for x in path._replace(a=path.a - aim.anchor))
+    )
     before, after = side.a, sum(side)
     s = before / (before - after)
     for _ in range(2):
@@ -169,11 +171,11 @@ def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
         # The end slope is in the coordinates of the start, whatever the step's events changed.
         end = w._replace(t=result.walker.t, u=result.end)
         views = (_view(field, w, result.start_slope), _view(field, end, result.slope))
-        new = _observe(field, aim, seen, w, end, views)._replace(arrived=result.arrived)
+        new: Any = _observe(field, aim, seen, w, end, views)._replace(arrived=result.arrived)
         seen = jax.tree.map(lambda a, b: jnp.where(result.accepted, a, b), new, seen)
         return result.walker, result.slope, seen
 
-    start = (*begin(field, control, w), seen)
+    start: Any = (*begin(field, control, w), seen)
     w, _, seen = lax.while_loop(lambda c: active(c[0], c[2]).any(), step, start)
     return (w, seen), None
 

@@ -30,7 +30,7 @@ _INLINABLE = frozenset(
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
     xor""".split()  # noqa: SIM905
 )
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
 }
@@ -39,7 +39,7 @@ _compiling: dict[Any, threading.Lock] = {}
 
 def current_device() -> Any:
     """The device on which JAX would put a new array."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.devices(default)[0] if default is None or isinstance(default, str) else default
 
 

@@ -41,7 +41,8 @@ class Grid:
                 "Rename it in the model."
             )
         sizes = {name: len(values) for name, values in self.vary.items()}
-        sizes.update({"sample": len(column) for column in self.samples.values()})
+        if self.samples:
+            sizes["sample"] = len(next(iter(self.samples.values())))
         self.dims, self.shape = tuple(sizes), tuple(sizes.values())
         self.size = math.prod(self.shape)
         self.varied = tuple(i for i, name in enumerate(model.param_names) if name in self.names)

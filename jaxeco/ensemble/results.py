@@ -77,7 +77,7 @@ def make_result(
     variables: Mapping[str, Any],
     coords: Mapping[str, Any],
 ) -> xr.Dataset:
-    """A result with its provenance. A `status` variable gets its flags, and advice if it needs it."""
+    """A result with its provenance. A `status` variable gets its flags, and any advice."""
     attrs = {
         "jaxeco_format": FORMAT,
         "question": question,

@@ -104,7 +104,7 @@ def _plain_piece(
     params = [np.asarray(own.get(i, p), dtype) for i, p in enumerate(engine.params)]
     axes = [0 if i in own else None for i in range(len(params))]
     control = Control(*(np.asarray(x, dtype) for x in engine.control))
-    one = functools.partial(plain_solve, method.structure, plain, max_steps)
+    one: Any = functools.partial(plain_solve, method.structure, plain, max_steps)
     with jax.default_device(engine.layout.device):
         found = jax.vmap(one, (0, axes, None, None))(
             y0.T[padded].astype(dtype), params, times.astype(dtype), control

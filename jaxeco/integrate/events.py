@@ -1,4 +1,4 @@
-"""The rare outcomes of a step: extinction, blow-up, failure, and a change of coordinates or tier."""
+"""The rare outcomes of a step: extinction, blow-up, failure, new coordinates or a new tier."""
 
 from typing import Any
 

@@ -105,7 +105,7 @@ class Field:
         edges = np.cumsum([len(part) for part in parts])[:-1]
         return jnp.concatenate(list(map(_at_least, parts, jnp.split(least, edges))))
 
-    def joint_rates(self, t: Array, z: Array, logged: Array, absent: Array) -> Array:
+    def joint_rates(self, t: Any, z: Array, logged: Array, absent: Array) -> Array:
         """The rates of `z`, which is `u`, or `u` with a tangent stacked beneath it."""
         n = self.method.structure.size
         if len(z) == n:

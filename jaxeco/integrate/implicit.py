@@ -1,7 +1,7 @@
 """The implicit stepper: diffrax's Kvaerno 5(4) tableau, solved across a block of members.
 
-diffrax's own `Kvaerno5` calls LAPACK member by member. In a block that takes four times as long
-to compile and many times as long to run; `benchmarks/stiff.py` compares the two.
+diffrax's own `Kvaerno5` calls LAPACK member by member. In a block that is many times slower;
+`benchmarks/stiff.py` compares the two.
 """
 
 from collections.abc import Callable
@@ -77,7 +77,7 @@ class BlockKvaerno5(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, Any, Any, diffrax.RESULTS]:
+    ) -> tuple[Any, Any, Any, Any, Any]:
         h, first = terms.contr(t0, t1), solver_state
         if made_jump is not False:
             first = lax.cond(made_jump, lambda: self.func(terms, t0, y0, args), lambda: first)
@@ -106,7 +106,7 @@ class BlockKvaerno5(diffrax.AbstractAdaptiveSolver):
 
         count = _TABLEAU.num_stages
         ks = jnp.stack([h * first] + [jnp.zeros_like(y0)] * (count - 1))
-        rows = (np.arange(1, count), _TABLEAU.c.astype(jnp.result_type(t0)))
+        rows: Any = (np.arange(1, count), _TABLEAU.c.astype(jnp.result_type(t0)))
         rows += (padded_rows(_TABLEAU.a_lower), padded_rows(_TABLEAU.a_predictor))
         (ks, worst), _ = lax.scan(add_stage, (ks, jnp.zeros(y0.shape[1:], y0.dtype)), rows)
         y1 = y0 + weighted(_TABLEAU.b_sol, ks)

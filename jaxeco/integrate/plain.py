@@ -62,12 +62,12 @@ def plain_solve(
     n, populations = structure.size, structure.populations
     field = Field(Method(structure), params)
 
-    def rates(t: Array, state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+    def rates(t: Any, state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         y = state[0][:, None]
         absent = populations[:, None] & (y <= 0)
         f = field.rates(jnp.reshape(t, 1).astype(y.dtype), y, jnp.zeros_like(absent), absent)
         # Beside each state runs a clock that stops at zero, and so reads the time of extinction.
-        return f[:, 0], jnp.where(populations & (state[0] <= 0), 0, jnp.ones_like(state[0]))
+        return f[:, 0], (populations & (y0 > 0) & (state[0] > 0)).astype(y0.dtype)
 
     def too_large(t: Array, y: tuple[Array, Array], args: None, **_: Any) -> Array:
         return abs(y[0]).max() > 1 / depth_limit(y0.dtype)
@@ -79,7 +79,7 @@ def plain_solve(
     adaptive = diffrax.PIDController(
         control.rtol, control.atol, norm=norm, dtmin=shortest, force_dtmin=False
     )
-    solution = diffrax.diffeqsolve(
+    solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),
         plain.solver,
         ts[0],
@@ -92,13 +92,21 @@ def plain_solve(
         max_steps=max_steps,
         throw=False,
     )
-    (ys, clocks), (last, _), result = *solution.ys, solution.result
+    ((ys, clocks), (last, _)), result = solution.ys, solution.result
     ys = ys.at[0].set(y0)
     reached = jnp.isfinite(ys).all(1, keepdims=True)
     grown = abs(last).max() > 1e6 * jnp.maximum(abs(y0).max(), 1)
+    nudge = jnp.finfo(y0.dtype).eps ** 0.5 * (ts[-1] - ts[0])
+    t, y = solution.ts[1][0], last[0]
+    beyond = rates(t + nudge, (y + nudge * rates(t, (y, y), None)[0], y), None)[0]
     status = jnp.select(
-        [reached.all(), result == diffrax.RESULTS.max_steps_reached, grown],
-        [Status.OK, Status.STEP_LIMIT, Status.UNBOUNDED],
+        [
+            reached.all(),
+            result == diffrax.RESULTS.max_steps_reached,
+            grown,
+            jnp.isfinite(beyond).all(),
+        ],
+        [Status.OK, Status.STEP_LIMIT, Status.UNBOUNDED, Status.STALLED],
         Status.NON_FINITE,
     )
     ys = jnp.where(reached, jnp.where(populations & (ys < 0), 0, ys), jnp.nan)

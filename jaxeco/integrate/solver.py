@@ -48,7 +48,7 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, Any, Any, diffrax.RESULTS]:
+    ) -> tuple[Any, Any, Any, Any, Any]:
         control = terms.contr(t0, t1)
 
         def moved(slope: Any) -> Any:

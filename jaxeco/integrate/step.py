@@ -152,6 +152,10 @@ def attempt(
     accepted = active & (ratio <= 1)
     next_h = h * _growth(ratio, tier)
     next_h = jnp.where(accepted & lands & (next_h > h) & (next_h < w.h), w.h, next_h)
+    # With no end time, a creep towards a double root would reach the tolerance in a few huge steps
+    # and slip across. Steps in proportion to the time leave room to notice the root first.
+    endless = (control.t_end == jnp.inf) & (w.steps > 24)
+    next_h = jnp.where(endless & (next_h > h), jnp.minimum(next_h, jnp.maximum(h, t1 / 7)), next_h)
     moved = jnp.where(accepted, z1, z0)
     new = w._replace(
         t=jnp.where(accepted, t1, w.t),

@@ -29,7 +29,7 @@ def is_float(value: Any) -> bool:
 
 
 def as_matrix_product(op: Operation, inputs: Sequence[Any]) -> tuple[int, int] | None:
-    """If a `dot_general` multiplies an array by a vector: which input the array is, and the axis."""
+    """If a `dot_general` is an array times a vector: which input the array is, and its axis."""
     summed, batch = op.params["dimension_numbers"]
     for which in (0, 1):
         if not batch[0] and len(summed[0]) == 1 and jnp.ndim(inputs[1 - which]) == 1:
@@ -61,7 +61,7 @@ class Guards:
         return op is not None and any(self._constant(i) > 0 for i in op.inputs)
 
     def _constant(self, slot: int) -> float:
-        value = self.program.constants.get(slot)
+        value: Any = self.program.constants.get(slot)
         plain = isinstance(value, int | float | np.generic | np.ndarray) or hasattr(value, "val")
         return float(np.asarray(value)) if plain and np.ndim(value) == 0 else np.nan
 

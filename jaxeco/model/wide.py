@@ -102,7 +102,7 @@ def _banded_dot(matrix: Array, y: Wide) -> Wide:
         return _wide(total, top), abs(matrix) @ within.astype(matrix.dtype) > 0, left & ~within
 
     def lower(carry: Any) -> Any:
-        (old, met, left), (new, meets, rest) = carry, band(carry[2])
+        (old, met, _), (new, meets, rest) = carry, band(carry[2])
         keep = met | ~meets
         return (
             Wide(*(jnp.where(keep, *pair) for pair in zip(old, new, strict=True))),
@@ -144,7 +144,7 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any]) -> Sequence[Any]:
         out = op.bind(left, right)[0]
         return [out if name in _COMPARISONS else Wide(out, e)]
     if name in ("pow", "integer_pow", *_ROOTS):
-        exponent = _plain(inputs[1]) if name == "pow" else op.params.get("y", _ROOTS.get(name))
+        exponent: Any = _plain(inputs[1]) if name == "pow" else op.params.get("y", _ROOTS.get(name))
         m = rules.compute(op, [a.m, exponent] if name == "pow" else [a.m])[0]
         return [_wide(m, a.e * exponent)]
     if name == "log":

@@ -67,7 +67,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     chart, entries = draw_map(ax, codes, categories), legend_entries(categories)
     names = [name if name in result["state"] else None for name in (chart.x, chart.y)]
 
-    def along(orbit: xr.DataArray) -> list[np.ndarray | None]:
+    def along(orbit: xr.DataArray) -> list[Any]:
         return [None if name is None else orbit.sel(state=name).values for name in names]
 
     for panel in chart.axes if names[0] else ():
@@ -78,7 +78,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
             continue
         x, y = along(attractor["orbit"])
         for panel in chart.axes:
-            _overlay(panel, np.asarray(x), np.full(np.shape(x), 0.5) if y is None else y, style)
+            _overlay(panel, x, np.full(np.shape(x), 0.5) if y is None else y, style)
         if entries.get(i, ("", ""))[1].startswith(labels[i]):
             entries[i] = ((entries[i][0], Line2D([], [], **style)), entries[i][1])
     add_legend(chart.axes, ax is None, list(entries.values()))

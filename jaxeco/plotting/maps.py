@@ -117,7 +117,7 @@ def _cells(ax: Axes, codes: xr.DataArray, colours: dict[str, Any]) -> None:
     dims = [str(dim) for dim in codes.dims]
     codes = codes.sortby(dims) if dims else codes
     codes = codes.isel({d: slice(None, None, -(-codes.sizes[d] // _MOST_CELLS)) for d in dims})
-    edges = [*(_edges(codes[d].values) for d in dims), [0, 1], [0, 1]][:2]
+    edges: list[Any] = [*(_edges(codes[d].values) for d in dims), [0, 1], [0, 1]][:2]
     ax.pcolormesh(*edges, np.atleast_2d(codes.values.T), rasterized=True, **colours)
     _label(ax, codes, *[*dims, None, None][:2])
 

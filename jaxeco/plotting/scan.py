@@ -87,7 +87,11 @@ def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) ->
                 )
                 entries[k, not attracts] = (mark, label + ("" if attracts else ", unstable"))
         if (failed := kind == Kind.NONE).any():
-            along_foot = {"transform": panel.get_xaxis_transform(), "color": INK, "markersize": 4}
+            along_foot: Any = {
+                "transform": panel.get_xaxis_transform(),
+                "color": INK,
+                "markersize": 4,
+            }
             (mark,) = panel.plot(x[failed], np.full(failed.sum(), 0.03), "x", **along_foot)
             entries[len(Kind), False] = (mark, "no verdict")
         panel.set(ylabel=text(state), yscale="log" if log else "linear")

@@ -40,9 +40,10 @@ def colour(i: int) -> str:
     return COLOURS[i % len(COLOURS)]
 
 
-def tint(shade: Any, white: float) -> tuple[float, ...]:
+def tint(shade: Any, white: float) -> tuple[float, float, float]:
     """`shade` mixed with that share of white."""
-    return tuple(white + (1 - white) * x for x in to_rgb(shade))
+    red, green, blue = (white + (1 - white) * x for x in to_rgb(shade))
+    return red, green, blue
 
 
 def text(value: object) -> str:

@@ -1,0 +1,1 @@
+"""Short studies that use only the public API."""

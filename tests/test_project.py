@@ -1,0 +1,51 @@
+"""The manual's examples run, the experiments run, and imports follow the layers."""
+
+import ast
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxeco as je
+from experiments.__main__ import main as run_experiments
+
+ROOT = Path(__file__).parents[1]
+LAYERS = "cli plotting dynamics bifurcation ensemble integrate io catalogue model".split()  # noqa: SIM905
+
+
+def blocks(path, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", path.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(p, "python")],
+    ids=lambda page: page.name,
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for code in blocks(page, "python"):
+        exec(code, scope)
+    assert "je" in scope
+
+
+def test_the_example_model_file_has_its_equilibrium(tmp_path):
+    (tmp_path / "stock.toml").write_text(blocks(ROOT / "docs/models.md", "toml")[0])
+    result = je.scan(je.load_model(tmp_path / "stock.toml").replace(cost=0.8))
+    np.testing.assert_allclose(result["state_mean"], [0.8, 0.2, 0], atol=1e-12)
+
+
+def test_experiments(tmp_path):
+    run_experiments(["--quick", "--out", str(tmp_path)])
+    assert [plt.imread(path).std() > 0 for path in tmp_path.iterdir()] == [True, True]
+
+
+def test_imports_point_down():
+    for path in ROOT.glob("jaxeco/*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
+            if parts[:1] == ["jaxeco"] and parts[1:2] and parts[1] in LAYERS:
+                assert LAYERS.index(parts[1]) >= LAYERS.index(path.parent.name), path

@@ -1,0 +1,48 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxeco as je
+from tests.helpers import equations
+
+LOGISTIC = equations({"N": "r*N*(1 - N/K)"}, {"N": 0.5}, {"r": 1.3, "K": 4})
+TS = jnp.array([0.5, 1.0, 3.0])
+
+
+def solved(values, ts=TS):
+    return je.solve(LOGISTIC.replace(N=values[0], r=values[1], K=values[2]), ts)[:, 0]
+
+
+def exact(values, ts=TS):
+    n, r, k = values
+    return k * n / (n + (k - n) * jnp.exp(-r * (ts - ts[0])))
+
+
+def test_jit_and_vmap_with_stiff_and_invalid_members():
+    values = jnp.array([[0.5, 1.3, 4], [0, 1, 1], [1e-200, 400, 2], [1, 1e8, 2], [-1, 1, 1]])
+    found = jax.jit(jax.vmap(solved))(values)
+    assert_allclose(found[:4], [exact(values[0]), [0] * 3, exact(values[2]), [1, 2, 2]], rtol=1e-6)
+    assert np.isnan(found[4]).all()
+
+
+@pytest.mark.parametrize("start", [0.5, 4.0, 0.0], ids=["moving", "at rest", "absent"])
+def test_derivatives_in_values_and_times(start):
+    values = jnp.array([start, 1.3, 4.0])
+    expected = jax.jacfwd(exact, (0, 1))(values, TS)
+    for transform in (jax.jacfwd, jax.jacrev):
+        for found, wanted in zip(transform(solved, (0, 1))(values, TS), expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
+
+
+def test_gradient_through_an_extinction():
+    model = equations({"x": "-a*sqrt(x)", "y": "sqrt(x)"}, {"x": 4, "y": 0}, {"a": 2})
+    slope = jax.grad(lambda m: je.solve(m, [0, 5])[-1, 1])(model)  # y ends at y0 + x0/a
+    assert_allclose(jax.tree.leaves(slope), [0.5, 1, -1], rtol=1e-6)
+
+
+def test_a_failure_warns_and_leaves_nan():
+    with pytest.warns(je.JaxecoWarning, match="without bound"):
+        ys = je.solve(LOGISTIC.replace(r=-1, N=8), [0, 0.5, 3])
+    assert_allclose(ys[:, 0], [8, 4 / (1 - np.exp(0.5) / 2), np.nan], rtol=1e-6)
