@@ -9,7 +9,7 @@ import jax
 
 from jaxeco.ensemble.job import cores
 
-NAMES = ("ensembles", "stiff", "memory")
+NAMES = ("ensembles", "stability", "stiff", "memory")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")

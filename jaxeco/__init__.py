@@ -9,6 +9,9 @@ if "JAX_ENABLE_X64" not in _os.environ:
 
 from jaxeco._messages import JaxecoWarning
 from jaxeco._version import __version__
+from jaxeco.bifurcation.bifurcations import bifurcations
+from jaxeco.bifurcation.equilibria import equilibria
+from jaxeco.bifurcation.stability import stability_map
 from jaxeco.dynamics.basins import basins
 from jaxeco.dynamics.scan import scan
 from jaxeco.ensemble.simulate import simulate
@@ -25,6 +28,8 @@ __all__ = [
     "UnrolledDopri8",
     "__version__",
     "basins",
+    "bifurcations",
+    "equilibria",
     "load",
     "load_model",
     "model",
@@ -33,4 +38,5 @@ __all__ = [
     "scan",
     "simulate",
     "solve",
+    "stability_map",
 ]

@@ -14,7 +14,7 @@ import jaxeco as je
 from jaxeco.io.results import RESULT_SUFFIXES, check_target, replacing
 
 app = typer.Typer(
-    help="Ensembles, basins and scans for ecological differential equations.",
+    help="Ensembles, basins and bifurcations of ecological differential equations.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -119,6 +119,20 @@ def read_model(source: str, settings: list[str] | None, varied: Iterable[str] = 
 def read_grid(vary: list[str] | None) -> dict[str, np.ndarray]:
     """The values of `--vary`."""
     return named("--vary", "NAME=LO:HI:COUNT[:log]", vary, _values)
+
+
+def _range(text: str, where: str) -> tuple[float, float]:
+    parts = text.split(":")
+    if len(parts) > 2:  # a grid's range serves too, though its count is not needed
+        return tuple(_values(text, where)[[0, -1]].tolist())
+    if len(parts) < 2:
+        raise ValueError(f"In {where}: write LO:HI, such as 0:1.")
+    return number(parts[0], where), number(parts[1], where)
+
+
+def read_ranges(flag: str, items: list[str] | None) -> dict[str, tuple[float, float]]:
+    """The values of repeated `NAME=LO:HI` options."""
+    return named(flag, "NAME=LO:HI", items, _range)
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -1,15 +1,26 @@
 """Short plain-text summaries of results."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxeco.bifurcation.stability import regime_labels
 from jaxeco.dynamics.outcomes import scan_outcomes
 from jaxeco.io.csv import flag_names
 
-__all__ = ["cell", "print_table", "show_basins", "show_scan", "show_simulation"]
+__all__ = [
+    "cell",
+    "print_table",
+    "show_basins",
+    "show_bifurcations",
+    "show_equilibria",
+    "show_scan",
+    "show_simulation",
+    "show_stability",
+]
 
 MOST_ROWS = 30
 MOST_STATES = 6
@@ -43,7 +54,7 @@ def _span(low: Any, high: Any) -> str:
 
 
 def _spread(values: np.ndarray) -> str:
-    values = values[~np.isnan(values)]
+    values = values[values == values]
     return _span(values.min(), values.max()) if values.size else "-"
 
 
@@ -107,19 +118,89 @@ def show_basins(result: xr.Dataset) -> None:
     print_table(header, rows + failed)
 
 
-def show_scan(result: xr.Dataset) -> None:
-    """Each outcome's share, and where in the grid it occurs."""
-    _heading(result, "member")
-    (codes, labels), status = scan_outcomes(result), result["status"]
-    varied = [str(name) for name in status.coords]
-    masks = {label: codes.values == i for i, label in enumerate(labels)}
-    masks |= {name: status.values == code for code, name in flag_names(status).items() if code}
-    columns = [
-        result[k].broadcast_like(status).transpose(*status.dims).values for k in ("period", *varied)
-    ]
+def _show_regions(
+    variable: xr.DataArray, masks: dict[str, np.ndarray], heading: str, *more: xr.DataArray
+) -> None:
+    """Each category's share of the grid, and the span of each varied name within it."""
+    spans = [*more, *(variable[name] for name in variable.coords)]
+    columns = [x.broadcast_like(variable).transpose(*variable.dims).values for x in spans]
     rows = [
         [label, f"{mask.mean():.2%}", f"{mask.sum():,}", *(_spread(x[mask]) for x in columns)]
         for label, mask in masks.items()
         if mask.any()
     ]
-    print_table(["outcome", "share", "members", "period", *varied], rows)
+    print_table([heading, "share", "members", *(str(x.name) for x in spans)], rows)
+
+
+def show_scan(result: xr.Dataset) -> None:
+    """Each outcome's share, and where in the grid it occurs."""
+    _heading(result, "member")
+    (codes, labels), status = scan_outcomes(result), result["status"]
+    masks = {label: codes.values == i for i, label in enumerate(labels)}
+    masks |= {name: status.values == code for code, name in flag_names(status).items() if code}
+    _show_regions(status, masks, "outcome", result["period"])
+
+
+def show_stability(result: xr.Dataset) -> None:
+    """Each regime's share, and where in the grid it occurs."""
+    regime = result["regime"]
+    print(f"{result.attrs['model_name']}: {regime.size:,} cells")
+    masks = {label: regime.values == i for i, label in enumerate(regime_labels(result))}
+    _show_regions(regime, masks, "stable", result["n_equilibria"])
+
+
+def show_equilibria(result: xr.Dataset) -> None:
+    """Each equilibrium with its type, leading eigenvalues and invasion rates; stable ones first."""
+    print(f"{result.attrs['model_name']}: {result.sizes['equilibrium']} equilibria found")
+    states, rows = result["state"].values.tolist(), []
+    for i in np.argsort(~result["stable"].values, kind="stable")[: MOST_ROWS + 1]:
+        e = result.isel(equilibrium=i)
+        pairs = zip(e["eigenvalue_real"].values, e["eigenvalue_imag"].values, strict=True)
+        modes = [cell(a, 4) + (f" +/- {cell(b, 4)}i" if b > 0 else "") for a, b in pairs if b >= 0]
+        rates = zip(states, e["invasion_rate"].values, strict=True)
+        invasion = [f"{name} {cell(rate, 4)}" for name, rate in rates if not np.isnan(rate)]
+        rows.append(
+            [
+                i,
+                e["kind"],
+                *e["point"].values,
+                ", ".join(modes[:3]) or "-",
+                ", ".join(invasion) or "-",
+            ]
+        )
+    rows += [[]] * (result.sizes["equilibrium"] - len(rows))
+    print_table(["#", "kind", *states, "leading eigenvalues", "invasion rates"], rows)
+
+
+def show_bifurcations(result: xr.Dataset) -> None:
+    """The special points, what moves them most, and the branches."""
+    params, states = result["param"].values.tolist(), result["state"].values[:MOST_STATES].tolist()
+    others, rows = result["wrt"].values.tolist(), []
+    values = np.array([json.loads(result.attrs["model"])["params"][name] for name in others])
+    print(f"{result.attrs['model_name']}: {result.sizes['special']} special points")
+    for i in range(result.sizes["special"]):
+        s = result.isel(special=i)
+        slopes = s["special_gradient"].values[0]
+        top = [k for k in np.argsort(-abs(slopes * values))[:3] if abs(slopes[k]) > 1e-7]
+        moves = ", ".join(f"{others[k]} {slopes[k]:+.3g}" for k in top) or "-"
+        where = [cell(x, 10) for x in s["special_params"].values]
+        rows.append(
+            [
+                s["special_kind"],
+                *where,
+                *s["special_state"].values[:MOST_STATES],
+                s["special_l1"],
+                s["special_period"],
+                moves,
+            ]
+        )
+    if rows:
+        print_table(["kind", *params, *states, "l1", "period", f"d {params[0]} / d ..."], rows)
+    rows = []
+    for i in range(result.sizes["branch"]):
+        b, own = result.isel(branch=i), result["node_branch"].values == i
+        spans = [_spread(x) for x in result["node_params"].values[own].T]
+        present = ", ".join(result["state"].values[b["branch_present"].values]) or "-"
+        rows.append([i, b["branch_kind"], present, *spans, b["branch_start"], b["branch_end"]])
+    print()
+    print_table(["branch", "of", "present", *params, "starts at", "ends at"], rows)

@@ -12,8 +12,8 @@ from jaxeco._messages import listed
 from jaxeco.dynamics.attractors import Attractor, Attractors
 from jaxeco.dynamics.fate import Fate, Kind
 from jaxeco.dynamics.outcomes import describe
-from jaxeco.dynamics.settle import coast, settle
-from jaxeco.dynamics.setup import MAX_STEPS, long_run
+from jaxeco.dynamics.settle import MAX_STEPS, coast, settle
+from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine, Members
 from jaxeco.ensemble.grid import Grid
@@ -195,7 +195,7 @@ def basins(
             f"basins varies starting states, not parameters ({names}). Use scan to vary "
             "parameters, or fix them with model.replace (--set)."
         )
-    with long_run("basins", grid, rtol, atol, dtype, block_size, progress) as engine:
+    with autonomous_engine("basins", grid, rtol, atol, dtype, block_size, progress) as engine:
         mapper = _Mapper(engine, grid, max_steps)
         mapper.run()
     found = mapper.attractors.found

@@ -8,8 +8,8 @@ import xarray as xr
 
 from jaxeco.dynamics.coordinates import members_at, to_point, to_state
 from jaxeco.dynamics.fate import Fate, Kind
-from jaxeco.dynamics.settle import settle
-from jaxeco.dynamics.setup import MAX_STEPS, long_run
+from jaxeco.dynamics.settle import MAX_STEPS, settle
+from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.dynamics.watch import watch
 from jaxeco.ensemble.blocks import put, take
 from jaxeco.ensemble.engine import Engine, Members
@@ -81,7 +81,7 @@ def scan(
         if "state_peaks" in arrays:
             arrays["state_peaks"][index] = _peaks(engine, members, fate, max_steps).T
 
-    with long_run("scan", grid, rtol, atol, dtype, block_size, progress) as engine:
+    with autonomous_engine("scan", grid, rtol, atol, dtype, block_size, progress) as engine:
         # Neighbours cost about the same, so each piece takes blocks from all over the grid.
         lanes = engine.layout.lanes
         count = len(list(engine.job.pieces(grid.size, engine.layout.capacity, lanes)))

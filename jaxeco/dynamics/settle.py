@@ -8,10 +8,12 @@ from jaxeco.dynamics.motion import History, still_moving
 from jaxeco.dynamics.rest import coming_to_rest
 from jaxeco.ensemble.blocks import put, take
 from jaxeco.ensemble.engine import Engine, Members
+from jaxeco.ensemble.linear import linearise
 from jaxeco.integrate.status import Status
 
-__all__ = ["coast", "settle"]
+__all__ = ["MAX_STEPS", "coast", "settle"]
 
+MAX_STEPS = 200_000
 _FIRST_ROUND = 48
 _WATCH_AFTER = 300  # steps; most equilibria are certain by then, and need no second kernel
 _HOPELESS_DEPTH = -1e9  # a logarithm that low, with no verdict, is a heteroclinic approach
@@ -38,6 +40,9 @@ def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int)
     members, index = take(members, slice(None)), np.arange(members.size)
     history = History.new(abs(starts))
     steps, spent = _FIRST_ROUND, 0
+    # The Jacobian's kernel compiles while the stepper's does.
+    first = take((starts, members.varied), slice(1))
+    engine.job.meanwhile(lambda: linearise(engine, first[0].T, first[1]))
     while len(index):
         if spent < _WATCH_AFTER:
             coast(engine, members, steps, max_steps)

@@ -9,11 +9,11 @@ from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.linear import linearise, rates
 
-__all__ = ["Roots", "boundary_jacobian", "nearby_roots", "on_continuum"]
+__all__ = ["TRACE", "Roots", "boundary_jacobian", "nearby_roots", "on_continuum"]
 
 _ITERATIONS = 40
 _DAMPING = 1e-8  # of each row's size, so that a continuum of roots is approached, not leapt along
-_TRACE = 1e-60  # of a population's scale
+TRACE = 1e-60  # of a population's scale
 
 
 class Roots(NamedTuple):
@@ -71,7 +71,7 @@ def boundary_jacobian(
     constant loss gets a row and column that only say that it falls fast.
     """
     absent = engine.method.structure.populations & (y == 0)
-    jacobian = linearise(engine, np.where(absent, _TRACE * scale, y), varied)[1]
+    jacobian = linearise(engine, np.where(absent, TRACE * scale, y), varied)[1]
     held = absent & (rates(engine, y, varied) < 0)
     return _linalg.restrict(jacobian, ~held, -abs(jacobian).sum((1, 2)) - 1e-100)
 

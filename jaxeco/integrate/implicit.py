@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxeco.integrate.solver import padded_rows, weighted
 
-__all__ = ["BlockKvaerno5", "chord"]
+__all__ = ["BlockKvaerno5", "chord", "inverse_of"]
 
 _TABLEAU: Any = diffrax.Kvaerno5.tableau
 _GAMMA = float(_TABLEAU.a_diagonal[-1])
@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 10
 _CONVERGED = 0.01  # of the allowed error
 
 
-def _inverse(matrix: Array) -> Array:
+def inverse_of(matrix: Array) -> Array:
     """Gauss-Jordan on `(row, column, ...)`.
 
     It does not pivot, so an absent species' row stays exactly zero and units do not matter. A bad
@@ -49,7 +49,7 @@ def chord(rates: Callable[[Array], Array], y: Array, h: Array, n: int) -> Callab
     eye = np.eye(n, len(y), dtype=y.dtype).reshape(n, len(y), *[1] * (y.ndim - 1))
     directions = jnp.broadcast_to(eye, (n, *y.shape))
     jacobian = jax.vmap(lambda v: jax.jvp(rates, (y,), (v,))[1][:n], 0, 1)(directions)
-    inverse = lax.stop_gradient(_inverse(eye[:, :n] - _GAMMA * h * jacobian))
+    inverse = lax.stop_gradient(inverse_of(eye[:, :n] - _GAMMA * h * jacobian))
     return lambda x: (inverse * x.reshape(-1, 1, n, *x.shape[1:])).sum(2).reshape(x.shape)
 
 

@@ -14,6 +14,9 @@ _TABLES = {
     "simulate": ("trajectory", ("state",)),
     "basins": ("basin", ("state",)),
     "scan": ("status", ("state",)),
+    "equilibria": ("kind", ("state", "mode")),
+    "stability_map": ("regime", ("state",)),
+    "bifurcations": ("node_branch", ("state", "param", "mode")),
 }
 
 
@@ -42,16 +45,33 @@ def _with_attractors(result: xr.Dataset) -> xr.Dataset:
     return result.drop_dims("attractor").assign(described)
 
 
+def _with_specials(result: xr.Dataset) -> xr.Dataset:
+    """Give each node of a diagram its branch's kind, and its own if it is a special point."""
+    names = np.full(result.sizes["node"], "", object)
+    for kind, branch, params in zip(
+        *(result[f"special_{k}"].values for k in ("kind", "branch", "params")), strict=True
+    ):
+        own = np.flatnonzero(result["node_branch"].values == branch)
+        names[own[abs(result["node_params"].values[own] - params).sum(1).argmin()]] = kind
+    kinds = result["branch_kind"].values[result["node_branch"].values]
+    return result.drop_dims(["special", "branch"]).assign(
+        kind=("node", kinds), special=("node", names)
+    )
+
+
 def write_csv(result: xr.Dataset, path: Path) -> None:
     """One row for each member (and time), one column for each variable and state."""
     lead, across = _TABLES[result.attrs["question"]]
     if lead == "basin":
         result = _with_attractors(result)
+    if lead == "node_branch":
+        result = _with_specials(result)
     rows = {dim: size for dim, size in result[lead].sizes.items() if dim not in across}
     columns: list[tuple[str, Any]] = []
     for name in (*result.coords, *result.data_vars):
         variable = result[name].variable
-        if name in across or not set(variable.dims) <= {*rows, *across}:
+        per_row = not rows or not set(variable.dims).isdisjoint(rows) or not variable.ndim
+        if name in across or not per_row or not set(variable.dims) <= {*rows, *across}:
             continue
         spread = [dim for dim in across if dim in variable.dims]
         for position in np.ndindex(*(variable.sizes[dim] for dim in spread)):

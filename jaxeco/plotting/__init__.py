@@ -19,13 +19,19 @@ _DRAW = {
     "simulate": "series:draw",
     "basins": "basins:draw",
     "scan": "scan:draw",
+    "equilibria": "portrait:draw",
+    "stability_map": "bifurcations:draw_stability",
+    "bifurcations": "bifurcations:draw",
 }
 
 
-def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figure":
+def plot(
+    result: xr.Dataset, ax: "Axes | None" = None, *, over: xr.Dataset | None = None, **options: Any
+) -> "Figure":
     """The natural figure for a result, or for a selection from one.
 
-    With `ax`, everything is drawn into that one set of axes. Trajectories and orbit diagrams take
+    With `ax`, everything is drawn into that one set of axes. `over` is a map to draw on top of: basins
+    beneath a phase portrait, or a stability map beneath curves. Figures with a panel for each state take
     `states=[...]` to choose states and `log=True` for a logarithmic axis.
     """
     module, function = _DRAW[require_result(result).attrs["question"]].split(":")
@@ -33,4 +39,9 @@ def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figur
     known = list(inspect.signature(draw).parameters)[2:]
     for name in options.keys() - known:
         raise TypeError(unknown(f"option for a {result.attrs['question']} figure", name, known))
+    if over is not None:
+        figure = plot(over, ax)
+        if ax is None and len(figure.axes) > 1:
+            raise ValueError("`over` must be a map of two names. Select one slice of it.")
+        ax = ax or figure.axes[0]
     return draw(result, ax, **options)

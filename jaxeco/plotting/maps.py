@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from jaxeco.io.csv import flag_names
 from jaxeco.plotting.style import COLOURS, is_geometric, panels, text, tint
 
-__all__ = ["Category", "Map", "draw_map", "legend_entries", "share", "with_failures"]
+__all__ = ["Category", "Map", "categorise", "draw_map", "legend_entries", "share", "with_failures"]
 
 _MOST_CELLS = 2048  # along one axis; a figure has no more pixels than that
 _MOST_POINTS = 50_000
@@ -48,14 +48,12 @@ def share(fraction: float) -> str:
     return f"{fraction:.1%}"
 
 
-def with_failures(
-    codes: xr.DataArray, labels: Sequence[str], status: xr.DataArray
-) -> tuple[xr.DataArray, list[Category]]:
-    """Colour the outcomes that `codes` numbers, and add a grey for each way of failing.
+def categorise(codes: xr.DataArray, labels: Sequence[str]) -> list[Category]:
+    """Colour the outcomes that `codes` numbers.
 
     If there are more outcomes than colours that can be told apart, the rarest share the last.
     """
-    values = codes.values.copy()
+    values = codes.values
     counts = np.bincount(values[values >= 0], minlength=len(labels))
     common = np.sort(
         np.argsort(-counts, kind="stable")[: len(COLOURS) - (len(labels) > len(COLOURS))]
@@ -63,10 +61,17 @@ def with_failures(
     slot = np.full(len(labels) + 1, len(common))
     slot[common] = np.arange(len(common))
     fills = [tint(shade, 0.3) for shade in COLOURS]
-    categories = [
+    return [
         Category(text, fills[i], n / values.size)
         for text, i, n in zip(labels, slot, counts, strict=False)
     ]
+
+
+def with_failures(
+    codes: xr.DataArray, labels: Sequence[str], status: xr.DataArray
+) -> tuple[xr.DataArray, list[Category]]:
+    """As `categorise`, with a further code and a grey for each way of failing."""
+    values, categories = codes.values.copy(), categorise(codes, labels)
     for code, name in flag_names(status).items():
         if code and (failed := status.transpose(*codes.dims).values == code).any():
             values[failed] = len(categories)

@@ -84,7 +84,9 @@ def titled(axes: Sequence[Axes], own: bool, result: xr.Dataset, what: str) -> Fi
     if len(set(axes)) > 1 and own:
         figure_of(axes[0]).suptitle(title, fontsize="large")
     else:
-        axes[0].set_title(", ".join(filter(None, [title, axes[0].get_title()])))
+        before = axes[0].get_title()  # a slice's values, or the title of a map beneath
+        if text(result.attrs["model_name"]) not in before:
+            axes[0].set_title(", ".join(filter(None, [title, before])))
     return figure_of(axes[0])
 
 
@@ -93,10 +95,14 @@ def add_legend(axes: Sequence[Axes], own: bool, entries: Sequence[tuple[Any, str
     if not entries:
         return
     handles, labels = [h for h, _ in entries], [text(label) for _, label in entries]
-    if not own:
+    figure = figure_of(axes[0])
+    if earlier := getattr(figure, "_jaxeco_legend", None):  # of a map that this is drawn over
+        figure.legends.clear()
+        handles, labels = earlier[0] + handles, earlier[1] + labels
+    elif not own:
         axes[0].legend(handles, labels, fontsize="small", framealpha=0.9)
         return
-    figure = figure_of(axes[0])
+    vars(figure)["_jaxeco_legend"] = (handles, labels)
     width, height = figure.get_size_inches()
     columns = int(np.clip(width // (0.075 * max(map(len, labels)) + 0.65), 1, len(labels)))
     figure.set_size_inches(width, height + 0.22 * -(-len(labels) // columns))

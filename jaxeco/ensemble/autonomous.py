@@ -1,4 +1,4 @@
-"""What `scan` and `basins` do before they start."""
+"""The engine for questions about the long run, which need a model that does not depend on t."""
 
 import contextlib
 import math
@@ -10,23 +10,20 @@ import numpy as np
 
 from jaxeco.ensemble.engine import Engine, check_dtype
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.linear import linearise
 from jaxeco.integrate.walker import Control
 
-__all__ = ["MAX_STEPS", "long_run"]
-
-MAX_STEPS = 200_000
+__all__ = ["autonomous_engine"]
 
 
 @contextlib.contextmanager
-def long_run(
+def autonomous_engine(
     title: str,
     grid: Grid,
-    rtol: float | None,
-    atol: float | None,
-    dtype: Any,
-    block_size: int | None,
-    progress: bool | None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    dtype: Any = None,
+    block_size: int | None = None,
+    progress: bool | None = None,
 ) -> Iterator[Engine]:
     """An engine with no end time. Verdicts are reached in float64, whatever `dtype` steps in."""
     dtype = check_dtype(dtype)
@@ -40,7 +37,4 @@ def long_run(
             )
         engine = Engine.for_grid(title, grid, control, dtype, block_size, progress)
         with engine.job:
-            # The Jacobian's kernel compiles while the stepper's does.
-            y, varied = grid.members(np.arange(1))
-            engine.job.meanwhile(lambda: linearise(engine, y.T, varied))
             yield engine

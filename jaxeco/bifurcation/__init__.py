@@ -1,0 +1,1 @@
+"""Equilibria, stability maps, continuation and normal forms."""

@@ -1,0 +1,161 @@
+"""`bifurcations`: branches along one parameter, or curves in two, from their ranges alone."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import JaxecoWarning, unknown
+from jaxeco.bifurcation.branches import grow_branches
+from jaxeco.bifurcation.chart import Chart
+from jaxeco.bifurcation.curves import grow_curves
+from jaxeco.bifurcation.cycles import grow_cycles
+from jaxeco.bifurcation.diagram import Diagram
+from jaxeco.bifurcation.report import report
+from jaxeco.bifurcation.search import Search, check_box, list_communities
+from jaxeco.ensemble.autonomous import autonomous_engine
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.results import make_result
+from jaxeco.model import Model, check_values, require_model
+
+__all__ = ["bifurcations"]
+
+_SEEDS = 201  # values of one parameter at which all equilibria are sought
+_SLICES, _SLICE_SEEDS = 9, 41
+_CLEAN_ENDS = {
+    "range",
+    "closed",
+    "boundary",
+    "unbounded",
+    "hopf",
+    "infinite-period",
+    "bogdanov-takens",
+    "imperfect",
+    "fed from outside",
+}
+
+
+def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
+        raise ValueError('Give the range of one parameter or of two, as in {"K": (0.1, 10)}.')
+    checked = {}
+    for name, given in ranges.items():
+        if name in model.state_names:
+            raise ValueError(f"{name} is a state. Give the range of a parameter.")
+        if name not in model.param_names:
+            raise ValueError(unknown("parameter", name, model.param_names))
+        if np.ndim(model.params[name]):
+            raise ValueError(f"{name} is an array. Make the entry to be varied a parameter.")
+        pair = check_values(f"The range of {name}", given, population=False)
+        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
+            raise ValueError(f"The range of {name} must be (low, high), with low below high.")
+        checked[name] = (float(pair[0]), float(pair[1]))
+    return checked
+
+
+def _lines(free: int) -> np.ndarray:
+    """`(line, seed, parameter)`: the coordinates at which to seek equilibria.
+
+    They avoid round fractions of a range, where a model is often degenerate.
+    """
+
+    def spaced(count: int) -> np.ndarray:
+        return np.linspace(0.00123, 0.99829, count)
+
+    if free == 1:
+        return spaced(_SEEDS)[None, :, None]
+    across = np.stack(np.meshgrid(spaced(_SLICE_SEEDS), spaced(_SLICES)), -1)
+    return np.concatenate([across, across[..., ::-1]])
+
+
+def _curves(
+    chart: Chart, ranges: Mapping[str, Any], seeds: Any, lines: np.ndarray
+) -> tuple[Diagram, int]:
+    (y, params, line), names, met, missed = seeds, list(ranges), [], 0
+    for number, values in enumerate(lines[:, 0]):
+        along, chosen = number // _SLICES, line == number
+        model = chart.oracle.model.replace(**{names[1 - along]: values[1 - along]})
+        cut, diagram = Chart.of(model, {names[along]: ranges[names[along]]}, chart.scale), Diagram()
+        missed += grow_branches(diagram, cut, y[chosen], params[chosen][:, [along]])
+        for _, special in diagram.specials:
+            at = np.where(np.arange(2) == along, cut.params(special.node.q)[0], values)
+            met.append((special, at, along))
+    grow_curves(diagram := Diagram(), chart, met)
+    return diagram, missed
+
+
+def bifurcations(
+    model: Model,
+    ranges: Mapping[str, Sequence[float]],
+    *,
+    cycles: bool = True,
+    at: Sequence[float] = (),
+    box: Mapping[str, Sequence[float]] | None = None,
+    communities: Iterable[Iterable[str]] | None = None,
+) -> xr.Dataset:
+    """Every branch and bifurcation within the range of one parameter, or curves within two.
+
+    Args:
+        ranges: `{name: (low, high)}` for one or two parameters.
+        cycles: With one parameter, whether to follow the cycles from each Hopf point.
+        at: With one parameter, values at which every branch gets a node.
+        box, communities: Where to seek equilibria to start from; see `equilibria`.
+
+    Returns:
+        Along `special`: `special_kind`, `special_params`, `special_state`, `special_l1`,
+        `special_period` and `special_gradient`. Along `branch` and `node`: the branches.
+    """
+    ranges = _check_ranges(require_model(model), ranges)
+    values = np.ravel(check_values("`at`", at, population=False))
+    if len(values) and len(ranges) == 2:
+        raise ValueError(
+            "`at` gives values of a single parameter. Leave it out, or give one range."
+        )
+    searched, limits = list_communities(model, communities), check_box(model, box)
+    lines = Chart.of(model, ranges, np.ones(len(model.state_names))).params(_lines(len(ranges)))[0]
+    params = lines.reshape(-1, len(ranges))
+    grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
+    # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
+    with (
+        autonomous_engine("bifurcations", grid, progress=False) as engine,
+        np.errstate(all="ignore"),
+    ):
+        search = Search(engine, grid, searched, limits)
+        found = search.run(np.arange(grid.size), search.effort(grid.size, 2**16, 64))
+        y, cells = found.y[~found.continuum], found.cell[~found.continuum]
+        chart, notes = Chart.of(model, ranges, search.scale), []
+        if len(ranges) == 2:
+            diagram, missed = _curves(
+                chart, ranges, (y, params[cells], cells // lines.shape[1]), lines
+            )
+        else:
+            missed = grow_branches(diagram := Diagram(), chart, y, params[cells])
+            if cycles and (unstarted := grow_cycles(diagram)):
+                notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
+            marks = chart.coordinates(np.ones((len(values), len(chart.scale))), values[:, None])[
+                :, -1
+            ]
+            for branch in diagram.branches:
+                branch.mark_values(marks)
+        variables, coords = report(engine, chart, diagram, list(ranges))
+    if found.continuum.any():
+        notes.append(
+            "The model has a continuum of equilibria, which was not followed. If a total is "
+            "conserved, use it to remove a state."
+        )
+    if missed:
+        notes.append(f"{missed} degenerate equilibria could not be continued; see `equilibria`.")
+    if early := [
+        end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS
+    ]:
+        notes.append(
+            f"{len(early)} branch end(s) were not reached ({', '.join(sorted(set(early)))}); see `branch_end`."
+        )
+    settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
+    result = make_result("bifurcations", model, settings, variables, coords)
+    if notes:
+        result.attrs["advice"] = " ".join(notes)
+        warnings.warn(result.attrs["advice"], JaxecoWarning, stacklevel=2)
+    return result

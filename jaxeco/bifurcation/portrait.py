@@ -1,0 +1,127 @@
+"""The numbers behind a phase portrait, kept in the result so that a saved one can be drawn."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco.bifurcation.oracle import Oracle
+from jaxeco.bifurcation.spectrum import Spectrum
+from jaxeco.model import Model
+
+__all__ = ["check_orbits", "portrait"]
+
+_FLOW_POINTS = 301
+_CURVE_POINTS = 1500
+_MOST_STEPS = 2000
+_MOST_SADDLES = 12
+
+
+def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndarray:
+    """The starts `(orbit, state)`; a state that is left out takes the model's value."""
+    starts = []
+    for start in [orbits] if isinstance(orbits, Mapping) else orbits:
+        if not isinstance(start, Mapping) or not set(start) <= set(model.state_names):
+            example = {model.state_names[0]: 1.0}
+            raise ValueError(f"Each orbit is a start that names states, as in {example}.")
+        starts.append(list(model.replace(**start).states.values()))
+    if starts and len(model.state_names) not in (2, 3):
+        raise ValueError("Orbits are drawn for two or three states. Use simulate for this model.")
+    return np.reshape(starts, (len(starts), len(model.state_names)))
+
+
+def _trace(oracle: Oracle, y0: np.ndarray, direction: int, frame: np.ndarray) -> np.ndarray:
+    """An orbit, forwards or backwards, until it rests or is well outside the frame."""
+    from scipy.integrate import LSODA
+
+    populations, size = oracle.model._structure.populations, frame[1] - frame[0]
+    logs, absent = populations & (y0 > 0), populations & (y0 <= 0)
+
+    def state(z: np.ndarray) -> np.ndarray:
+        return np.where(logs, np.exp(np.clip(z, -600, 600)), np.where(absent, np.maximum(z, 0), z))
+
+    def rates(_: float, z: np.ndarray) -> np.ndarray:
+        y = state(z)
+        return direction * oracle.first(y[None])[0][0] / np.where(logs, y, 1)
+
+    z0 = np.where(logs, np.log(np.where(logs, y0, 1)), y0)
+    solver = LSODA(rates, 0, z0, 1e30, rtol=1e-8, atol=1e-8 * np.where(logs, 1, size))
+    path = [y0]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        while len(path) < _MOST_STEPS and solver.status == "running":
+            solver.step()
+            y = state(solver.y)
+            if solver.t == solver.t_old or not (abs(y - frame.mean(0)) < 3 * size).all():
+                break
+            path.append(y)
+    return np.array(path)
+
+
+def _evenly(path: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    steps = np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]) / (frame[1] - frame[0]), axis=1)
+    at = np.linspace(0, steps.sum(), _CURVE_POINTS)
+    return np.column_stack([np.interp(at, steps.cumsum(), column) for column in path.T])
+
+
+def _frame(
+    points: np.ndarray, populations: np.ndarray, box: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    low, high = np.where(populations, 0, points.min(0)), points.max(0)
+    margin = np.where(high > low, 0.25 * (high - low), scale)
+    return np.where(np.isfinite(box), box, [np.where(populations, 0, low - margin), high + margin])
+
+
+def portrait(
+    model: Model,
+    y: np.ndarray,
+    linear: Spectrum,
+    kinds: np.ndarray,
+    starts: np.ndarray,
+    box: np.ndarray,
+    scale: np.ndarray,
+) -> dict[str, Any]:
+    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits."""
+    n, populations = y.shape[1], model._structure.populations
+    if n > 3:
+        return {}
+    oracle = Oracle(model, (), np.zeros(n))
+    points = np.vstack([y, starts, list(model.states.values())])
+    frame = _frame(points, populations, box, scale)
+    size, curves = frame[1] - frame[0], []
+    for i in np.flatnonzero(np.char.startswith(kinds, "saddle"))[:_MOST_SADDLES]:
+        values, vectors = np.linalg.eig(linear.jacobian[i])
+        for direction, name in ((-1, "stable manifold"), (1, "unstable manifold")):
+            if (which := np.sign(values.real) == direction).sum() == 1:
+                vector = vectors[:, which][:, 0].real / size
+                vector = np.where(abs(vector) > 1e-12 * abs(vector).max(), vector, 0)
+                for side in (1e-6, -1e-6):
+                    y0 = y[i] + side * size * vector / abs(vector).max()
+                    if not (populations & (y0 < 0)).any():
+                        curves.append((name, _trace(oracle, y0, direction, frame)))
+    curves += [("orbit", _trace(oracle, y0, 1, frame)) for y0 in starts]
+    # Orbits and unstable manifolds show how far the attractors reach.
+    forward = [path for name, path in curves if name != "stable manifold"]
+    bounded = [path for path in forward if (abs(path[-1] - frame.mean(0)) < 2 * size).all()]
+    frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
+    variables: dict[str, Any] = {
+        "frame": (("edge", "state"), frame),
+        "curve_kind": ("curve", np.array([name for name, _ in curves], str)),
+        "curve_path": (
+            ("curve", "curve_point", "state"),
+            np.reshape([_evenly(path, frame) for _, path in curves], (-1, _CURVE_POINTS, n)),
+        ),
+    }
+    if n < 3:
+        # Beyond the frame too, for a portrait that is laid over a larger map.
+        reach = np.diff(frame, axis=0)[0]
+        low = np.where(populations, np.maximum(frame[0] - reach, 0), frame[0] - reach)
+        axes = np.linspace(low, frame[1] + reach, _FLOW_POINTS).T
+        variables |= {
+            name: (name, axis) for name, axis in zip(("flow_x", "flow_y"), axes, strict=False)
+        }
+        mesh = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        inside = np.where(populations & (mesh == 0), 1e-9 * size, mesh)
+        flow = oracle.first(inside.reshape(-1, n))[0].reshape(mesh.shape)
+        variables["flow"] = ((*("flow_x", "flow_y")[:n], "state"), flow)
+    return variables

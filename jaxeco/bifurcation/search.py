@@ -1,0 +1,227 @@
+"""Find every equilibrium by Newton's method from many starts, community by community."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco._messages import unknown
+from jaxeco.ensemble.blocks import call_blocks, take
+from jaxeco.ensemble.engine import Engine, block_field
+from jaxeco.ensemble.grid import Grid
+from jaxeco.integrate.field import Method
+from jaxeco.integrate.implicit import inverse_of
+from jaxeco.model import Model, check_values
+
+__all__ = ["Found", "Search", "check_box", "list_communities"]
+
+MOST_COMMUNITIES = 4096
+_ITERATIONS = 70
+_SAME = 2e-6  # relative distance within which two roots are one; a double root is no sharper
+
+
+def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> np.ndarray:
+    """`(community, state)`: which states are present in each combination to be searched."""
+    populations, names = model._structure.populations, model.state_names
+    if chosen is None:
+        count = int(populations.sum())
+        if 2**count > MOST_COMMUNITIES:
+            raise ValueError(
+                f"{count} species make {2**count:,} combinations of present and absent, and at most "
+                f"{MOST_COMMUNITIES:,} are searched. Name those you want with communities=[[...], "
+                "...] (--community), or find the stable ones with basins on a sample of starts."
+            )
+        species = np.array(names)[populations]
+        sizes = range(count, -1, -1)
+        chosen = [c for size in sizes for c in itertools.combinations(species, size)]
+    rows = []
+    for community in chosen:
+        if isinstance(community, str):
+            raise TypeError(f"A community is a list of states, as in [[{community!r}]].")
+        for name in set(community := list(community)) - set(names):
+            raise ValueError("In `communities`: " + unknown("state", name, names))
+        rows.append(tuple(np.isin(names, community) | ~populations))
+    if not rows:
+        raise ValueError("`communities` is empty. Leave it out to search them all.")
+    return np.array(list(dict.fromkeys(rows)))
+
+
+def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.ndarray:
+    """`(2, state)`: the lowest and highest value allowed for each state."""
+    limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(model.state_names))
+    if box is not None and not isinstance(box, Mapping):
+        raise TypeError('`box` maps states to ranges, as in {"N": (0, 100)}.')
+    for name, given in (box or {}).items():
+        if name not in model.state_names:
+            raise ValueError("In `box`: " + unknown("state", name, model.state_names))
+        pair = check_values(f"The box of {name}", given, model._structure.is_population(name))
+        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
+            raise ValueError(f"The box of {name} must be (low, high), with low below high.")
+        limits[:, model.state_names.index(name)] = pair
+    return limits
+
+
+def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
+    """Gauss-Newton on the rates per head, which have no roots on the boundary to fall into."""
+    (y, varied), (params, scale) = block, shared
+    field, n = block_field(method, params, varied), len(y)
+    populations, eye = field.populations, np.eye(n)[..., None]
+    free = ~populations | (y > 0)
+
+    def iterate(carry: Any) -> Any:
+        count, y, size, _, _ = carry
+        unit = jnp.where(populations, y, abs(y) + scale[:, None])
+        f, push = jax.linearize(lambda y: field.plain(jnp.zeros_like(size), y), y)
+        matrix = jax.vmap(push, 0, 1)(eye * unit) - eye * jnp.where(populations, f, 0)
+        matrix = jnp.where(free[:, None] & free, matrix, eye)
+        rows = abs(matrix).sum(1) + 1e-300
+        matrix, residual = matrix / rows[:, None], jnp.where(free, f, 0) / rows
+        columns = abs(matrix).sum(0)
+        matrix /= jnp.where(columns > 0, columns, 1)
+        normal = (matrix[:, :, None] * matrix[:, None]).sum(0) + 1e-15 * eye
+        gradient = (matrix * residual[:, None]).sum(0)
+        step = -(inverse_of(normal) * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
+        # No population falls below a tenth or grows thirtyfold, and signed states move together.
+        excess = jnp.where(populations, 0, abs(step) / 2).max(0)
+        moved = y + unit * jnp.where(
+            populations, jnp.clip(step, -0.9, 30), step / jnp.maximum(excess, 1)
+        )
+        going = size > 1e-10
+        # A population too rare to matter to any rate is the boundary's root, met again.
+        ghost = (free & populations & (columns > 0) & (columns < 1e-12)).any(0)
+        fed = (~free & (f != 0)).any(0)
+        error = jnp.where(ghost | fed, jnp.inf, abs(residual).max(0))
+        length = abs(step).max(0)
+        lost = (free & populations & (moved < 1e-25 * scale[:, None])).any(0) & (count > 12)
+        new = (moved, jnp.where(lost, jnp.nan, length), error, normal)
+        return count + 1, *(jnp.where(going, a, b) for a, b in zip(new, carry[1:], strict=True))
+
+    ones = jnp.ones_like(y[0])
+    start = (0, y, ones, ones, jnp.zeros((n, *y.shape)))
+    _, y, size, error, normal = lax.while_loop(
+        lambda c: (c[0] < _ITERATIONS) & (c[2] > 1e-10).any(), iterate, start
+    )
+    flat = ~((inverse_of(normal) * eye).sum((0, 1)) < 1e13)
+    return (y, (size < 1e-7) & (error < 1e-7) & jnp.isfinite(y).all(0), flat), None
+
+
+class Found(NamedTuple):
+    """Distinct equilibria, one in each row."""
+
+    cell: np.ndarray
+    community: np.ndarray
+    y: np.ndarray
+    continuum: np.ndarray
+    """The row stands for a whole curve or surface of equilibria."""
+
+
+class Search:
+    """A search over the cells of a grid. It learns the scale of the states from what it finds."""
+
+    def __init__(
+        self, engine: Engine, grid: Grid, communities: np.ndarray, box: np.ndarray
+    ) -> None:
+        self.engine, self.grid, self.communities, self.box = engine, grid, communities, box
+        self.populations = engine.method.structure.populations
+        starts = abs(np.array(list(grid.model.states.values()), float))
+        boxed = np.isfinite(box[1])
+        self.scale = np.where(boxed, abs(box).max(0), np.where(starts > 0, starts, 1))
+        self.least, self.wide = self.scale * 1e-3, True
+        pilot = np.unique((np.arange(32) * 0.6180339887 % 1 * grid.size).astype(int))
+        found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
+        sizes = abs(found.y[~found.continuum])
+        sizes = np.where(sizes > 1e-12 * self.scale, sizes, np.nan)
+        for i in np.flatnonzero(~np.isnan(sizes).all(0) & ~boxed):
+            # Quantiles, because a branch that runs off to infinity must not set the scale.
+            self.least[i], self.scale[i] = np.nanquantile(
+                sizes[:, i], [0.02, 0.9], method="nearest"
+            )
+        self.least, self.wide = np.minimum(self.least / 10, self.scale / 100), False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records about the search."""
+        names = self.grid.model.state_names
+        box = {
+            k: pair.tolist() for k, pair in zip(names, self.box.T, strict=True) if pair[1] < np.inf
+        }
+        return {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
+
+    def effort(self, cells: int, budget: int, most: int) -> int:
+        """Starts for each species of a community, to spend about `budget` on `cells` cells."""
+        return int(np.clip(budget // (cells * max(1, self.communities.sum())), 6, most))
+
+    def _starts(self, present: np.ndarray, count: int) -> np.ndarray:
+        """`(start, state)`: even in the states, even in their logarithms, and far and wide."""
+        n = len(present)
+        golden = 2.0
+        for _ in range(40):  # the ratio whose powers spread points most evenly in n + 1 dimensions
+            golden = (1 + golden) ** (1 / (n + 2))
+        spread = (0.5 + np.arange(1, count + 1)[:, None] * golden ** -np.arange(1.0, n + 2)) % 1
+        u, common = spread[:, :n], spread[:, n:]
+        sign = np.where(self.populations, 1, np.sign(u - 0.5))
+        u = np.where(self.populations, u, abs(2 * u - 1))
+        near = (1.5 * self.scale * u, self.least * (3 * self.scale / self.least) ** u)
+        far = (self.scale * 10 ** (24 * common - 12 + 2 * u - 1), self.scale * 10 ** (12 * u - 6))
+        pattern = (*near, *far) if self.wide else (*near * 7, *far)
+        y = np.choose(np.arange(count)[:, None] % len(pattern), pattern) * sign
+        return np.where(present, y, 0)
+
+    def _newton(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        engine, parts = self.engine, []
+        for start in range(0, y.shape[1], engine.layout.capacity):
+            engine.job.check()
+            block = take((y, varied), slice(start, start + engine.layout.capacity))
+            shared = (engine.params, self.scale)
+            parts.append(
+                call_blocks(_kernel, engine.method, engine.layout, float, block, shared)[0]
+            )
+        return [np.concatenate(x, -1) for x in zip(*parts, strict=True)]
+
+    def run(self, cells: np.ndarray, effort: int) -> Found:
+        """The equilibria of some cells, from `effort` starts for each species of each community."""
+        varied, sizes, parts = self.grid.members(cells)[1], self.communities.sum(1), []
+        for size in np.unique(sizes):
+            numbers, count = np.flatnonzero(sizes == size), max(1, effort * size)
+            starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
+            # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
+            y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
+            y, found, flat = self._newton(
+                y, tuple(np.tile(v, count * len(numbers)) for v in varied)
+            )
+            slack = 1e-9 * self.scale[:, None]
+            found &= (
+                (self.box[0, :, None] - slack <= y) & (y <= self.box[1, :, None] + slack)
+            ).all(0)
+            group, roots, continuum = self._distinct(
+                y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
+            )
+            which, cell = np.divmod(group, len(cells))
+            parts.append(Found(cells[cell], numbers[which], roots, continuum))
+        return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _distinct(self, y: np.ndarray, left: np.ndarray, flat: np.ndarray) -> list[np.ndarray]:
+        """Merge the roots `(state, start, group)` within each group."""
+        floor = np.where(self.populations, 0, self.scale)[:, None]
+        groups, parts = np.arange(y.shape[2]), [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0])]
+        while (busy := left.any(0)).any():
+            if not busy.all():
+                groups, y, left, flat = groups[busy], y[..., busy], left[:, busy], flat[:, busy]
+            first = (left.argmax(0), np.arange(len(groups)))
+            root, is_flat = y[:, *first], flat[first]
+            with np.errstate(all="ignore"):
+                gap = (abs(y - root[:, None]) / (abs(root) + floor + 1e-300)[:, None]).max(0)
+            # Isolated degenerate roots are few and each is hit often; on a continuum all differ.
+            continuum = np.zeros(len(groups), bool)
+            for k in np.flatnonzero(is_flat):
+                hits = left[:, k] & flat[:, k]
+                continuum[k] = (
+                    len(np.unique(np.log1p(gap[hits, k]).round(2))) > min(4, hits.sum() - 1) > 0
+                )
+            left = left & ~(gap < np.where(is_flat, 1e-4, _SAME)) & ~(continuum & flat)
+            parts.append((groups, np.where(abs(root) < 1e-14 * floor, 0, root).T, continuum))
+        return list(map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,153 @@
+"""Bifurcation diagrams in one parameter or two, and stability maps."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxeco.bifurcation.stability import regime_labels
+from jaxeco.plotting.maps import categorise, draw_map, legend_entries
+from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
+
+__all__ = ["draw", "draw_stability"]
+
+_MOST_PANELS = 6
+_MARKERS = {
+    "fold": "s",
+    "hopf": "o",
+    "branch": "D",
+    "cycle-fold": "v",
+    "cycle-branch": "d",
+    "period-doubling": "^",
+    "torus": "h",
+    "infinite-period": "*",
+    "cusp": "^",
+    "bogdanov-takens": "s",
+    "generalized-hopf": "o",
+}
+_NAMES = {
+    "hopf": "Hopf",
+    "branch": "branch point",
+    "bogdanov-takens": "Bogdanov-Takens",
+    "generalized-hopf": "generalized Hopf",
+}
+_CURVE_COLOURS = {"fold": INK, "hopf": colour(8), "branch": colour(7)}
+
+
+def draw_stability(result: xr.Dataset, ax: Axes | None) -> Figure:
+    """The figure for `stability_map`."""
+    categories = categorise(result["regime"], regime_labels(result))
+    axes = draw_map(ax, result["regime"], categories).axes
+    add_legend(axes, ax is None, list(legend_entries(categories).values()))
+    return titled(axes, ax is None, result, "stable communities")
+
+
+def _stretches(flags: np.ndarray, special: np.ndarray) -> Iterator[tuple[bool, slice]]:
+    """Runs of steps with the same flag. A special point takes the flag of the step's other end."""
+    steps = np.where(special[:-1], flags[1:], flags[:-1])
+    edges = [0, *(np.flatnonzero(np.diff(steps)) + 1), len(steps)]
+    for a, b in zip(edges, edges[1:], strict=False) if len(steps) else ():
+        yield bool(steps[a]), slice(a, b + 1)
+
+
+def _branches(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, np.ndarray]]:
+    """Each branch's kind, its nodes, and which of those are special points."""
+    for number, kind in enumerate(result["branch_kind"].values):
+        nodes = result.isel(node=result["node_branch"].values == number)
+        same = nodes["node_params"].values[:, None] == result["special_params"].values
+        yield str(kind), nodes, same.all(2).any(1)
+
+
+def _special(ax: Axes, kind: str, x: Any, y: Any, entries: dict[str, Any]) -> None:
+    style: Any = {"marker": _MARKERS[kind], "markersize": 10 if kind == "infinite-period" else 6}
+    style |= {"linestyle": "", "markerfacecolor": "white", "markeredgecolor": INK, "zorder": 5}
+    ax.plot(np.broadcast_to(x, np.shape(y)), y, clip_on=False, **style)
+    entries[_NAMES.get(kind, kind.replace("-", " "))] = Line2D([], [], **style)
+
+
+def _one_state(ax: Axes, result: xr.Dataset, log: bool, entries: dict[str, Any]) -> None:
+    bounded = [result["special_state"].values]
+    for kind, nodes, special in _branches(result):
+        x, cyclic = nodes["node_params"].values[:, 0], kind == "cycle"
+        edges = [nodes[k].values for k in (("node_min", "node_max") if cyclic else ("node_state",))]
+        for stable, part in _stretches(nodes["node_stable"].values, special):
+            style: Any = {"color": colour(5 * cyclic), "linestyle": "-" if stable else "--"}
+            for y in edges:
+                (line,) = ax.plot(
+                    x[part], y[part], linewidth=1.9 if stable else 1.0, zorder=2 + stable, **style
+                )
+            entries[f"{'stable' if stable else 'unstable'} {kind}"] = line
+        runs_off = "unbounded" in [
+            result[k].values[nodes["node_branch"].values[0]] for k in ("branch_start", "branch_end")
+        ]
+        even = (
+            np.abs(np.gradient(x)) > 0.002 * np.ptp(x) if runs_off and len(x) > 1 else slice(None)
+        )
+        bounded += [y[even] for y in edges]
+    if not log and len(values := np.concatenate(bounded)) and np.ptp(values):
+        ax.set_ylim(values.min() - 0.05 * np.ptp(values), values.max() + 0.05 * np.ptp(values))
+    for i, kind in enumerate(result["special_kind"].values):
+        x, y = result["special_params"].values[i, 0], result["special_state"].values[i : i + 1]
+        if not np.isnan(result["special_period"].values[i]):  # on the cycle's extremes
+            own = np.flatnonzero(result["node_branch"].values == result["special_branch"].values[i])
+            j = own[abs(result["node_params"].values[own, 0] - x).argmin()]
+            y = np.array([result[k].values[j] for k in ("node_min", "node_max")])
+        _special(ax, str(kind), x, y[y > 0] if log else y, entries)
+
+
+def _two_parameters(ax: Axes, result: xr.Dataset, entries: dict[str, Any]) -> None:
+    for kind, nodes, special in _branches(result):
+        for subcritical, part in _stretches(nodes["node_l1"].values > 0, special):
+            style = "--" if subcritical else ":" if kind == "branch" else "-"
+            (line,) = ax.plot(
+                *nodes["node_params"].values[part].T, color=_CURVE_COLOURS[kind], linestyle=style
+            )
+            side = ("supercritical ", "subcritical ")[subcritical] if kind == "hopf" else ""
+            entries[side + _NAMES.get(kind, kind)] = line
+    for kind, (x, y) in zip(
+        result["special_kind"].values, result["special_params"].values, strict=True
+    ):
+        _special(ax, str(kind), x, [y], entries)
+
+
+def _range(ax: Axes, axis: str, name: str, result: xr.Dataset) -> None:
+    low, high = json.loads(result.attrs["settings"])["ranges"][name]
+    scale = "log" if low > 0 and high > 1000 * low else "linear"
+    ax.set(**{f"{axis}label": text(name), f"{axis}scale": scale, f"{axis}lim": (low, high)})
+
+
+def draw(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+) -> Figure:
+    """The figure for `bifurcations`."""
+    names, own = result["param"].values.tolist(), ax is None
+    entries: dict[str, Any] = {}
+    if len(names) == 2:
+        axes = (panel,) = panels(ax, 1, (5.0, 4.2))
+        labels = [panel.get_xlabel(), panel.get_ylabel()]
+        over, limits = panel.has_data(), {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
+        if over and labels[0] and sorted(labels) != sorted(map(text, names)):
+            raise ValueError(
+                f"Curves in {names[0]} and {names[1]} need a map of those two beneath them."
+            )
+        _two_parameters(
+            panel, result.isel(param=[1, 0]) if labels[0] == text(names[1]) else result, entries
+        )
+        for axis, name in zip("xy", () if over else names, strict=False):
+            _range(panel, axis, name, result)
+        panel.set(**limits if over else {})
+    else:
+        shown = chosen_states(result, states)["state"].values.tolist()[: _MOST_PANELS if own else 1]
+        axes = panels(ax, len(shown), (6.0, 2.1 if len(shown) > 1 else 3.2), sharex=True)
+        for panel, state in zip(axes, shown, strict=True):
+            panel.set(ylabel=text(state), yscale="log" if log else "linear")
+            _one_state(panel, result.sel(state=state), log, entries)
+            panel.spines[["top", "right"]].set_visible(False)
+        _range(axes[-1], "x", names[0], result)
+    add_legend(axes, own, [(handle, name) for name, handle in entries.items()])
+    return titled(axes, own, result, "bifurcations")

@@ -1,0 +1,147 @@
+"""Phase portraits: a line for one state, a plane for two, a 3-D view for three, a table for more."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxeco.plotting.style import INK, add_legend, colour, figure_of, panels, text, titled
+
+__all__ = ["draw"]
+
+_Entries = dict[str, Any]
+_CURVES: dict[str, dict[str, Any]] = {
+    "stable manifold": {"color": INK, "linewidth": 1.4},
+    "unstable manifold": {"color": colour(5), "linewidth": 1.1},
+    "orbit": {"color": colour(7), "linewidth": 0.9},
+}
+_MOST_ROWS = 40
+
+
+def _mark(kind: str, stable: bool) -> tuple[str, dict[str, Any]]:
+    shapes = {"saddle": "X", "non-hyperbolic": "s", "singular": "D", "continuum": "P"}
+    name = "stable" if stable else next((k for k in shapes if kind.startswith(k)), "unstable")
+    face, edge = (INK, "white") if stable else ("white", INK)
+    style = {
+        "marker": shapes.get(name, "o"),
+        "markersize": 8,
+        "markerfacecolor": face,
+        "markeredgecolor": edge,
+    }
+    return name, {"linestyle": "", "zorder": 5, **style}
+
+
+def _marks(ax: Axes, result: xr.Dataset, points: np.ndarray, entries: _Entries) -> None:
+    for point, kind, stable in zip(
+        points, result["kind"].values, result["stable"].values, strict=True
+    ):
+        name, style = _mark(str(kind), bool(stable))
+        ax.plot(*point[:, None], clip_on=False, in_layout=False, **style)
+        entries[name] = Line2D([], [], **style)
+
+
+def _curves(ax: Axes, result: xr.Dataset, entries: _Entries) -> None:
+    for path, kind in zip(result["curve_path"].values, result["curve_kind"].values, strict=True):
+        if path.shape[1] == 3:  # 3-D axes do not clip
+            low, high = result["frame"].values
+            path = np.where(((low <= path) & (path <= high)).all(1)[:, None], path, np.nan)
+        entries[str(kind)] = ax.plot(*path.T, zorder=3, **_CURVES[str(kind)])[0]
+
+
+def _line(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) -> None:
+    shown = result["flow"].sel(flow_x=slice(*result["frame"].values[:, 0]))
+    x, flow = shown["flow_x"].values, shown.values[:, 0]
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(x, flow, color=colour(0))
+    _marks(ax, result, np.pad(result["point"].values, ((0, 0), (0, 1))), entries)
+    ax.set(xlabel=text(names[0]), ylabel=text(f"d{names[0]}/dt"), xlim=x[[0, -1]])
+    if len(points := result["point"].values[:, 0]) > 1:  # the steep ends would flatten the rest
+        reach = 1.6 * np.nanmax(abs(flow[(points.min() <= x) & (x <= points.max())]), initial=0)
+        ax.set_ylim((-reach, reach) if reach else None)
+
+
+def _plane(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) -> None:
+    over = ax.has_data()
+    limits: Any = (ax.get_xlim(), ax.get_ylim())
+    if over and (ax.get_xlabel(), ax.get_ylabel()) == tuple(map(text, names[::-1])):
+        result, names = result.isel(state=[1, 0]).transpose("flow_y", "flow_x", ...), names[::-1]
+    elif over and ax.get_xlabel() and (ax.get_xlabel(), ax.get_ylabel()) != tuple(map(text, names)):
+        raise ValueError(
+            f"A portrait of {names[0]} and {names[1]} needs a map of those two beneath it."
+        )
+    limits = (
+        limits if over else tuple(map(tuple, result["frame"].transpose("state", "edge").values))
+    )
+    shown = result["flow"]
+    for dim, (low, high) in zip(shown.dims[:2], limits, strict=True):
+        first, last = np.searchsorted(shown[dim].values, [low, high]).clip(1, shown.sizes[dim] - 2)
+        shown = shown.isel({dim: slice(first - 1, last + 2)})
+    flow = np.ma.masked_invalid(shown.values.transpose(2, 1, 0))
+    x, y = (shown[dim].values for dim in shown.dims[:2])
+    ax.streamplot(
+        x, y, *flow, color="white" if over else "0.78", linewidth=0.5, density=0.9, arrowsize=0.7
+    )
+    for i, (name, rate) in enumerate(zip(names, flow, strict=True)):
+        style: Any = {
+            "color": (INK, "0.35")[i] if over else colour(2 * i),
+            "linestyle": ("--", ":")[i],
+        }
+        if rate.min() < 0 < rate.max():
+            ax.contour(
+                x,
+                y,
+                rate,
+                [0],
+                colors=style["color"],
+                linestyles=style["linestyle"],
+                linewidths=1.3,
+            )
+            entries[f"{name} nullcline"] = Line2D([], [], **style)
+    _curves(ax, result.transpose("curve", "curve_point", ..., "state"), entries)
+    points = result["point"].transpose("equilibrium", "state").values
+    low, high = np.transpose(limits)
+    inside = ((low <= points) & (points <= high)).all(1)
+    _marks(ax, result.isel(equilibrium=inside), points[inside], entries)
+    ax.set(xlabel=text(names[0]), ylabel=text(names[1]), xlim=limits[0], ylim=limits[1])
+
+
+def _space(ax: Any, result: xr.Dataset, names: list[str], entries: _Entries) -> None:
+    _curves(ax, result, entries)
+    _marks(ax, result, result["point"].values, entries)
+    for axis, name, limits in zip("xyz", names, result["frame"].values.T, strict=True):
+        ax.set(**{f"{axis}label": text(name), f"{axis}lim": tuple(limits)})
+    ax.view_init(22, 40)
+    ax.set_box_aspect(None, zoom=0.88)
+
+
+def _table(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
+    """Each equilibrium's make-up, the stable ones first."""
+    order = np.argsort(~result["stable"].values, kind="stable")[:_MOST_ROWS]
+    points = abs(result["point"].values[order])
+    shares = np.ma.masked_equal(points / (points.max(0, initial=0) + 1e-300), 0)
+    image = ax.imshow(shares.reshape(-1, len(names)), cmap="viridis", vmin=0, vmax=1, aspect="auto")
+    ax.set_xticks(range(len(names)), list(map(text, names)))
+    ax.set_yticks(
+        range(len(order)), [f"{i}: {result['kind'].values[i]}" for i in order], fontsize="x-small"
+    )
+    ax.set_xlabel(f"{len(order)} of {result.sizes['equilibrium']} equilibria; white is absent")
+    figure_of(ax).colorbar(image, ax=ax, label="share of the state's largest value")
+
+
+def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
+    """The figure for `equilibria`."""
+    names, own = result["state"].values.tolist(), ax is None
+    entries: _Entries = {}
+    if len(names) == 3 and own:
+        ax = plt.figure(figsize=(6, 5.4), layout="constrained").add_subplot(projection="3d")
+    (panel,) = panels(ax, 1, (5.0, 4.2 if len(names) > 1 else 2.4))
+    if len(names) > 3 or (len(names) == 3 and panel.name != "3d"):
+        _table(panel, result, names)
+    else:
+        (_line, _plane, _space)[len(names) - 1](panel, result, names, entries)
+    add_legend([panel], own, [(handle, name) for name, handle in entries.items()])
+    return titled([panel], own, result, "equilibria")
