@@ -1,4 +1,4 @@
-"""A 1000 by 1000 stability map against a SciPy multi-start loop, which gets a sample of its cells."""
+"""A 1000 by 1000 stability map against a SciPy multi-start loop on a sample of its cells."""
 
 import numpy as np
 from scipy.optimize import fsolve

@@ -62,7 +62,8 @@ def test_the_scale_is_found_and_a_box_limits_the_list(size):
 def test_a_double_root_is_one_and_no_root_is_none():
     assert kinds(je.equilibria(STOCK.replace(h=0.25))) == ["non-hyperbolic"]
     assert kinds(je.equilibria(STOCK.replace(h=0.25 - 1e-9))) == ["unstable node", "stable node"]
-    assert kinds(nothing := je.equilibria(STOCK.replace(h=0.25 + 1e-9))) == []
+    nothing = je.equilibria(STOCK.replace(h=0.25 + 1e-9))
+    assert kinds(nothing) == []
     je.plot(nothing)
 
 

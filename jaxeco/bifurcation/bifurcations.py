@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import JaxecoWarning, unknown
+from jaxeco._messages import JaxecoWarning, listed, unknown
 from jaxeco.bifurcation.branches import grow_branches
 from jaxeco.bifurcation.chart import Chart
 from jaxeco.bifurcation.curves import grow_curves
@@ -151,7 +151,8 @@ def bifurcations(
         end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS
     ]:
         notes.append(
-            f"{len(early)} branch end(s) were not reached ({', '.join(sorted(set(early)))}); see `branch_end`."
+            f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
+            "see `branch_end`."
         )
     settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
     result = make_result("bifurcations", model, settings, variables, coords)

@@ -74,7 +74,7 @@ class Node:
 def correct(
     problem: Problem, guess: np.ndarray, normal: np.ndarray, ahead: np.ndarray | None = None
 ) -> Node:
-    """The solution in the plane through `guess` across `normal`, with its tangent facing `ahead`."""
+    """The solution in the plane through `guess` across `normal`, its tangent facing `ahead`."""
     x, border, last = guess.copy(), problem.weights * normal, np.inf
     sides = np.zeros((len(x), 2))
     sides[-1, 1] = 1
@@ -205,7 +205,7 @@ def zeros(
         i = a + int(np.argmax(np.sign(values[a + 1 : b + 1]) != np.sign(values[a])))
         found.append((i, 0.0, path[i].step))
     size = abs(values)
-    for i in signed if len(path) > 2 else ():
+    for i in signed.tolist() if len(path) > 2 else ():
         around = slice(max(i - 1, 0), i + 2)
         steady = (np.sign(values[around]) == np.sign(values[i])).all()
         if steady and size[i] == size[around].min() and size[i] < size[around].max() / 2:

@@ -20,7 +20,7 @@ from jaxeco.model import Model, check_values
 __all__ = ["Found", "Search", "check_box", "list_communities"]
 
 MOST_COMMUNITIES = 4096
-_ITERATIONS = 70
+_ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
 _SAME = 2e-6  # relative distance within which two roots are one; a double root is no sharper
 
 
@@ -31,7 +31,7 @@ def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> np
         count = int(populations.sum())
         if 2**count > MOST_COMMUNITIES:
             raise ValueError(
-                f"{count} species make {2**count:,} combinations of present and absent, and at most "
+                f"{count} species make {2**count:,} combinations of present and absent; at most "
                 f"{MOST_COMMUNITIES:,} are searched. Name those you want with communities=[[...], "
                 "...] (--community), or find the stable ones with basins on a sample of starts."
             )
@@ -67,7 +67,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
 
 def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
     """Gauss-Newton on the rates per head, which have no roots on the boundary to fall into."""
-    (y, varied), (params, scale) = block, shared
+    (y, varied), (params, scale, iterations) = block, shared
     field, n = block_field(method, params, varied), len(y)
     populations, eye = field.populations, np.eye(n)[..., None]
     free = ~populations | (y > 0)
@@ -101,9 +101,9 @@ def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
         return count + 1, *(jnp.where(going, a, b) for a, b in zip(new, carry[1:], strict=True))
 
     ones = jnp.ones_like(y[0])
-    start = (0, y, ones, ones, jnp.zeros((n, *y.shape)))
+    start: Any = (0, y, ones, ones, jnp.zeros((n, *y.shape)))
     _, y, size, error, normal = lax.while_loop(
-        lambda c: (c[0] < _ITERATIONS) & (c[2] > 1e-10).any(), iterate, start
+        lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
     )
     flat = ~((inverse_of(normal) * eye).sum((0, 1)) < 1e13)
     return (y, (size < 1e-7) & (error < 1e-7) & jnp.isfinite(y).all(0), flat), None
@@ -171,27 +171,30 @@ class Search:
         y = np.choose(np.arange(count)[:, None] % len(pattern), pattern) * sign
         return np.where(present, y, 0)
 
-    def _newton(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    def _newton(
+        self, y: np.ndarray, varied: tuple[np.ndarray, ...], iterations: int
+    ) -> list[np.ndarray]:
         engine, parts = self.engine, []
         for start in range(0, y.shape[1], engine.layout.capacity):
             engine.job.check()
             block = take((y, varied), slice(start, start + engine.layout.capacity))
-            shared = (engine.params, self.scale)
+            shared = (engine.params, self.scale, iterations)
             parts.append(
                 call_blocks(_kernel, engine.method, engine.layout, float, block, shared)[0]
             )
         return [np.concatenate(x, -1) for x in zip(*parts, strict=True)]
 
-    def run(self, cells: np.ndarray, effort: int) -> Found:
+    def run(self, cells: np.ndarray, effort: int, hasty: bool = False) -> Found:
         """The equilibria of some cells, from `effort` starts for each species of each community."""
         varied, sizes, parts = self.grid.members(cells)[1], self.communities.sum(1), []
+        iterations = _FEW_ITERATIONS if hasty else _ITERATIONS
         for size in np.unique(sizes):
             numbers, count = np.flatnonzero(sizes == size), max(1, effort * size)
             starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
             # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
             y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
             y, found, flat = self._newton(
-                y, tuple(np.tile(v, count * len(numbers)) for v in varied)
+                y, tuple(np.tile(v, count * len(numbers)) for v in varied), iterations
             )
             slack = 1e-9 * self.scale[:, None]
             found &= (

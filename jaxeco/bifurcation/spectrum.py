@@ -96,7 +96,7 @@ def spectrum(
         piece = slice(start, start + engine.layout.capacity)
         block, shared = take((y.T, varied), piece), (engine.params, scale)
         found = call_blocks(_kernel, engine.method, engine.layout, float, block, shared)[0]
-        jacobian[piece], singular[piece], size[piece] = found[0].transpose(2, 0, 1), *found[1:]
+        jacobian[piece], singular[piece], size[piece] = (np.moveaxis(x, -1, 0) for x in found)
     values = -np.sort(-_linalg.eigenvalues(jacobian), 1)
     values[singular] = complex(np.nan, np.nan)
     # A real eigenvalue near zero belongs to a double root, which is located to half the digits.

@@ -45,7 +45,7 @@ class _Tally:
 
     def _count(self, cells: np.ndarray, effort: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         search = self.search
-        found = search.run(cells, effort)
+        found = search.run(cells, effort, hasty=effort < 4 * _QUICK)
         linear = spectrum(search.engine, found.y, search.grid.members(found.cell)[1], search.scale)
         stable, row = linear.stable & ~found.continuum, np.searchsorted(cells, found.cell)
         masks = (np.ones(len(row), bool), stable, ~stable & ~linear.unstable)

@@ -9,8 +9,8 @@ import xarray as xr
 from jaxeco.dynamics.coordinates import members_at, to_point, to_state
 from jaxeco.dynamics.fate import Fate, Kind
 from jaxeco.dynamics.settle import MAX_STEPS, settle
-from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.dynamics.watch import watch
+from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.ensemble.blocks import put, take
 from jaxeco.ensemble.engine import Engine, Members
 from jaxeco.ensemble.grid import Grid

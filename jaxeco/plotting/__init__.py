@@ -30,9 +30,9 @@ def plot(
 ) -> "Figure":
     """The natural figure for a result, or for a selection from one.
 
-    With `ax`, everything is drawn into that one set of axes. `over` is a map to draw on top of: basins
-    beneath a phase portrait, or a stability map beneath curves. Figures with a panel for each state take
-    `states=[...]` to choose states and `log=True` for a logarithmic axis.
+    With `ax`, everything is drawn into that one set of axes. `over` is a map to draw on top of:
+    basins beneath a phase portrait, or a stability map beneath curves. Figures that show states
+    take `states=[...]` to choose among them and `log=True` for a logarithmic axis.
     """
     module, function = _DRAW[require_result(result).attrs["question"]].split(":")
     draw = getattr(importlib.import_module(f"{__name__}.{module}"), function)

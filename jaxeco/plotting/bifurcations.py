@@ -1,5 +1,6 @@
 """Bifurcation diagrams in one parameter or two, and stability maps."""
 
+import itertools
 import json
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -51,7 +52,7 @@ def _stretches(flags: np.ndarray, special: np.ndarray) -> Iterator[tuple[bool, s
     """Runs of steps with the same flag. A special point takes the flag of the step's other end."""
     steps = np.where(special[:-1], flags[1:], flags[:-1])
     edges = [0, *(np.flatnonzero(np.diff(steps)) + 1), len(steps)]
-    for a, b in zip(edges, edges[1:], strict=False) if len(steps) else ():
+    for a, b in itertools.pairwise(edges) if len(steps) else ():
         yield bool(steps[a]), slice(a, b + 1)
 
 

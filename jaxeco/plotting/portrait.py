@@ -1,4 +1,4 @@
-"""Phase portraits: a line for one state, a plane for two, a 3-D view for three, a table for more."""
+"""Phase portraits: a line, a plane or a 3-D view, and a table for more than three states."""
 
 from typing import Any
 
@@ -83,7 +83,14 @@ def _plane(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) ->
     flow = np.ma.masked_invalid(shown.values.transpose(2, 1, 0))
     x, y = (shown[dim].values for dim in shown.dims[:2])
     ax.streamplot(
-        x, y, *flow, color="white" if over else "0.78", linewidth=0.5, density=0.9, arrowsize=0.7
+        x,
+        y,
+        flow[0],
+        flow[1],
+        color="white" if over else "0.78",
+        linewidth=0.5,
+        density=0.9,
+        arrowsize=0.7,
     )
     for i, (name, rate) in enumerate(zip(names, flow, strict=True)):
         style: Any = {
