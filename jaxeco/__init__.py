@@ -12,6 +12,9 @@ from jaxeco._version import __version__
 from jaxeco.bifurcation.bifurcations import bifurcations
 from jaxeco.bifurcation.equilibria import equilibria
 from jaxeco.bifurcation.stability import stability_map
+from jaxeco.control.fit import fit
+from jaxeco.control.optimal import optimal_control
+from jaxeco.control.sensitivity import sensitivity
 from jaxeco.dynamics.basins import basins
 from jaxeco.dynamics.scan import scan
 from jaxeco.ensemble.simulate import simulate
@@ -30,12 +33,15 @@ __all__ = [
     "basins",
     "bifurcations",
     "equilibria",
+    "fit",
     "load",
     "load_model",
     "model",
+    "optimal_control",
     "plot",
     "save",
     "scan",
+    "sensitivity",
     "simulate",
     "solve",
     "stability_map",

@@ -1,13 +1,12 @@
 """`bifurcations`: branches along one parameter, or curves in two, from their ranges alone."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import JaxecoWarning, listed, unknown
+from jaxeco._messages import listed, unknown
 from jaxeco.bifurcation.branches import grow_branches
 from jaxeco.bifurcation.chart import Chart
 from jaxeco.bifurcation.curves import grow_curves
@@ -155,8 +154,4 @@ def bifurcations(
             "see `branch_end`."
         )
     settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
-    result = make_result("bifurcations", model, settings, variables, coords)
-    if notes:
-        result.attrs["advice"] = " ".join(notes)
-        warnings.warn(result.attrs["advice"], JaxecoWarning, stacklevel=2)
-    return result
+    return make_result("bifurcations", model, settings, variables, coords, notes)

@@ -76,8 +76,9 @@ def make_result(
     settings: Mapping[str, Any],
     variables: Mapping[str, Any],
     coords: Mapping[str, Any],
+    notes: Iterable[str] = (),
 ) -> xr.Dataset:
-    """A result with its provenance. A `status` variable gets its flags, and any advice."""
+    """A result with its provenance. `notes`, and any failed `status`, become advice and a warning."""
     attrs = {
         "jaxeco_format": FORMAT,
         "question": question,
@@ -89,7 +90,8 @@ def make_result(
     result = xr.Dataset(variables, {**coords, "state": list(model.state_names)}, attrs)
     if "status" in result:
         result["status"].attrs.update(flags(Status))
-        if advice := _advice(result["status"].values):
-            result.attrs["advice"] = advice
-            warnings.warn(advice, JaxecoWarning, stacklevel=3)
+        notes = [_advice(result["status"].values), *notes]
+    if advice := " ".join(notes).strip():
+        result.attrs["advice"] = advice
+        warnings.warn(advice, JaxecoWarning, stacklevel=3)
     return result

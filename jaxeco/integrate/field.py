@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxeco.integrate.walker import Tier
 from jaxeco.model import Structure
+from jaxeco.model.elementary import NEGLIGIBLE
 from jaxeco.model.guarded import run_guarded
 from jaxeco.model.wide import UnsupportedOperation, Wide, run_wide
 
@@ -118,4 +119,9 @@ class Field:
             return self.rates(t, u, logged, absent, params)
 
         values = [self.params[i] for i in moving]
-        return jnp.concatenate(jax.jvp(rates, (z[:n], values), (z[n:], list(self.dparams or ()))))
+        if self.dparams is None:
+            return jnp.concatenate(jax.jvp(rates, (z[:n], values), (z[n:], [])))
+        # At zero a ratio has no derivative of its own, so take the one from just inside.
+        inside = z[:n] + jnp.where(absent & (z[:n] == 0), NEGLIGIBLE / 1e10, 0).astype(z.dtype)
+        push = jax.jvp(rates, (inside, values), (z[n:], list(self.dparams)))[1]
+        return jnp.concatenate([rates(z[:n], values), push])

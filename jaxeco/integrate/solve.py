@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxeco._messages import JaxecoWarning
 from jaxeco.integrate.advance import REVIEW_EVERY, advance, review
-from jaxeco.integrate.field import Field, Method
+from jaxeco.integrate.field import Field, Method, depth_limit
 from jaxeco.integrate.plain import check_engine, plain_solve
 from jaxeco.integrate.status import ADVICE, Status
 from jaxeco.integrate.step import begin
@@ -28,7 +28,7 @@ from jaxeco.integrate.walker import (
 )
 from jaxeco.model import Model, Structure, is_traced, require_model
 
-__all__ = ["MAX_STEPS", "solve"]
+__all__ = ["MAX_STEPS", "integrate_lanes", "solve"]
 
 MAX_STEPS = 1_000_000
 
@@ -84,13 +84,38 @@ def _run_tier(
     ]
 
 
-def _integrate(
+@functools.partial(jax.jit, static_argnums=0)
+def _surviving(method: Method, params: Any, w: Walker) -> Array:
+    """The part of a starting perturbation that lasts beyond the first instant.
+
+    A trace of an absent population is gone at once under a constant harvest. Under a root it is
+    eaten at once, and what is left is its effect on the eaters.
+    """
+    field = Field(method, params)
+    absent = field.populations & (w.u == 0) & (w.tangent != 0)
+
+    def effect(depth: Array) -> Array:
+        point, push = jnp.where(absent, depth, w.u), jnp.where(absent, w.tangent, 0)
+        return jax.jvp(lambda y: field.plain(w.t, y), (point,), (push,))[1]
+
+    limit = depth_limit(w.u.dtype)
+    near, nearer = lax.map(effect, jnp.array([limit**0.5, limit], w.u.dtype))
+    own, less = ((x * w.tangent * absent).sum(0) for x in (nearer, near))
+    eaten = (own < 0) & (own < 10 * less) & (own < -1e3 * (w.tangent**2 * absent).sum(0))
+    used = nearer * (w.tangent**2 * absent).sum(0) / jnp.where(eaten, own, 1)
+    tangent = jnp.where(eaten, jnp.where(absent, 0, w.tangent - used), w.tangent)
+    return jnp.where(absent & (field.plain(w.t, w.u) < 0), 0, tangent)
+
+
+def integrate_lanes(
     method: Method, w: Walker, params: Any, dparams: Any, ts: Array, settings: Any
 ) -> tuple[Array, Array]:
     """Outputs `(time, state, member)` and statuses, from the careful tier and then the stiff."""
     rtol, atol, limit = settings
     control = Control(rtol, atol, ts[0], ts[-1])
     first = _outputs(w)
+    if w.tangent is not None:
+        w = w._replace(tangent=_surviving(method, list(params), w))
     ys = jnp.full((len(ts), *first.shape), jnp.nan, first.dtype).at[0].set(first)
     run = _Run(w, jnp.ones_like(w.steps), ys)
     for tier in (Tier.CAREFUL, Tier.STIFF):
@@ -106,7 +131,7 @@ def _solve(
     structure: Structure, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
 ) -> tuple[Array, Array]:
     w = new_walker(ts[0], jnp.stack(starts)[:, None])
-    ys, status = _integrate(Method(structure), w, params, None, ts, settings)
+    ys, status = integrate_lanes(Method(structure), w, params, None, ts, settings)
     return ys[..., 0], status[0].astype(ys.dtype)
 
 
@@ -141,7 +166,7 @@ def _solve_jvp(structure: Structure, primals: Any, tangents: Any) -> Any:
     ]
     w = new_walker(ts[0], jnp.broadcast_to(y0[:, None], v0.shape))._replace(tangent=v0)
     dparams = [seeds[i + n] for i in varied]
-    out, status = _integrate(Method(structure, varied), w, spread, dparams, ts, settings)
+    out, status = integrate_lanes(Method(structure, varied), w, spread, dparams, ts, settings)
     ys, jacobian = out[:, :n, 0], out[:, n:]
     weights = [jnp.ravel(changes[i] / units[i]) for i in moving]
     weights += [tangents[2][:1]] if timed else []

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-__all__ = ["log", "power", "sqrt"]
+__all__ = ["NEGLIGIBLE", "log", "power", "sqrt"]
+
+NEGLIGIBLE = 1e-110
+"""Below this a base counts as zero for a slope. The stepper holds such numbers as logarithms."""
 
 _MANTISSA = (1 << 52) - 1
 _SQRT_HALF = 0x3FE6A09E667F3BCD
@@ -61,7 +64,8 @@ def power(x: Array, a: Array) -> Array:
 
 def _slope_in_base(dx: Array, out: Array, x: Array, a: Array) -> Array:
     at_zero = (a == 1).astype(out.dtype)
-    return dx * jnp.where(x == 0, at_zero, a * out / jnp.where(x == 0, 1, x))
+    zero = abs(x) <= NEGLIGIBLE
+    return dx * jnp.where(zero, at_zero, a * out / jnp.where(zero, 1, x))
 
 
 power.defjvps(_slope_in_base, lambda da, out, x, a: da * out * log(jnp.where(x == 0, 1, abs(x))))
@@ -73,4 +77,4 @@ def sqrt(x: Array) -> Array:
     return jnp.sqrt(x)
 
 
-sqrt.defjvps(lambda dx, out, x: dx * jnp.where(x == 0, 0, 0.5 / jnp.where(x == 0, 1, out)))
+sqrt.defjvps(lambda dx, out, x: dx * (x > NEGLIGIBLE) * 0.5 / jnp.where(x > NEGLIGIBLE, out, 1))

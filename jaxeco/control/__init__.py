@@ -1,0 +1,1 @@
+"""Questions that differentiate through simulations: sensitivities, control and fitting."""

@@ -1,0 +1,58 @@
+"""A model with a cost accumulating beside its states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxeco.model import Model, Structure
+from jaxeco.model.equations import Equations
+
+__all__ = ["describe_cost", "with_cost"]
+
+
+@dataclass(frozen=True)
+class _WithCost:
+    """The model's rates, or zeros, followed by a cost. Equal ones share compiled code."""
+
+    structure: Structure
+    cost: Callable[..., Any] | None
+    moving: bool
+
+    def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
+        y = y[:-1]
+        cost = 0.0 if self.cost is None else self.cost(t, y, p)
+        cost = cost[0] if isinstance(self.cost, Equations) else cost
+        if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
+            raise ValueError("A cost must return one number. Add its parts together.")
+        parts = self.structure.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
+        return [*(parts if len(parts) == len(y) and not jnp.ndim(parts[0]) else parts[0]), cost]
+
+
+def with_cost(model: Model, cost: Any, argument: str, moving: bool) -> Model:
+    """`model` with one more state, whose rate is `cost`: an expression, a function, or None."""
+    names, function = model.state_names, model._structure.function
+    if isinstance(cost, str | int | float):
+        definitions = dict(function.definitions) if isinstance(function, Equations) else {}
+        try:
+            rates = dict.fromkeys(names, "0") | {names[0]: str(cost)}
+            cost = Equations.from_text(rates, definitions, names, model.param_names)
+        except ValueError as error:
+            raise ValueError(str(error).replace(f"the equation for {names[0]}", argument)) from None
+    elif cost is not None and not callable(cost):
+        raise TypeError(
+            f"{argument} must be an expression or a function (t, y, p), not {cost!r:.40}."
+        )
+    spare = "cost" + "_" * max(map(len, (*names, *model.param_names)))
+    return Model(
+        _WithCost(model._structure, cost, moving),
+        states={**model.states, spare: 0.0},
+        params=model.params,
+        signed=(*model.signed, spare),
+    )
+
+
+def describe_cost(cost: Any) -> str | None:
+    """What a result records about a cost."""
+    return getattr(cost, "__qualname__", None if cost is None else str(cost))

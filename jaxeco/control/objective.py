@@ -1,0 +1,178 @@
+"""The augmented Lagrangian of a batch of control problems.
+
+A *row* is one policy being optimised: `x (row, piece, control)` runs from 0 at the lower bound to
+1 at the upper. Each row is tried on every member of the uncertain sample, one lane for each.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.control.rollout import Lanes, Rollout
+
+__all__ = ["Limit", "Look", "Objective", "Task"]
+
+
+class Limit(NamedTuple):
+    """`sign * (quantity - level) <= 0`, or `== 0` for a target."""
+
+    kind: str
+    """path, target or budget."""
+    index: int
+    level: float
+    sign: float
+    unit: float
+    text: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What all the problems of one call share."""
+
+    rollout: Rollout
+    bounds: np.ndarray
+    pieces: int
+    members: int
+    worst: float
+    limits: tuple[Limit, ...]
+    has_terminal: bool
+
+    @property
+    def split(self) -> int:
+        """Segments in a piece."""
+        return (len(self.rollout.times) - 1) // self.pieces
+
+    @property
+    def piece_length(self) -> float:
+        return float(self.rollout.times[-1] - self.rollout.times[0]) / self.pieces
+
+    def schedule(self, x: np.ndarray) -> np.ndarray:
+        """Controls in their own units, exact at both bounds."""
+        return self.bounds[0] * (1 - x) + self.bounds[1] * x
+
+    def spread(self, x: np.ndarray) -> np.ndarray:
+        """`(segment, control, lane)`."""
+        return self.schedule(x).transpose(1, 2, 0).repeat(self.split, 0).repeat(self.members, 2)
+
+    def gather(self, by_u: np.ndarray) -> np.ndarray:
+        """A gradient by `spread(x)` as one by `x`."""
+        parts = by_u.reshape(self.pieces, self.split, by_u.shape[1], -1, self.members)
+        return parts.sum((1, 4)).transpose(2, 0, 1) * (self.bounds[1] - self.bounds[0])
+
+
+class Look(NamedTuple):
+    """The objective at one `x`. The first four have one entry for each row."""
+
+    value: np.ndarray
+    cost: np.ndarray
+    violation: np.ndarray
+    unrest: np.ndarray
+    """How far the multipliers would move: zero once constraints and complementarity hold."""
+    costs: np.ndarray
+    ys: np.ndarray
+    pulls: np.ndarray
+    direct: np.ndarray
+    """The part of the gradient that does not pass through the states."""
+    weights: np.ndarray
+    multipliers: list[np.ndarray]
+
+
+def _capped_simplex(points: np.ndarray, cap: float) -> np.ndarray:
+    """The nearest weights that sum to 1 with none above `cap`."""
+    low, high = points.min(1, keepdims=True) - 1, points.max(1, keepdims=True)
+    for _ in range(60):
+        middle = (low + high) / 2
+        heavy = (points - middle).clip(0, cap).sum(1, keepdims=True) > 1
+        low, high = np.where(heavy, middle, low), np.where(heavy, high, middle)
+    return (points - high).clip(0, cap)
+
+
+class Objective:
+    """The cost with its constraints' penalties. The mean of the worst share is treated likewise,
+    with the members' weights as multipliers, which makes it smooth."""
+
+    def __init__(self, task: Task, lanes: Lanes, rows: int) -> None:
+        self.task, self.lanes, self.rows, self.substeps = task, lanes, rows, 1
+        self.scale, self.stiffness = np.ones(rows), np.full(rows, 10.0)
+        self.weights = np.full((rows, task.members), 1 / task.members)
+        self.multipliers: list[np.ndarray] = [np.zeros(1) for _ in task.limits]
+
+    def _excess(self, limit: Limit, x: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        """`(row, ...)`, in the limit's unit."""
+        task = self.task
+        if limit.kind == "budget":
+            quantity = task.schedule(x)[..., limit.index].sum(1)[:, None, None] * task.piece_length
+        else:
+            path = ys[-1:, limit.index] if limit.kind == "target" else ys[1:, limit.index]
+            quantity = path.T.reshape(self.rows, task.members, -1)
+        return limit.sign * (quantity - limit.level) / limit.unit
+
+    def look(self, x: np.ndarray, ys: np.ndarray | None = None) -> Look:
+        """At `x`, from the trajectories `ys` if they are known."""
+        task, rows, us = self.task, self.rows, self.task.spread(x)
+        ys = task.rollout.forward(self.lanes, us, self.substeps) if ys is None else ys
+        costs, pulls, direct = ys[-1, -1], np.zeros_like(ys[1:]), np.zeros_like(x)
+        if task.has_terminal:
+            final, by_y, by_u = task.rollout.terminal(self.lanes, ys[-1], us[-1])
+            costs, pulls[-1] = costs + final, by_y
+        costs, weights, penalty = costs.reshape(rows, -1), self.weights, self.scale * self.stiffness
+        value = cost = costs.mean(1)
+        violation, unrest = np.zeros(rows), np.zeros(rows)
+        if task.worst < 1:
+            cap, rate = (
+                1 / max(1, task.worst * task.members),
+                (self.stiffness / self.scale)[:, None],
+            )
+            weights = _capped_simplex(self.weights + rate * (costs - cost[:, None]), cap)
+            value = (weights * costs - (weights - self.weights) ** 2 / (2 * rate)).sum(1)
+            cost = np.sort(costs)[:, ::-1] @ (1 - cap * np.arange(task.members)).clip(0, cap)
+            unrest = abs(cost - (weights * costs).sum(1)) / self.scale
+        pulls[-1, -1] = 1
+        pulls[-1] *= weights.ravel()
+        if task.has_terminal:
+            last = (by_u * weights.ravel()).reshape(len(by_u), rows, -1).sum(2).T
+            direct[:, -1] = last * (task.bounds[1] - task.bounds[0])
+        multipliers = []
+        for limit, old in zip(task.limits, self.multipliers, strict=True):
+            excess = self._excess(limit, x, ys)
+            # A path's many points together weigh as much as a few single constraints.
+            rate = penalty[:, None, None] / np.sqrt(excess[0].size)
+            new = (
+                old + rate * excess
+                if limit.kind == "target"
+                else np.maximum(old + rate * excess, 0)
+            )
+            value = value + ((new**2 - old**2) / (2 * rate)).sum((1, 2))
+            violation = np.maximum(
+                violation, (abs(excess) if limit.kind == "target" else excess).max((1, 2))
+            )
+            unrest = np.maximum(unrest, (abs(new - old) / rate).max((1, 2)))
+            force = limit.sign * new / limit.unit
+            if limit.kind == "budget":
+                direct[..., limit.index] += (
+                    force[:, 0] * task.piece_length * np.ptp(task.bounds[:, limit.index])
+                )
+            else:
+                pulls[-force.shape[2] :, limit.index] += force.reshape(-1, force.shape[2]).T
+            multipliers.append(new)
+        value = np.where(np.isfinite(value), value, np.inf)
+        return Look(value, cost, violation, unrest, costs, ys, pulls, direct, weights, multipliers)
+
+    def gradient(self, x: np.ndarray, look: Look) -> tuple[np.ndarray, np.ndarray]:
+        """By `x`, and the costates `(segment + 1, state, lane)`."""
+        task = self.task
+        costates, by_u = task.rollout.backward(
+            self.lanes, task.spread(x), look.ys, look.pulls, self.substeps
+        )
+        return task.gather(by_u) + look.direct, np.concatenate([costates, look.pulls[-1:]])
+
+    def optimality(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """What moving every piece's controls to minimise the linearised Hamiltonian would save,
+        as a share of the cost's scale. Pontryagin's condition makes it zero."""
+        return np.maximum(gradient * x, gradient * (x - 1)).sum((1, 2)) / self.scale
+
+    def tighten(self, look: Look, harder: np.ndarray) -> None:
+        """Update the multipliers, and raise the penalty of the rows marked `harder`."""
+        self.weights, self.multipliers = look.weights, look.multipliers
+        self.stiffness = np.where(harder, np.minimum(6 * self.stiffness, 1e8), self.stiffness)

@@ -1,0 +1,240 @@
+"""`optimal_control`: the best time course for parameters that a manager can set."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import listed, unknown
+from jaxeco.control.costs import describe_cost, with_cost
+from jaxeco.control.descent import quasi_newton, sweep, with_optax
+from jaxeco.control.objective import Limit, Task
+from jaxeco.control.policy import solve_batch
+from jaxeco.control.rollout import Lanes, Rollout
+from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.results import make_result
+from jaxeco.integrate.walker import Control, check_count
+from jaxeco.model import Model, check_values, require_model
+
+__all__ = ["optimal_control"]
+
+_PATH = ("sample", "time", "state")
+_DIMS = {
+    **dict.fromkeys(
+        ("cost", "converged", "optimality", "feasible", "violation", "starts_agree"), ()
+    ),
+    "start_cost": ("start",),
+    "schedule": ("piece", "control"),
+    "sample_cost": ("sample",),
+    **dict.fromkeys(("trajectory", "uncontrolled", "costate"), _PATH),
+}
+_CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed
+_ROWS = 32  # policies optimised together
+
+
+def _check_controls(model: Model, controls: Any) -> np.ndarray:
+    if not isinstance(controls, Mapping) or not controls:
+        raise ValueError('`controls` maps parameters to their bounds, as in {"h": (0, 0.2)}.')
+    for name, given in controls.items():
+        if name not in model.params or np.ndim(model.params[name]):
+            raise ValueError(
+                "In `controls`: "
+                + unknown("parameter", name, [k for k, v in model.params.items() if not np.ndim(v)])
+            )
+        pair = check_values(f"The bounds of {name}", given, population=False)
+        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
+            raise ValueError(f"The bounds of {name} must be (low, high), with low below high.")
+    return np.array(list(controls.values()), float).T
+
+
+def _check_limits(
+    model: Model, controls: list[str], most: np.ndarray, given: Mapping[str, Any]
+) -> tuple[Limit, ...]:
+    """`most` is the largest size that each control's integral can have."""
+    limits = []
+    for argument, levels in given.items():
+        names = controls if argument == "budget" else list(model.state_names)
+        if levels is not None and not isinstance(levels, Mapping):
+            raise TypeError(f"`{argument}` maps names to numbers, as in {{{names[0]!r}: 0.1}}.")
+        for name, value in (levels or {}).items():
+            if name not in names:
+                what = "control" if argument == "budget" else "state"
+                raise ValueError(f"In `{argument}`: " + unknown(what, name, names))
+            level, i = (
+                check_values(f"The {argument} of {name}", value, population=False),
+                names.index(name),
+            )
+            if np.ndim(level):
+                raise ValueError(f"The {argument} of {name} must be one number.")
+            unit = (
+                abs(level) or (most[i] if argument == "budget" else abs(model.states[name])) or 1.0
+            )
+            kind = "path" if argument in ("floor", "ceiling") else argument
+            limits.append(
+                Limit(
+                    kind, i, level, -1 if argument == "floor" else 1, unit, f"{argument} of {name}"
+                )
+            )
+    return tuple(limits)
+
+
+def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str]:
+    size, failed = found["cost"].size, np.isnan(found["cost"])
+    problems = {
+        "had no trajectory that reaches the end; check the model with simulate": failed,
+        f"seem infeasible: no policy found meets the {listed(x.text for x in limits)}; loosen that "
+        "or widen the controls": ~found["feasible"] & ~failed,
+        "did not converge; raise max_iterations, or shorten the pieces if the model is stiff": ~found[
+            "converged"
+        ]
+        & found["feasible"],
+        "had starts that ended at different costs; the best is given, and more `starts` may find "
+        "a better": ~found["starts_agree"],
+    }
+    return [
+        f"{mask.sum():,} of {size:,} problem(s) {text}."
+        for text, mask in problems.items()
+        if mask.any()
+    ]
+
+
+def optimal_control(
+    model: Model,
+    controls: Mapping[str, Sequence[float]],
+    *,
+    t_end: float,
+    running_cost: Any = None,
+    terminal_cost: Any = None,
+    pieces: int = 100,
+    t_start: float = 0.0,
+    budget: Mapping[str, float] | None = None,
+    floor: Mapping[str, float] | None = None,
+    ceiling: Mapping[str, float] | None = None,
+    target: Mapping[str, float] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    samples: Mapping[str, Any] | None = None,
+    worst: float = 1.0,
+    starts: int = 4,
+    method: str = "gradient",
+    optimizer: Any = None,
+    tolerance: float = 1e-5,
+    max_iterations: int = 5000,
+    rtol: float | None = None,
+    atol: float | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Minimise the integral of `running_cost` plus `terminal_cost`, over controls that are
+    constant on each of `pieces` equal stretches of time.
+
+    Args:
+        controls: `(low, high)` for each parameter that becomes a control.
+        running_cost, terminal_cost: An expression, or a function `(t, y, p)`.
+        budget: The most that a control's integral may be.
+        floor, ceiling: Limits on states along the path.
+        target: Values that states must have at `t_end`.
+        vary: A grid of separate problems.
+        samples: Uncertain values, all of which one policy must serve.
+        worst: With `samples`, the share of costliest members whose mean is minimised.
+        starts: First guesses that run together.
+        method: "gradient", or "sweep" for the forward-backward sweep.
+        optimizer: An optax optimiser to use in place of projected L-BFGS.
+        tolerance: The `optimality` to aim for.
+        rtol, atol: For the final, independent run that gives the cost.
+
+    Returns:
+        `cost`, `converged`, `optimality`, `feasible`, `violation`, `starts_agree (*grid)`;
+        `schedule (*grid, piece, control)`; `trajectory`, `uncontrolled` and `costate`.
+    """
+    bounds, names = _check_controls(require_model(model), controls), list(controls)
+    if running_cost is None and terminal_cost is None:
+        raise ValueError("There is nothing to minimise. Give running_cost, terminal_cost or both.")
+    if not -math.inf < t_start < t_end < math.inf:
+        raise ValueError(f"t_end ({t_end}) must be finite and after t_start ({t_start}).")
+    if not 0 < worst <= 1 or (worst < 1 and not samples):
+        raise ValueError("`worst` is a share, above 0 and at most 1, of the members of `samples`.")
+    if method not in ("gradient", "sweep") or (method == "sweep" and optimizer is not None):
+        raise ValueError('`method` is "gradient", which takes an `optimizer`, or "sweep".')
+    if not 0 < tolerance < 1:
+        raise ValueError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
+    pieces, starts = check_count("pieces", pieces), check_count("starts", starts)
+    iterations = check_count("max_iterations", max_iterations)
+    minimise = (
+        sweep if method == "sweep" else quasi_newton if optimizer is None else with_optax(optimizer)
+    )
+    given = {"budget": budget, "floor": floor, "ceiling": ceiling, "target": target}
+    limits = _check_limits(model, names, abs(bounds).max(0) * (t_end - t_start), given)
+    shown = Grid(model, vary, samples, {*_DIMS, *_PATH, "start", "piece", "control"} - {"sample"})
+    for name in set(names) & set(shown.names):
+        raise ValueError(f"{name} is both a control and varied. Keep one.")
+    split = _CHECKS_IN_A_PIECE if floor or ceiling else 1
+    times = np.linspace(t_start, t_end, pieces * split + 1)
+    members = shown.shape[-1] if shown.samples else 1
+    problems, idle = shown.size // members, np.array([model.params[name] for name in names])
+    control = Control.checked(
+        1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol, t_start, t_end, float
+    )
+
+    with jax.enable_x64(True):
+        final = with_cost(model, terminal_cost, "terminal_cost", moving=False)
+        # The controls ride along as dimensions of length one, so that each lane has its own.
+        placeholders = {name: [model.params[name]] for name in names}
+        grid = Grid(
+            with_cost(model, running_cost, "running_cost", moving=True),
+            placeholders | shown.vary,
+            samples,
+        )
+        engine = Engine.for_grid("control", grid, control, np.dtype(float), None, progress)
+        if engine.layout.device.platform == "cpu":
+            layout = dataclasses.replace(
+                engine.layout, lanes=16, blocks=3 if members == 1 else 16, slots=256
+            )
+            engine = dataclasses.replace(engine, layout=layout)
+        places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
+        rollout = Rollout(engine, final._structure, places, times)
+        task = Task(
+            rollout, bounds, pieces, members, float(worst), limits, terminal_cost is not None
+        )
+        batch = 1 if problems == 1 else max(1, _ROWS // starts // members)
+
+        def work(first: int) -> dict[str, np.ndarray]:
+            numbers = np.minimum(np.arange(first, first + batch), problems - 1)
+            lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
+            with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
+                found = solve_batch(
+                    task, lanes, starts, minimise, tolerance, iterations, np.tile(idle, (batch, 1))
+                )
+            engine.job.advance(min(batch, problems - first) * members)
+            return found
+
+        with engine.job as job:
+            parts = job.map(work, range(0, problems, batch))
+    found = {name: np.concatenate([part[name] for part in parts])[:problems] for name in _DIMS}
+    shape = shown.shape[: len(shown.vary)]
+    variables = {
+        k: xr.Variable((*shown.vary, *_DIMS[k]), v.reshape(shape + v.shape[1:]))
+        for k, v in found.items()
+    }
+    if not shown.samples:
+        variables = {
+            k: v.isel(sample=0, missing_dims="ignore")
+            for k, v in variables.items()
+            if k != "sample_cost"
+        }
+    settings = {
+        **engine.settings,
+        "controls": dict(zip(names, bounds.T.tolist(), strict=True)),
+        "running_cost": describe_cost(running_cost),
+        "terminal_cost": describe_cost(terminal_cost),
+        **{k: {name: float(x) for name, x in v.items()} for k, v in given.items() if v},
+        "worst": float(worst),
+        "starts": starts,
+        "method": method if optimizer is None else "optax",
+        "tolerance": float(tolerance),
+    }
+    coords = {**shown.coords, "time": times[::split], "control": names, "piece": np.arange(pieces)}
+    return make_result("optimal_control", model, settings, variables, coords, _notes(found, limits))

@@ -1,0 +1,169 @@
+"""Solve a batch of control problems from several starts, and check what comes out."""
+
+import numpy as np
+
+from jaxeco.control.descent import Minimiser
+from jaxeco.control.objective import Objective, Task
+from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
+from jaxeco.ensemble.blocks import take
+
+__all__ = ["solve_batch"]
+
+_ROUNDS = 40
+_FEASIBLE = 1e-5  # in units of each constraint's level
+_RESOLVED = 2e-6  # the most that halving the step may change a cost, over its scale
+_PASS = 10  # times the tolerance that was aimed for
+
+
+def _first_guesses(task: Task, starts: int) -> np.ndarray:
+    """The middle, each bound, and then smooth random policies."""
+    shape = (task.pieces, task.bounds.shape[1])
+    waves = np.random.default_rng(0).uniform(0, 1, (2, starts, 1, shape[1]))
+    x = 0.5 + 0.5 * np.cos(
+        2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
+    )
+    x[:3] = np.array([0.5, 1, 0])[:starts, None, None]
+    return x
+
+
+def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
+    """Halve the steps until that stops mattering. Returns whether they had to be."""
+    first, coarse = objective.substeps, objective.look(x)
+    while objective.substeps < MOST_SUBSTEPS // 2:
+        objective.substeps *= 2
+        fine = objective.look(x)
+        drift = abs(fine.ys - coarse.ys)[:, :-1].max(0) / (abs(fine.ys[:, :-1]).max(0) + 1e-300)
+        error = np.maximum(
+            abs(fine.cost - coarse.cost) / np.maximum(objective.scale, abs(fine.cost)),
+            drift.max(0).reshape(len(x), -1).max(1) / 5,
+        )
+        # A start that fails at every step size is no reason to slow the others.
+        failing = ~np.isfinite(error) & (
+            np.isfinite(error).reshape(-1, starts).any(1).repeat(starts) | (objective.substeps > 32)
+        )
+        if (failing | (error < _RESOLVED)).all():
+            objective.substeps //= 2
+            break
+        coarse = fine
+    return objective.substeps > first
+
+
+def _set_scale(objective: Objective, x: np.ndarray, starts: int) -> None:
+    """The size of the cost, but not of a constant in it that no control can change."""
+    objective.scale, stiffness = np.ones(len(x)), objective.stiffness
+    objective.stiffness = np.full(len(x), 1e-30)
+    look = objective.look(x)
+    reach = objective.optimality(x, objective.gradient(x, look)[0])
+    reach, size = (
+        np.where(np.isfinite(v), v, np.nan).reshape(-1, starts) for v in (reach, abs(look.cost))
+    )
+    reach = np.fmax.reduce(reach, 1)
+    scale = np.fmin(reach, np.fmax(np.fmin.reduce(size, 1), 0.01 * reach))
+    objective.scale, objective.stiffness = np.where(scale > 0, scale, 1).repeat(starts), stiffness
+
+
+def solve_batch(
+    task: Task,
+    lanes: Lanes,
+    starts: int,
+    minimise: Minimiser,
+    tolerance: float,
+    iterations: int,
+    idle: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The result's variables, problems first. `lanes` has each problem's members in turn, and
+    `idle (problem, control)` is what the controls would be with no policy."""
+    problems, members = len(idle), task.members
+    lane_numbers = np.arange(problems * members).reshape(problems, 1, members)
+    objective = Objective(
+        task, take(lanes, lane_numbers.repeat(starts, 1).ravel()), problems * starts
+    )
+    x = np.tile(_first_guesses(task, starts), (problems, 1, 1))
+    objective.scale *= 1e-300
+    _resolve(objective, x, starts)
+    _set_scale(objective, x, starts)
+    constrained, unrest, spent = bool(task.limits) or task.worst < 1, np.full(len(x), np.inf), 0
+    for number in range(_ROUNDS):
+        loose = max(tolerance, 1e-2 / 4**number) if constrained else tolerance
+        x, taken = minimise(
+            objective, x, loose, min(iterations - spent, 400) if constrained else iterations - spent
+        )
+        look, spent = objective.look(x), spent + taken
+        hopeless = ~np.isfinite(look.value) | (
+            (objective.stiffness > 1e7) & (look.unrest > unrest * 0.9)
+        )
+        calm = look.unrest < _FEASIBLE / 5
+        # A start that is stuck outside the constraints need not be waited for, if another is in.
+        stuck = (
+            (objective.stiffness > 1e4)
+            & (look.unrest > unrest * 0.9)
+            & calm.reshape(-1, starts).any(1).repeat(starts)
+        )
+        settled = (
+            loose == tolerance
+            and (calm | hopeless | stuck).all()
+            and (taken < 400 or not constrained)
+        )
+        if spent >= iterations or (settled and not _resolve(objective, x, starts)):
+            break
+        if not settled:
+            objective.tighten(look, ~calm & (look.unrest > unrest / 4))
+            unrest = look.unrest
+    return _checked(objective, x, starts, tolerance, idle)
+
+
+def _checked(
+    objective: Objective, x: np.ndarray, starts: int, tolerance: float, idle: np.ndarray
+) -> dict[str, np.ndarray]:
+    task, problems = objective.task, len(idle)
+    stepped = objective.look(x)
+    gradient, costates = objective.gradient(x, stepped)
+    optimality = objective.optimality(x, gradient)
+    # One adaptive run serves every policy, and the uncontrolled system beside them.
+    us, first = (
+        task.spread(x),
+        np.arange(problems)[:, None] * starts * task.members + np.arange(task.members),
+    )
+    count = us.shape[2]
+    still = np.broadcast_to(idle.T.repeat(task.members, 1), (*us.shape[:2], first.size))
+    both = take(objective.lanes, np.append(np.arange(count), first))
+    ys = task.rollout.exact(both, np.concatenate([us, still], 2))
+    exact = objective.look(x, ys[..., :count])
+    feasible = exact.violation <= _PASS * _FEASIBLE
+    resolved = abs(exact.cost - stepped.cost) <= _PASS * _RESOLVED * np.maximum(
+        objective.scale, abs(exact.cost)
+    )
+    good = (
+        feasible
+        & resolved
+        & (optimality <= _PASS * tolerance)
+        & (stepped.unrest <= _PASS * _FEASIBLE)
+    )
+    usable = np.isfinite(exact.value)
+    merit = np.where(
+        feasible, exact.cost - good * _PASS * tolerance * objective.scale, exact.violation
+    )
+    rank = np.lexsort([x.reshape(problems, starts) for x in (merit, ~feasible, ~usable)])[:, 0]
+    best = np.arange(problems) * starts + rank
+    rivals = np.where(usable & feasible, exact.cost, np.nan).reshape(problems, starts)
+    worse = (rivals - exact.cost[best, None]) / objective.scale[best, None] > 1e-3
+
+    def paths(values: np.ndarray) -> np.ndarray:
+        """`(row, member, time, state)` at the pieces' edges."""
+        values = values[:: task.split, :-1].transpose(2, 0, 1)
+        return values.reshape(-1, task.members, *values.shape[1:])
+
+    return {
+        "cost": exact.cost[best],
+        "converged": (good & usable)[best],
+        "optimality": optimality[best],
+        "feasible": (feasible & usable)[best],
+        "violation": exact.violation[best],
+        "starts_agree": ~worse.any(1),
+        "start_cost": rivals,
+        "schedule": task.schedule(x[best]),
+        "sample_cost": exact.costs[best],
+        "trajectory": paths(ys[..., :count])[best],
+        "uncontrolled": paths(ys[..., count:]),
+        "costate": paths(costates)[best],
+    }
