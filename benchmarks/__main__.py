@@ -1,21 +1,17 @@
 """`python -m benchmarks [NAME]...` runs them; it exits with 1 if a target is missed."""
 
 import importlib
+import os
 import platform
 import sys
+from importlib.metadata import version
 
-import diffrax
-import jax
+NAMES = ("ensembles", "stability", "control", "stiff", "memory")
 
-from jaxeco.ensemble.job import cores
-
-NAMES = ("ensembles", "stability", "stiff", "memory")
-
-if unknown := set(sys.argv[1:]) - set(NAMES):
-    sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")
-print(
-    f"Python {platform.python_version()}, jax {jax.__version__}, diffrax {diffrax.__version__}; "
-    f"{jax.default_backend()}, {cores()} cores, {platform.machine()}"
-)
-met = [importlib.import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or NAMES]
-sys.exit(0 if all(met) else 1)
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(NAMES)}.")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "scipy"))
+    print(f"Python {platform.python_version()}, {libraries}; {os.cpu_count()} cores")
+    met = [importlib.import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or NAMES]
+    sys.exit(0 if all(met) else 1)

@@ -1,5 +1,7 @@
 """Verdicts on models whose long-run behaviour is known in closed form. None is in the catalogue."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -177,6 +179,31 @@ def test_a_heteroclinic_cycle_gets_no_verdict():
     with pytest.warns(je.JaxecoWarning, match="had not settled"):
         result = je.scan(equations(rates, {"x": 0.6, "y": 0.2, "z": 0.1}), max_steps=8000)
     assert named(result["status"]) == ["undecided"]
+
+
+def test_a_ratio_dependent_collapse_is_decided_from_every_start():
+    rates = {"N": "N*(1 - N) - a*N*P/(N + P)", "P": "P*(0.8*N/(N + P) - 0.4)"}
+    axis = np.linspace(0, 1, 24)
+    result = je.basins(equations(rates, {"N": 1, "P": 1}, {"a": 2.5}), vary={"N": axis, "P": axis})
+    assert result["label"].values.tolist() == ["all die out", "N alone"]
+    assert (result["basin"][:, 1:] == 0).all()
+
+
+def test_a_gompertz_population_survives_at_any_depth_and_slow_decay_spoils_nothing():
+    model = equations({"N": "r*N*log(10/N) - h*N^p"}, {"N": 0.5}, {"r": 0, "h": 0, "p": 1})
+    with warnings.catch_warnings(action="ignore", category=je.JaxecoWarning):
+        result = je.scan(
+            model, samples=cases([1e-3, 0.2, 1], [0, 1, 5], names="r h p"), max_steps=5000
+        )
+    assert_allclose(result["state_mean"][0], 10 * np.exp(-200), rtol=1e-6)
+    assert named(result["status"])[1] == "undecided" or not result["survives"][1].item()
+
+
+def test_float32_reaches_the_same_verdicts_at_a_fold():
+    stock = equations({"N": "N*(1 - N) - H"}, {"N": 0.6}, {"H": 0})
+    samples = cases([0.1, 0.6], [0.25 - 1e-9, 0.5], [0.25 + 1e-9, 0.5], [0.3, 1], names="H N")
+    result = je.scan(stock, samples=samples, dtype="float32")
+    assert_allclose(result["state_mean"][:, 0], [0.5 + 0.15**0.5, 0.5 + 1e-9**0.5, 0, 0], atol=1e-7)
 
 
 def test_questions_that_do_not_fit_are_refused():

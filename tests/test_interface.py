@@ -72,6 +72,10 @@ def test_csv_has_a_row_for_each_member(results, tmp_path):
         je.save(result, tmp_path / f"{name}.csv")
     table = pd.read_csv(tmp_path / "basins.csv").set_index(["S", "P"])
     assert table.loc[1.0, 1.0][["label", "status"]].tolist() == ["S and P coexist", "ok"]
+    je.save(results["basins"].sortby("fraction"), tmp_path / "sorted.csv")
+    assert (tmp_path / "sorted.csv").read_text() == (tmp_path / "basins.csv").read_text()
+    with pytest.raises(ValueError, match="every attractor"):
+        je.save(results["basins"].isel(attractor=[1]), tmp_path / "part.csv")
     table = pd.read_csv(tmp_path / "few.csv")
     assert_allclose(
         table["trajectory_P"], results["few"]["trajectory"].sel(state="P").values.ravel()

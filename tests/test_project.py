@@ -12,7 +12,7 @@ import jaxeco as je
 from experiments.__main__ import main as run_experiments
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "cli plotting dynamics bifurcation ensemble integrate io catalogue model".split()  # noqa: SIM905
+LAYERS = "cli plotting control dynamics bifurcation ensemble integrate io catalogue model".split()  # noqa: SIM905
 
 
 def blocks(path, language):

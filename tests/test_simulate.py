@@ -219,6 +219,8 @@ def test_progress_shows_and_ctrl_c_stops_the_workers(capsys):
         ({"samples": {"S": [1], "P": [1, 2]}}, "equally long"),
         ({"vary": {"S": [1]}, "samples": {"S": [1]}}, "both"),
         ({"rtol": 0}, "rtol"),
+        ({"ts": 1.7e9 + np.arange(3), "dtype": "float32"}, "cannot resolve times"),
+        ({"vary": {"S": [1e-50]}, "dtype": "float32"}, "range of float32"),
         ({"dtype": "int8"}, "float32"),
         ({"solver": diffrax.Tsit5()}, 'engine="diffrax"'),
         ({"engine": "diffrax", "solver": diffrax.Euler()}, "step="),

@@ -36,6 +36,20 @@ def test_derivatives_in_values_and_times(start):
             assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 
 
+def test_second_derivatives():
+    values = jnp.array([0.5, 1.3, 4.0])
+    found, wanted = (jax.hessian(lambda v, f=f: f(v)[-1])(values) for f in (solved, exact))
+    assert_allclose(found, wanted, rtol=1e-5, atol=1e-7)
+
+
+def test_reverse_mode_stores_nothing_for_each_step():
+    def residual_bytes(end):
+        pull = jax.vjp(lambda v: solved(v, jnp.array([0, 1, end])), jnp.array([0.5, 1.3, 4.0]))[1]
+        return sum(x.nbytes for x in jax.tree.leaves(pull))
+
+    assert 0 < residual_bytes(2.0) == residual_bytes(5000.0) < 1000
+
+
 def test_gradient_through_an_extinction():
     model = equations({"x": "-a*sqrt(x)", "y": "sqrt(x)"}, {"x": 4, "y": 0}, {"a": 2})
     slope = jax.grad(lambda m: je.solve(m, [0, 5])[-1, 1])(model)  # y ends at y0 + x0/a

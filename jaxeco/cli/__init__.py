@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from jaxeco._messages import JaxecoWarning
-from jaxeco.cli import analysis, ensembles, files  # noqa: F401  (they add their verbs)
+from jaxeco.cli import analysis, control, ensembles, files  # noqa: F401  (they add their verbs)
 from jaxeco.cli.options import app
 
 __all__ = ["main"]

@@ -22,7 +22,7 @@ Community = Annotated[
 
 
 def _region(box: list[str] | None, communities: list[str] | None) -> dict[str, Any]:
-    lists = [[n.strip() for n in text.split(",") if n.strip()] for text in communities or ()]
+    lists = [o.read_names([text]) for text in communities or ()]
     return {"box": o.read_ranges("--box", box), "communities": lists or None}
 
 

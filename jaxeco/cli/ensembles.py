@@ -1,9 +1,7 @@
 """The verbs that run a grid of members: simulate, basins and scan."""
 
-import math
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import jaxeco as je
@@ -24,9 +22,9 @@ def _ask(
 @o.app.command()
 def simulate(
     source: o.Source,
-    t_end: Annotated[float, typer.Option(help="The last time.")] = 100.0,
-    t_start: Annotated[float, typer.Option(help="The first time.")] = 0.0,
-    points: Annotated[int, typer.Option(help="Evenly spaced output times.", min=2)] = 501,
+    t_end: o.TEnd = 100.0,
+    t_start: o.TStart = 0.0,
+    points: o.Points = 501,
     settings: o.Set = None,
     vary: o.Vary = None,
     out: o.Out = None,
@@ -42,9 +40,7 @@ def simulate(
 ) -> None:
     """Trajectories, for one start or a grid of them."""
     outputs = o.Outputs(out, plot, overwrite)
-    if not -math.inf < t_start < t_end < math.inf:
-        raise ValueError(f"--t-end ({t_end:g}) must be finite and after --t-start ({t_start:g}).")
-    ts = np.linspace(t_start, t_end, points)
+    ts = o.read_times(t_start, t_end, points)
     accuracy = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "dtype": dtype}
     result = _ask(je.simulate, source, settings, vary, ts, quiet=quiet, engine=engine, **accuracy)
     tables.show_simulation(result)

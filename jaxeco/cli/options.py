@@ -14,7 +14,7 @@ import jaxeco as je
 from jaxeco.io.results import RESULT_SUFFIXES, check_target, replacing
 
 app = typer.Typer(
-    help="Ensembles, basins and bifurcations of ecological differential equations.",
+    help="Ensembles, basins, bifurcations and control of ecological differential equations.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -46,6 +46,9 @@ Rtol = Annotated[float | None, typer.Option("--rtol", help="Relative error allow
 Atol = Annotated[float | None, typer.Option("--atol", help="Absolute error, for signed states.")]
 MaxSteps = Annotated[int | None, typer.Option("--max-steps", help="Steps allowed for a member.")]
 Dtype = Annotated[str | None, typer.Option("--dtype", help="float64 (default) or float32.")]
+TEnd = Annotated[float, typer.Option("--t-end", help="The last time.")]
+TStart = Annotated[float, typer.Option("--t-start", help="The first time.")]
+Points = Annotated[int, typer.Option("--points", help="Evenly spaced output times.", min=2)]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 Log = Annotated[bool, typer.Option("--log", help="Draw the states on a logarithmic axis.")]
 
@@ -133,6 +136,18 @@ def _range(text: str, where: str) -> tuple[float, float]:
 def read_ranges(flag: str, items: list[str] | None) -> dict[str, tuple[float, float]]:
     """The values of repeated `NAME=LO:HI` options."""
     return named(flag, "NAME=LO:HI", items, _range)
+
+
+def read_times(t_start: float, t_end: float, points: int) -> np.ndarray:
+    """The output times."""
+    if not -math.inf < t_start < t_end < math.inf:
+        raise ValueError(f"--t-end ({t_end:g}) must be finite and after --t-start ({t_start:g}).")
+    return np.linspace(t_start, t_end, points)
+
+
+def read_names(items: list[str] | None) -> list[str]:
+    """Names from an option that may be repeated, or hold several with commas between."""
+    return [name.strip() for item in items or () for name in item.split(",") if name.strip()]
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -16,8 +16,11 @@ __all__ = [
     "print_table",
     "show_basins",
     "show_bifurcations",
+    "show_control",
     "show_equilibria",
+    "show_fit",
     "show_scan",
+    "show_sensitivity",
     "show_simulation",
     "show_stability",
 ]
@@ -54,7 +57,7 @@ def _span(low: Any, high: Any) -> str:
 
 
 def _spread(values: np.ndarray) -> str:
-    values = values[values == values]
+    values = np.asarray(values)[values == values]
     return _span(values.min(), values.max()) if values.size else "-"
 
 
@@ -130,6 +133,62 @@ def _show_regions(
         if mask.any()
     ]
     print_table([heading, "share", "members", *(str(x.name) for x in spans)], rows)
+
+
+def show_sensitivity(result: xr.Dataset) -> None:
+    """The elasticities at the last time."""
+    last, states = result.isel(time=-1), result["state"].values[:MOST_STATES].tolist()
+    print(f"{result.attrs['model_name']}: at t = {cell(last['time'])}")
+    header = [
+        "wrt",
+        *(f"d {name}" for name in states),
+        *(f"elasticity of {name}" for name in states),
+    ]
+    parts = [
+        last[k].sel(state=states).transpose("wrt", "state").values
+        for k in ("sensitivity", "elasticity")
+    ]
+    print_table(
+        header,
+        [[name, *row] for name, row in zip(last["wrt"].values, np.hstack(parts), strict=True)],
+        60,
+    )
+
+
+def show_control(result: xr.Dataset) -> None:
+    """For each problem, its cost and checks, the controls' ranges and the last state."""
+    cost, controls = result["cost"], result["control"].values.tolist()
+    print(f"{result.attrs['model_name']}: {cost.size:,} control problem(s)")
+    states, rows = result["state"].values[:MOST_STATES].tolist(), []
+    for position in np.ndindex(cost.shape):
+        if len(rows) > MOST_ROWS:
+            rows.append([])
+            continue
+        one = result.isel(dict(zip(cost.dims, position, strict=True)))
+        checks = [
+            cell(one["cost"], 9),
+            one["converged"],
+            cell(one["optimality"], 2),
+            one["feasible"],
+        ]
+        spans = [_spread(one["schedule"].sel(control=name).values) for name in controls]
+        spans += [_spread(one["trajectory"].sel(state=name).values[..., -1]) for name in states]
+        rows.append([*(one[dim] for dim in cost.dims), *checks, *spans])
+    checks = ["cost", "converged", "optimality", "feasible"]
+    print_table(
+        [*map(str, cost.dims), *checks, *controls, *(f"final {name}" for name in states)], rows
+    )
+
+
+def show_fit(result: xr.Dataset) -> None:
+    """The estimates and their standard errors."""
+    total, verdict = (
+        cell(result["sum_of_squares"], 7),
+        "converged" if result["converged"] else "NOT converged",
+    )
+    print(f"{result.attrs['model_name']}: sum of squares {total}, {verdict}")
+    columns = ["free", "estimate", "std_error", "identifiable", "at_bound"]
+    print_table(columns, list(zip(*(result[name].values for name in columns), strict=True)), 100)
 
 
 def show_scan(result: xr.Dataset) -> None:

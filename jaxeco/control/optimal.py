@@ -34,7 +34,7 @@ _DIMS = {
     **dict.fromkeys(("trajectory", "uncontrolled", "costate"), _PATH),
 }
 _CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed
-_ROWS = 32  # policies optimised together
+_ROWS = 128  # policies optimised together
 
 
 def _check_controls(model: Model, controls: Any) -> np.ndarray:
@@ -190,9 +190,7 @@ def optimal_control(
         )
         engine = Engine.for_grid("control", grid, control, np.dtype(float), None, progress)
         if engine.layout.device.platform == "cpu":
-            layout = dataclasses.replace(
-                engine.layout, lanes=16, blocks=3 if members == 1 else 16, slots=256
-            )
+            layout = dataclasses.replace(engine.layout, lanes=16, blocks=8, slots=256)
             engine = dataclasses.replace(engine, layout=layout)
         places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
         rollout = Rollout(engine, final._structure, places, times)

@@ -14,13 +14,17 @@ from jax import Array, lax
 
 from jaxeco.ensemble.blocks import call_blocks, take
 from jaxeco.ensemble.engine import Engine, Members, block_field
+from jaxeco.integrate.advance import advance
 from jaxeco.integrate.field import Field, Method
 from jaxeco.integrate.solve import MAX_STEPS
+from jaxeco.integrate.step import begin
+from jaxeco.integrate.walker import HANDOVER, Control, Walker, new_walker
 from jaxeco.model import Structure
 
 __all__ = ["MOST_SUBSTEPS", "Lanes", "Rollout"]
 
 MOST_SUBSTEPS = 256
+_PATIENCE = 2000  # adaptive steps in one segment
 
 
 class Lanes(NamedTuple):
@@ -116,6 +120,20 @@ def _backward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
     return lax.scan(segment, start, inputs, reverse=True)[1], None
 
 
+def _adaptive(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
+    """The engine's fast tier through every segment. A lane that needs more is left as NaN."""
+    ((y0, varied), us), (params, control, times) = block, shared
+
+    def segment(w: Walker, inputs: Any) -> tuple[Walker, Array]:
+        field, everyone = _field(static, params, varied, inputs[1]), jnp.ones_like(w.t, bool)
+        w, slope = begin(field, control, w)
+        w, _, late = advance(field, control, w, slope, inputs[0], everyone, w.steps + _PATIENCE)
+        return w._replace(status=jnp.where(late, HANDOVER, w.status)), jnp.where(late, jnp.nan, w.u)
+
+    ys = lax.scan(segment, new_walker(times[0], y0), (times[1:], us))[1]
+    return jnp.concatenate([y0[None], ys]), None
+
+
 @dataclasses.dataclass(frozen=True)
 class Rollout:
     """Controls are `(segment, control, lane)` and states `(segment + 1, state, lane)`."""
@@ -160,7 +178,7 @@ class Rollout:
         substeps: int,
         linked: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Costates at the segments' starts, and gradients by the controls, of `sum(pulls * ys[1:])`.
+        """Of `sum(pulls * ys[1:])`: the costates at segments' starts, and the controls' gradients.
 
         Unless `linked`, each segment is on its own: the gradient is that of its Hamiltonian.
         """
@@ -171,6 +189,13 @@ class Rollout:
 
     def exact(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
         """As `forward`, under error control. NaN after a failure."""
+        control = Control(*map(float, self.engine.control))
+        ys = np.array(self._call(_adaptive, (lanes, us), control, self.times))
+        if (hard := np.isnan(ys[-1]).any(0)).any():
+            ys[..., hard] = self._on_every_tier(*take((lanes, us), hard))
+        return ys
+
+    def _on_every_tier(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
         members = Members.starting(
             self.times[0], lanes.y0.copy(), tuple(v.copy() for v in lanes.varied)
         )

@@ -10,9 +10,9 @@ import xarray as xr
 from jaxeco._messages import unknown
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
-from jaxeco.integrate.solve import MAX_STEPS, integrate_lanes
-from jaxeco.integrate.walker import Control, check_count, check_times, new_walker
 from jaxeco.integrate.field import Method
+from jaxeco.integrate.solve import MAX_STEPS, integrate_lanes
+from jaxeco.integrate.walker import Control, check_count, check_range, check_times, new_walker
 from jaxeco.model import Model
 
 __all__ = ["Variations", "check_names", "sensitivity", "variations"]
@@ -83,7 +83,7 @@ def sensitivity(
         percent per percent, and NaN where a state is zero; and `status`.
     """
     Grid(model, None, None)
-    known, times = {**model.params, **model.states}, check_times(ts)
+    known, times = {**model.params, **model.states}, check_times(ts, jnp.result_type(float))
     names = check_names(
         model, "wrt", [k for k, v in known.items() if not np.ndim(v)] if wrt is None else wrt
     )
@@ -93,6 +93,7 @@ def sensitivity(
         "atol": float(control.atol),
         "max_steps": check_count("max_steps", max_steps),
     }
+    check_range(known, jnp.result_type(float))
     values = np.array([known[name] for name in names])
     (y,), (slopes,), (status,) = variations(
         model, names, values[None], times, tuple(settings.values())

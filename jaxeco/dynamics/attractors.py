@@ -98,7 +98,9 @@ class Attractors:
         known, populations = attractor.fate, self.engine.method.structure.populations
         same = (fate.kind == known.kind) & (fate.survives == known.survives).all(0)
         if attractor.kind == Kind.NEUTRAL:
-            return same & ((fate.duration > 0) == (known.duration > 0))
+            return (
+                same & (fate.stable == known.stable) & ((fate.duration > 0) == (known.duration > 0))
+            )
         if attractor.cloud is None:
             size = np.where(populations[:, None], known.mean, abs(known.mean) + attractor.scale)
             tolerance = np.where(fate.blurred | known.blurred, 1e-3, 1e-7)

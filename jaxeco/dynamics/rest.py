@@ -16,6 +16,7 @@ from jaxeco.ensemble.newton import Roots, boundary_jacobian, nearby_roots, on_co
 __all__ = ["coming_to_rest", "rest_fate"]
 
 _FLAT = 1e-7  # an eigenvalue this small beside the largest may be zero
+_DEEPER = 1e-70  # a second, far smaller trace of the absent species
 
 
 def _spectrum(jacobian: np.ndarray, met: np.ndarray) -> np.ndarray:
@@ -83,7 +84,7 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
     y, scale, met, varied = y[near], scale[near], met[near], take(members.varied, near)
     roots = Roots(*(x[near] for x in roots))
     unit = np.where(populations & roots.free, roots.y, scale)
-    jacobian = boundary_jacobian(engine, roots.y, varied, scale)
+    jacobian = boundary_jacobian(engine, roots.y, varied, scale * met)
     values = _spectrum(jacobian, met)
     flat, top = _is_flat(values, _linalg.restrict(jacobian, met, 0.0)), _linalg.leading(values)
 
@@ -101,6 +102,13 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
         certain[i] = _in_funnel(engine, y[i], *among(i), linear, unit[i], met[i])
     if (i := (top.imag == 0) & ~certain & ~neutral).any():
         certain[i] = _on_slow_approach(engine, y[i], *among(i), top[i], unit[i], met[i])
+    # A decline that eases with rarity, as Gompertz growth makes it, stops short of zero.
+    if (i := certain & (met & ~roots.free).any(1)).any():
+        deeper = boundary_jacobian(engine, roots.y[i], take(varied, i), _DEEPER * (scale * met)[i])
+        own, same = (
+            np.einsum("mii->mi", x) * (met & ~roots.free)[i] for x in (deeper, jacobian[i])
+        )
+        certain[i] = (own <= same + 1e-3 * abs(same) + 1e-30).all(1)
     chosen = near[certain]
     found = rest_fate(engine, *among(certain), scale[certain], neutral[certain])
     # Being drawn in from inside shows stability where the linearisation cannot.
@@ -132,9 +140,9 @@ def rest_fate(
     yardstick = abs(jacobian) + np.nan_to_num(abs(nearby), posinf=0)
     blurred, marginal = _is_flat(np.column_stack([top, top.real]), yardstick).T
     exponent = np.where(marginal, 0, top.real)
-    # Where two species are absent, a ratio of them has no one derivative.
-    if (i := (~roots.free).sum(1) > 1).any():
-        uneven = scale[i] * 10.0 ** (np.arange(len(populations)) % 4)
+    # A ratio or a logarithm of absent species has no one derivative.
+    if (i := ~roots.free.all(1)).any():
+        uneven = _DEEPER * scale[i] * 10.0 ** (np.arange(len(populations)) % 4)
         other = _linalg.eigenvalues(boundary_jacobian(engine, y[i], take(varied, i), uneven))
         agree = np.isclose(other.real.max(1), top.real[i], rtol=1e-3, atol=1e-30)
         exponent[i] = np.where(agree | marginal[i], exponent[i], np.nan)

@@ -23,10 +23,16 @@ def coast(engine: Engine, members: Members, steps: int, max_steps: int) -> None:
     """Advance `members` in place by a number of steps, however much time that is."""
     w, far = members.walker, 1e200 if engine.dtype == np.float64 else 1e30
     engine.run(members, np.array([far]), np.minimum(w.steps + steps, max_steps))
-    # At rest the steps grow without limit. The model is autonomous, so the clock can restart.
-    if (rested := w.t > 0.99 * far).any():
-        w.t[rested] = w.h[rested] = 0
-        w.steps[rested] += 1
+    # The model is autonomous, so the clock can restart: at rest, where steps grow without limit,
+    # and after a wait so long that the time could not resolve what came next.
+    restart = w.t > 0.99 * far
+    if w.status.any():
+        late = np.isin(w.status, (Status.STALLED, Status.UNBOUNDED)) & (w.t > 1e6)
+        late &= abs(w.y).max(0) < 1e99
+        w.status[late], restart = Status.OK, restart | late
+    if restart.any():
+        w.t[restart] = w.h[restart] = 0
+        w.steps[restart] += 1
 
 
 def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int) -> Fate:
@@ -56,14 +62,15 @@ def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int)
             part, scale = take(members, unsure), history.scale[:, unsure]
             put(found, unsure, coming_to_rest(engine, part, scale, spent >= _WATCH_AFTER))
         hopeless = (present_in(w, populations) & w.logged & (w.u < _HOPELESS_DEPTH)).any(0)
+        hopeless &= spent > 8 * _WATCH_AFTER
         failed = (w.status != Status.OK) & ~hopeless & ~found.known
         found.status[found.known] = Status.OK
         found.status[failed] = w.status[failed]
-        over = found.known | failed | hopeless | (w.steps >= max_steps)
+        over = found.known | failed | hopeless | (w.steps >= max_steps) | (spent > 8 * max_steps)
         put(fate, index[over], take(found, over))
         given.tier[index], given.walker.steps[index] = members.tier, w.steps
         engine.job.advance(over.sum())
         members, history, index = take(members, ~over), take(history, ~over), index[~over]
         spent += steps
-        steps = spent
+        steps = min(spent, max_steps, 2**28)
     return fate

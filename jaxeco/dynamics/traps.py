@@ -60,7 +60,7 @@ def ellipsoid_trap(engine: Engine, fate: Fate, scale: np.ndarray) -> Trap | None
         scale.T,
     )
     unit, n = np.where(populations & (centre > 0), centre, scale), len(populations)
-    jacobian = boundary_jacobian(engine, centre, (), scale)
+    jacobian = boundary_jacobian(engine, centre, (), scale * met)
     if not met.any():
         return _Ellipsoid(centre[0], np.zeros((n, n)), ~met[0])
     top = _linalg.leading(_linalg.eigenvalues(jacobian[:, met[0]][:, :, met[0]]))

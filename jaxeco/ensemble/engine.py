@@ -15,7 +15,15 @@ from jaxeco.integrate.advance import REVIEW_EVERY, advance, review
 from jaxeco.integrate.field import Field, Method
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.step import begin
-from jaxeco.integrate.walker import HANDOVER, Control, Tier, Walker, check_count, new_walker
+from jaxeco.integrate.walker import (
+    HANDOVER,
+    Control,
+    Tier,
+    Walker,
+    check_count,
+    check_range,
+    new_walker,
+)
 
 __all__ = ["Engine", "Members", "block_field", "check_dtype"]
 
@@ -109,6 +117,7 @@ class Engine:
     ) -> "Engine":
         """An engine for the members of `grid`. Use it inside `with engine.job`."""
         structure = grid.model._structure
+        check_range({**grid.model.states, **grid.model.params, **grid.vary, **grid.samples}, dtype)
         lanes = None if block_size is None else check_count("block_size", block_size)
         layout = Layout.choose(structure, current_device(), lanes)
         job = Job(title, grid.size, layout.threads, progress)

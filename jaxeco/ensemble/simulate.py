@@ -58,7 +58,8 @@ def simulate(
         `trajectory (*grid, time, state)`, NaN after a failure; `status (*grid)`; and
         `extinction_time (*grid, state)`, when a population first reached zero, or NaN.
     """
-    grid, times, dtype = Grid(model, vary, samples, _NAMES), check_times(ts), check_dtype(dtype)
+    grid, dtype = Grid(model, vary, samples, _NAMES), check_dtype(dtype)
+    times = check_times(ts, dtype)
     control = Control.checked(rtol, atol, times[0], times[-1], dtype)
     max_steps, plain = check_count("max_steps", max_steps), check_engine(engine, solver, step)
     blocks = Engine.for_grid("simulate", grid, control, dtype, block_size, progress)

@@ -23,6 +23,7 @@ from jaxeco.integrate.walker import (
     Tier,
     Walker,
     check_count,
+    check_range,
     check_times,
     new_walker,
 )
@@ -208,12 +209,13 @@ def solve(
     7.1246e-218
     """
     model, dtype = require_model(model), jnp.result_type(float)
-    times = jnp.asarray(ts if is_traced(ts) else check_times(ts), dtype)
+    times = jnp.asarray(ts if is_traced(ts) else check_times(ts, dtype), dtype)
     if times.ndim != 1 or not times.size:
         check_times(np.zeros(times.shape))
     control = Control.checked(rtol, atol, times[0], times[-1], dtype)
     control = Control(*(jnp.asarray(x, dtype) for x in control))
     limit = check_count("max_steps", max_steps)
+    check_range({**model.states, **model.params}, dtype)
     starts = [jnp.asarray(x, dtype) for x in model.states.values()]
     params = [jnp.asarray(x, dtype) for x in model.params.values()]
     structure = model._structure

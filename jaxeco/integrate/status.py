@@ -26,7 +26,7 @@ class Status(Flag):
 
 
 ADVICE = {
-    Status.UNDECIDED: "had not settled; raise max_steps (and t_max, if you set it)",
+    Status.UNDECIDED: "had not settled; raise max_steps",
     Status.UNBOUNDED: "grew without bound; check the signs and the density dependence",
     Status.NON_FINITE: "met a NaN or infinite rate; look for a division by zero, or a root or "
     "logarithm of a negative number",

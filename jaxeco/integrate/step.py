@@ -156,6 +156,9 @@ def attempt(
     # and slip across. Steps in proportion to the time leave room to notice the root first.
     endless = (control.t_end == jnp.inf) & (w.steps > 24)
     next_h = jnp.where(endless & (next_h > h), jnp.minimum(next_h, jnp.maximum(h, t1 / 7)), next_h)
+    if tier != Tier.FAST:  # when all fade together, their ratios must not be lost to rounding
+        fading = endless & ~largest(~w.logged & ~absent)
+        next_h = jnp.where(fading, jnp.fmin(next_h, 5 / largest(abs(slope[:n]))), next_h)
     moved = jnp.where(accepted, z1, z0)
     new = w._replace(
         t=jnp.where(accepted, t1, w.t),

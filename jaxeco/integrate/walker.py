@@ -2,12 +2,22 @@
 
 import enum
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-__all__ = ["HANDOVER", "Control", "Tier", "Walker", "check_count", "check_times", "new_walker"]
+__all__ = [
+    "HANDOVER",
+    "Control",
+    "Tier",
+    "Walker",
+    "check_count",
+    "check_range",
+    "check_times",
+    "new_walker",
+]
 
 HANDOVER = -1
 """A passing status: the member needs the next tier. Results never hold it."""
@@ -91,6 +101,22 @@ class Control(NamedTuple):
         return cls(rtol, atol, t0, t_end)
 
 
+def fits(values: Any, dtype: Any) -> Any:
+    """Which values `dtype` holds without flushing them to zero or infinity."""
+    size, limits = abs(np.asarray(values)), np.finfo(dtype)
+    return (size == 0) | ((size >= float(limits.tiny)) & (size <= float(limits.max)))
+
+
+def check_range(named: Mapping[str, Any], dtype: Any) -> None:
+    """Refuse values that single precision would silently turn into zero or infinity."""
+    for name, values in named.items() if dtype == np.float32 else ():
+        if isinstance(values, np.ndarray | np.floating) and not fits(values, dtype).all():
+            raise ValueError(
+                f"{name} has a value outside the range of float32 (1e-38 to 3e38). "
+                "Rescale it, or use float64."
+            )
+
+
 def check_count(name: str, value: Any) -> int:
     """`value` as a positive whole number that the kernels' counters can hold."""
     numeric = isinstance(value, int | float | np.number) and not isinstance(value, bool)
@@ -99,8 +125,8 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def check_times(ts: Any) -> np.ndarray:
-    """`ts` as finite, sorted times."""
+def check_times(ts: Any, dtype: Any = np.float64) -> np.ndarray:
+    """`ts` as finite, sorted times that `dtype` can tell apart."""
     advice = "Pass the output times, the first being the start, such as np.linspace(0, 100, 201)."
     times = np.asarray(ts)
     if times.dtype.kind not in "iuf":
@@ -114,5 +140,12 @@ def check_times(ts: Any) -> np.ndarray:
         raise ValueError(
             f"Times must be increasing, but {times[back[0] + 1]:g} follows {times[back[0]]:g}. "
             "Sort them."
+        )
+    with np.errstate(over="ignore"):
+        rounding = abs(times.astype(dtype) - times).max()
+    if rounding > 1e-5 * (times[-1] - times[0]) > 0:
+        raise ValueError(
+            f"float32 cannot resolve times from {times[0]:.10g} to {times[-1]:.10g}. "
+            "Count them from the start, or use float64."
         )
     return times

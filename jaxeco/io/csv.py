@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-__all__ = ["flag_names", "write_csv"]
+__all__ = ["all_attractors", "flag_names", "write_csv"]
 
 # For each question: the variable whose dimensions make the rows, and those spread over columns.
 _TABLES = {
@@ -15,6 +15,9 @@ _TABLES = {
     "basins": ("basin", ("state",)),
     "scan": ("status", ("state",)),
     "equilibria": ("kind", ("state", "mode")),
+    "sensitivity": ("sensitivity", ("state",)),
+    "optimal_control": ("trajectory", ("state", "control")),
+    "fit": ("trajectory", ("state", "free")),
     "stability_map": ("regime", ("state",)),
     "bifurcations": ("node_branch", ("state", "param", "mode")),
 }
@@ -31,9 +34,22 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
+def all_attractors(result: xr.Dataset) -> xr.Dataset:
+    """A basin map with its attractors in the order that `basin` refers to."""
+    numbers = np.sort(result["attractor"].values, None)
+    whole = "attractor" in result.dims and "attractor" not in result["basin"].dims
+    if (
+        not whole
+        or (numbers != np.arange(len(numbers))).any()
+        or result["basin"].max() >= len(numbers)
+    ):
+        raise ValueError("A basin map needs every attractor. Select among the starts instead.")
+    return result.sortby("attractor")
+
+
 def _with_attractors(result: xr.Dataset) -> xr.Dataset:
     """Give each start of a basin map the description of its attractor."""
-    found = result["basin"] >= 0
+    result, found = all_attractors(result), result["basin"] >= 0
     if not result.sizes["attractor"]:
         return result.drop_dims("attractor")
     own = result[["label", "kind", "stable", "period"]].isel(attractor=result["basin"].clip(0))
@@ -64,13 +80,20 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     lead, across = _TABLES[result.attrs["question"]]
     if lead == "basin":
         result = _with_attractors(result)
+    if "schedule" in result:  # each time gets the controls of the piece that starts there
+        pieces = xr.Variable(
+            "time", np.arange(result.sizes["time"]).clip(0, result.sizes["piece"] - 1)
+        )
+        result = result.isel(piece=pieces)
     if lead == "node_branch":
         result = _with_specials(result)
     rows = {dim: size for dim, size in result[lead].sizes.items() if dim not in across}
     columns: list[tuple[str, Any]] = []
     for name in (*result.coords, *result.data_vars):
         variable = result[name].variable
-        per_row = not rows or not set(variable.dims).isdisjoint(rows) or not variable.ndim
+        per_row = (
+            not rows or not set(variable.dims).isdisjoint(rows) or variable.dims in ((), ("free",))
+        )
         if name in across or not per_row or not set(variable.dims) <= {*rows, *across}:
             continue
         spread = [dim for dim in across if dim in variable.dims]

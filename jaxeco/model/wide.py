@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxeco.model import elementary
@@ -57,11 +58,17 @@ def _wide(m: Array, e: Array) -> Wide:
     return Wide(m, jnp.broadcast_to(e, m.shape))
 
 
+def _bounded_exp(gap: Array) -> Array:
+    """A gap is positive only beside a zero mantissa, where it scales nothing but a tangent."""
+    most = 0.9 * float(np.log(jnp.finfo(gap.dtype).max))
+    return jnp.exp(jnp.where(gap > most, most, gap))
+
+
 def _align(a: Wide, b: Wide) -> tuple[Array, Array, Array]:
     """Both mantissas under the larger number's exponent, and that exponent."""
     first = (b.m == 0) | ((a.e >= b.e) & (a.m != 0))
     gap = jnp.where(first, b.e - a.e, a.e - b.e)
-    shrink = jnp.exp(jnp.where(gap > 60, 60, gap))  # a gap is positive only beside a zero
+    shrink = _bounded_exp(gap)
     return (
         jnp.where(first, a.m, a.m * shrink),
         jnp.where(first, b.m * shrink, b.m),
@@ -72,7 +79,7 @@ def _align(a: Wide, b: Wide) -> tuple[Array, Array, Array]:
 def _sum(x: Wide, axes: tuple[int, ...]) -> Wide:
     top = jnp.max(jnp.where(x.m == 0, -jnp.inf, x.e), axes, keepdims=True)
     top = lax.stop_gradient(jnp.where(top == -jnp.inf, 0, top))
-    total = jnp.sum(x.m * jnp.exp(jnp.minimum(x.e - top, 60)), axes)
+    total = jnp.sum(x.m * _bounded_exp(x.e - top), axes)
     return Wide(total, jnp.squeeze(top, axes))
 
 
@@ -98,7 +105,7 @@ def _banded_dot(matrix: Array, y: Wide) -> Wide:
     def band(left: Array) -> tuple[Wide, Array, Array]:
         top = lax.stop_gradient(jnp.where(left.any(), jnp.where(left, y.e, -jnp.inf).max(), 0))
         within = left & (y.e > top - 30)
-        total = matrix @ (y.m * jnp.exp(jnp.minimum(y.e - top, 60)) * (left | (y.m == 0)))
+        total = matrix @ (y.m * _bounded_exp(y.e - top) * (left | (y.m == 0)))
         return _wide(total, top), abs(matrix) @ within.astype(matrix.dtype) > 0, left & ~within
 
     def lower(carry: Any) -> Any:

@@ -20,6 +20,9 @@ _DRAW = {
     "basins": "basins:draw",
     "scan": "scan:draw",
     "equilibria": "portrait:draw",
+    "sensitivity": "control:draw_sensitivity",
+    "optimal_control": "control:draw_control",
+    "fit": "control:draw_fit",
     "stability_map": "bifurcations:draw_stability",
     "bifurcations": "bifurcations:draw",
 }

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
+from jaxeco.io.csv import all_attractors
 from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
 from jaxeco.plotting.style import INK, add_legend, titled
 
@@ -58,10 +59,8 @@ def _widen(ax: Axes, orbits: list[np.ndarray | None]) -> None:
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     """The figure for `basins`."""
-    count = result.sizes.get("attractor")
-    if count is None or result["basin"].values.max(initial=-1) >= count:
-        raise ValueError("A basin map needs every attractor. Select among the starts instead.")
-    attractors = [result.isel(attractor=i) for i in range(count)]
+    result = all_attractors(result)
+    attractors = [result.isel(attractor=i) for i in range(result.sizes["attractor"])]
     labels = [a["label"].item() + ("" if a["stable"] else ", unstable") for a in attractors]
     codes, categories = with_failures(result["basin"], labels, result["status"])
     chart, entries = draw_map(ax, codes, categories), legend_entries(categories)

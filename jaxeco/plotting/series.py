@@ -24,7 +24,7 @@ from jaxeco.plotting.style import (
     titled,
 )
 
-__all__ = ["draw"]
+__all__ = ["draw", "state_style"]
 
 _MOST_LINES = 10
 _MOST_PANELS = 6
@@ -69,7 +69,8 @@ def draw(
     return titled(axes, ax is None, result, what)
 
 
-def _state_style(i: int) -> dict[str, Any]:
+def state_style(i: int) -> dict[str, Any]:
+    """A colour for the `i`th line, with dashes once the colours run out."""
     return {"color": colour(i), "linestyle": _DASHES[i // len(COLOURS) % len(_DASHES)]}
 
 
@@ -78,7 +79,7 @@ def _one_member(
 ) -> _Entries:
     entries = []
     for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        (line,) = panel.plot(t, y[:, i], linewidth=1.6, **_state_style(i))
+        (line,) = panel.plot(t, y[:, i], linewidth=1.6, **state_style(i))
         gone = t[0] <= extinct[i] <= t[-1]
         if gone:
             panel.axvline(extinct[i], color=colour(i), linestyle=":", linewidth=1)
@@ -112,7 +113,7 @@ def _bands(
         for low, high, alpha in ((0, 4, 0.18), (1, 3, 0.3)):
             band = levels[low, :, i], levels[high, :, i]
             panel.fill_between(t, *band, color=colour(i), alpha=alpha, linewidth=0)
-        (line,) = panel.plot(t, levels[2, :, i], linewidth=1.6, **_state_style(i))
+        (line,) = panel.plot(t, levels[2, :, i], linewidth=1.6, **state_style(i))
         entries += [] if apart else [(line, name)]
     return [
         *entries,

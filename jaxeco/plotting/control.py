@@ -1,0 +1,146 @@
+"""Figures for sensitivities, optimal controls and fits."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxeco.plotting.series import state_style
+from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
+
+__all__ = ["draw_control", "draw_fit", "draw_sensitivity"]
+
+_MOST_PANELS = 6
+_MOST_LINES = 8
+
+
+def _stack(ax: Axes | None, labels: Sequence[str], height: float) -> list[Axes]:
+    """Panels that share the time axis; in the caller's axes, only the first."""
+    labels = labels[: _MOST_PANELS + 2 if ax is None else 1]
+    axes = panels(ax, len(labels), (6.0, height if len(labels) > 1 else 3.2), sharex=True)
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set_ylabel(text(label))
+        panel.margins(x=0.01)
+        panel.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel("time")
+    return axes
+
+
+def draw_sensitivity(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None
+) -> Figure:
+    """The largest elasticities of each state over time."""
+    result = chosen_states(result if "wrt" in result.dims else result.expand_dims("wrt"), states)
+    names, elasticity = (
+        result["state"].values.tolist(),
+        result["elasticity"].transpose("wrt", "state", "time"),
+    )
+    sizes = np.nan_to_num(abs(elasticity.values)).max((1, 2))
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LINES])
+    axes, entries = _stack(ax, [f"elasticity of {name}" for name in names], 2.0), {}
+    for panel, curves in zip(axes, elasticity.values[shown].transpose(1, 0, 2), strict=False):
+        panel.axhline(0, color="0.7", linewidth=0.7)
+        for i, (name, curve) in enumerate(zip(result["wrt"].values[shown], curves, strict=True)):
+            entries[str(name)] = panel.plot(result["time"], curve, **state_style(i))[0]
+    add_legend(axes, ax is None, [(line, name) for name, line in entries.items()])
+    what = "sensitivity" + f" ({len(shown)} largest of {len(sizes)})" * (len(shown) < len(sizes))
+    return titled(axes, ax is None, result, what)
+
+
+def draw_fit(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+) -> Figure:
+    """The counts, and the fitted trajectory through them."""
+    result = chosen_states(result, states)
+    (panel,), entries = _stack(ax, ["state"], 3.2), []
+    for i, name in enumerate(result["state"].values.tolist()):
+        one = result.sel(state=name)
+        (line,) = panel.plot(one["curve_time"], one["curve"], **state_style(i))
+        (dots,) = panel.plot(one["time"], one["observed"], "o", color=colour(i), markersize=4)
+        seen = one["observed"].notnull().any()
+        entries.append(((line, dots), name) if seen else (line, f"{name} (not observed)"))
+    panel.set_yscale("log" if log else "linear")
+    add_legend([panel], ax is None, entries)
+    return titled(
+        [panel], ax is None, result, "fit" + ("" if result["converged"] else " (not converged)")
+    )
+
+
+def _one_problem(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[tuple[Any, str]]]:
+    names, t = result["state"].values.tolist(), result["time"].values
+    apart = len(names) <= 4 and ax is None
+    axes = _stack(ax, [*(names if apart else ["state"]), "control", "costate"], 1.5)
+    settings, entries = json.loads(result.attrs["settings"]), []
+    for i, name in enumerate(names):
+        one, panel, style = result.sel(state=name), axes[i * apart], state_style(i)
+        faint: Any = {"alpha": 0.5, "linewidth": 0.8} if "sample" in result.dims else {}
+        paths = [
+            one[k].transpose("time", ...).values for k in ("trajectory", "uncontrolled", "costate")
+        ]
+        panel.plot(t, paths[1], color=colour(i), **{"linewidth": 1.0, **faint}, linestyle="--")
+        panel.plot(t, paths[0], **style, **faint)
+        entries.append((Line2D([], [], **style), name))
+        for limit in ("floor", "ceiling"):
+            if name in settings.get(limit, ()):
+                entries.append(
+                    (
+                        panel.axhline(settings[limit][name], color=INK, linestyle=":"),
+                        f"{limit} of {name}",
+                    )
+                )
+        if len(axes) > 1:  # a member's costate carries its weight, so the sample's is their sum
+            axes[-1].plot(t, paths[2].reshape(len(t), -1).sum(1), **style)
+    for i, name in enumerate(result["control"].values if len(axes) > 1 else ()):
+        values = result["schedule"].sel(control=name).values
+        steps = axes[-2].stairs(
+            values, t, baseline=None, linewidth=1.6, color=colour(len(names) + i)
+        )
+        entries.append((steps, str(name)))
+    return axes, [
+        *entries,
+        (Line2D([], [], color=INK, linestyle="--", linewidth=1), "without control"),
+    ]
+
+
+def _many_problems(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[tuple[Any, str]]]:
+    """The policies and paths of a few problems from across the grid."""
+    cost, controls = result["cost"], result["control"].values.tolist()
+    names, t = result["state"].values.tolist()[:4], result["time"].values
+    axes, entries = _stack(ax, [*controls, *names], 1.5), []
+    picks = np.unique(np.linspace(0, cost.size - 1, _MOST_LINES).round().astype(int))
+    for flat, shade in zip(
+        picks, plt.get_cmap("viridis")(np.linspace(0, 0.9, len(picks))), strict=True
+    ):
+        one = result.isel(dict(zip(cost.dims, np.unravel_index(flat, cost.shape), strict=True)))
+        for panel, name in zip(axes, controls, strict=False):
+            panel.stairs(
+                one["schedule"].sel(control=name), t, baseline=None, color=shade, linewidth=1.3
+            )
+        for panel, name in zip(axes[len(controls) :], names, strict=False):
+            panel.plot(
+                t,
+                one["trajectory"].sel(state=name).transpose("time", ...),
+                color=shade,
+                linewidth=1.3,
+            )
+        where = ", ".join(f"{dim} = {one[dim].item():.3g}" for dim in cost.dims)
+        entries.append((Line2D([], [], color=shade), f"{where}: cost {one['cost'].item():.4g}"))
+    return axes, entries
+
+
+def draw_control(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None
+) -> Figure:
+    """States with and without control, the controls and the costates."""
+    result = chosen_states(result, states)
+    result = result.squeeze([dim for dim in result["cost"].dims if result.sizes[dim] == 1])
+    axes, entries = (_many_problems if result["cost"].ndim else _one_problem)(result, ax)
+    add_legend(axes, ax is None, entries)
+    what = "optimal control" + ("" if result["converged"].all() else " (not converged)")
+    return titled(axes, ax is None, result, what)
