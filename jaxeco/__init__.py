@@ -1,4 +1,4 @@
-"""Fast, checked ensembles, basins and scans for ecological differential equations."""
+"""Fast, checked basins, bifurcations and control for ecological differential equations."""
 
 import os as _os
 

@@ -45,7 +45,8 @@ def test_group_defence_strategies(pieces, costs):
     results = [je.optimal_control(*problem, pieces=pieces, **COST) for problem in strategies]
     assert all(result["converged"] for result in results)
     assert_allclose([result["cost"] for result in results], costs, rtol=1e-7)
-    assert results[0]["schedule"].max("piece").values.tolist() == [0.5, 0.2]
+    theta, h = results[0]["schedule"].values.T
+    assert (theta.min(), h.max()) == (0.2, 0.2)  # bounds are reached exactly
     if pieces == 100:
         ends = [[0.601971, 0.000577], [0.196811, 0.584471], [0.457474, 0.253565]]
         assert_allclose([result["trajectory"][-1] for result in results], ends, atol=3e-5)

@@ -159,7 +159,8 @@ def show_control(result: xr.Dataset) -> None:
     """For each problem, its cost and checks, the controls' ranges and the last state."""
     cost, controls = result["cost"], result["control"].values.tolist()
     print(f"{result.attrs['model_name']}: {cost.size:,} control problem(s)")
-    states, rows = result["state"].values[:MOST_STATES].tolist(), []
+    states = result["state"].values[:MOST_STATES].tolist()
+    rows: list[list[Any]] = []
     for position in np.ndindex(cost.shape):
         if len(rows) > MOST_ROWS:
             rows.append([])
@@ -174,9 +175,9 @@ def show_control(result: xr.Dataset) -> None:
         spans = [_spread(one["schedule"].sel(control=name).values) for name in controls]
         spans += [_spread(one["trajectory"].sel(state=name).values[..., -1]) for name in states]
         rows.append([*(one[dim] for dim in cost.dims), *checks, *spans])
-    checks = ["cost", "converged", "optimality", "feasible"]
+    names = ["cost", "converged", "optimality", "feasible"]
     print_table(
-        [*map(str, cost.dims), *checks, *controls, *(f"final {name}" for name in states)], rows
+        [*map(str, cost.dims), *names, *controls, *(f"final {name}" for name in states)], rows
     )
 
 

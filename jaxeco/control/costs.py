@@ -22,11 +22,13 @@ class _WithCost:
 
     def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
         y = y[:-1]
-        cost = 0.0 if self.cost is None else self.cost(t, y, p)
+        cost: Any = 0.0 if self.cost is None else self.cost(t, y, p)
         cost = cost[0] if isinstance(self.cost, Equations) else cost
         if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
             raise ValueError("A cost must return one number. Add its parts together.")
-        parts = self.structure.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
+        parts: Any = (
+            self.structure.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
+        )
         return [*(parts if len(parts) == len(y) and not jnp.ndim(parts[0]) else parts[0]), cost]
 
 

@@ -16,7 +16,7 @@ __all__ = ["Minimiser", "quasi_newton", "sweep", "with_optax"]
 Minimiser = Callable[[Objective, np.ndarray, float, int], tuple[np.ndarray, int]]
 """From an objective, `x`, a tolerance and the most iterations, to a better `x` and those taken."""
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=12)
+_LBFGS = optax.scale_by_lbfgs(memory_size=8)
 
 
 def _blocked(x: Any, gradient: Any) -> Any:
@@ -45,7 +45,7 @@ def _search(
 ) -> tuple[np.ndarray, int]:
     """Projected backtracking along the directions that `aim` gives.
 
-    Each pass tries one point for every row, so a row that is backtracking does not hold up the rest.
+    Each pass tries one point for every row, so one that is backtracking holds up no other.
     """
     look = objective.look(x)
     value, (gradient, costates) = look.value, objective.gradient(x, look)
@@ -87,13 +87,14 @@ def quasi_newton(
     objective: Objective, x: np.ndarray, tolerance: float, most: int
 ) -> tuple[np.ndarray, int]:
     """optax's L-BFGS, projected onto the bounds."""
-    state = _lbfgs_start(x)
+    state, first = _lbfgs_start(x), x
 
     def aim(x: Any, gradient: Any, before: Any, moved: Any, forget: Any, *_: Any) -> np.ndarray:
         nonlocal state
         unit = objective.scale[:, None, None]
         direction, state = _lbfgs_direction(state, x, gradient / unit, before / unit, moved, forget)
-        return np.asarray(direction)
+        # A short first step keeps each start in its own valley.
+        return np.asarray(direction) * (0.1 if x is first else 1)
 
     return _search(objective, x, tolerance, most, aim)
 
@@ -105,7 +106,7 @@ def sweep(
     objective: Objective, x: np.ndarray, tolerance: float, most: int
 ) -> tuple[np.ndarray, int]:
     """The forward-backward sweep: states forwards, costates backwards, and then in each piece the
-    controls that minimise the Hamiltonian. The move towards them is shortened until the cost falls."""
+    controls that minimise the Hamiltonian. The move to them is shortened until the cost falls."""
     task = objective.task
 
     def aim(

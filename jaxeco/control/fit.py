@@ -43,11 +43,17 @@ def _limits(model: Model, names: list[str], guess: np.ndarray, bounds: Any) -> n
 
 
 def _minimise(
-    residuals: _Residuals, x: np.ndarray, limits: np.ndarray, used: np.ndarray, iterations: int
+    residuals: _Residuals,
+    x: np.ndarray,
+    limits: np.ndarray,
+    used: np.ndarray,
+    iterations: int,
+    floor: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Levenberg-Marquardt within limits, on every row of `x` at once, over the `used` residuals.
 
-    Returns the rows, their sums of squares, and which have converged.
+    A gain below `floor` is integration error. Returns the rows, their sums of squares, and
+    which have converged.
     """
 
     def look(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,7 +71,6 @@ def _minimise(
         )
 
     state, damping, done = look(x), np.full(len(x), 1e-2), np.zeros(len(x), bool)
-    floor = 1e-14 * np.min(state[0], initial=1e300)
     for _ in range(iterations):
         total, gradient, normal = state
         moving = ~(((x <= limits[0]) & (gradient > 0)) | ((x >= limits[1]) & (gradient < 0)))
@@ -153,7 +158,7 @@ def fit(
         row, column = bad[0]
         raise ValueError(
             f"{model.state_names[column]} is {counts[row, column]:g} at time {times[row]:g}, and a "
-            'zero or negative count has no logarithm. Use scale="linear", or leave such cells empty.'
+            'zero or negative count has no logarithm. Use scale="linear", or empty such cells.'
         )
     if seen.sum() < len(names):
         raise ValueError(f"{seen.sum()} observations cannot fix {len(names)} values. Free fewer.")
@@ -212,15 +217,16 @@ def fit(
         )
         # Oscillations make false minima, so every other restart meets the data a stretch at a time.
         order, gradual = np.nonzero(seen)[0] / len(times), np.arange(restarts)[:, None] % 2 == 1
+        floor = (100 * control.rtol) ** 2 * (seen.sum() if scale == "log" else np.nansum(counts**2))
         for share in (0.3, 0.5, 0.75) if restarts > 1 else ():
-            x = _minimise(residuals, x, edges, ~gradual | (order < share), 6)[0]
+            x = _minimise(residuals, x, edges, ~gradual | (order < share), 6, floor)[0]
         x, totals, done = _minimise(
-            residuals, x, edges, np.ones((restarts, seen.sum()), bool), _ITERATIONS
+            residuals, x, edges, np.ones((restarts, seen.sum()), bool), _ITERATIONS, floor
         )
         if not np.isfinite(totals).any():
             raise ValueError(
-                "No starting guess gives a usable trajectory: each fails, or reaches zero on the log "
-                "scale. Set values nearer the data with model.replace (--set), or raise max_steps."
+                "No starting guess gives a usable trajectory: each fails, or reaches zero on "
+                "the log scale. Set values nearer the data (--set), or raise max_steps."
             )
         best = int(np.where(done, totals * (1 - 1e-7), totals).argmin())
         estimate, (residual, jacobian) = values_at(x[best]), (part[best] for part in residuals(x))
@@ -239,7 +245,7 @@ def fit(
         ],
         f"The data cannot tell {listed(chosen[~distinct])} apart from other values. Fix some of "
         "them, or observe more states.": not distinct.all(),
-        f"{listed(chosen[at_bound])} ended at a bound, where a standard error means little.": at_bound.any(),
+        f"{listed(chosen[at_bound])} ended at a bound, so errors mean little.": at_bound.any(),
     }
     variables = {
         "estimate": ("free", estimate),

@@ -19,7 +19,7 @@ class Limit(NamedTuple):
 
     kind: str
     """path, target or budget."""
-    index: int
+    which: int
     level: float
     sign: float
     unit: float
@@ -102,9 +102,9 @@ class Objective:
         """`(row, ...)`, in the limit's unit."""
         task = self.task
         if limit.kind == "budget":
-            quantity = task.schedule(x)[..., limit.index].sum(1)[:, None, None] * task.piece_length
+            quantity = task.schedule(x)[..., limit.which].sum(1)[:, None, None] * task.piece_length
         else:
-            path = ys[-1:, limit.index] if limit.kind == "target" else ys[1:, limit.index]
+            path = ys[-1:, limit.which] if limit.kind == "target" else ys[1:, limit.which]
             quantity = path.T.reshape(self.rows, task.members, -1)
         return limit.sign * (quantity - limit.level) / limit.unit
 
@@ -150,11 +150,11 @@ class Objective:
             unrest = np.maximum(unrest, (abs(new - old) / rate).max((1, 2)))
             force = limit.sign * new / limit.unit
             if limit.kind == "budget":
-                direct[..., limit.index] += (
-                    force[:, 0] * task.piece_length * np.ptp(task.bounds[:, limit.index])
+                direct[..., limit.which] += (
+                    force[:, 0] * task.piece_length * np.ptp(task.bounds[:, limit.which])
                 )
             else:
-                pulls[-force.shape[2] :, limit.index] += force.reshape(-1, force.shape[2]).T
+                pulls[-force.shape[2] :, limit.which] += force.reshape(-1, force.shape[2]).T
             multipliers.append(new)
         value = np.where(np.isfinite(value), value, np.inf)
         return Look(value, cost, violation, unrest, costs, ys, pulls, direct, weights, multipliers)

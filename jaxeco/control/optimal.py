@@ -85,14 +85,12 @@ def _check_limits(
 
 def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str]:
     size, failed = found["cost"].size, np.isnan(found["cost"])
+    slow = ~found["converged"] & found["feasible"]
     problems = {
         "had no trajectory that reaches the end; check the model with simulate": failed,
         f"seem infeasible: no policy found meets the {listed(x.text for x in limits)}; loosen that "
         "or widen the controls": ~found["feasible"] & ~failed,
-        "did not converge; raise max_iterations, or shorten the pieces if the model is stiff": ~found[
-            "converged"
-        ]
-        & found["feasible"],
+        "did not converge; raise max_iterations, or pieces if the model is stiff": slow,
         "had starts that ended at different costs; the best is given, and more `starts` may find "
         "a better": ~found["starts_agree"],
     }

@@ -62,6 +62,14 @@ def _set_scale(objective: Objective, x: np.ndarray, starts: int) -> None:
     objective.scale, objective.stiffness = np.where(scale > 0, scale, 1).repeat(starts), stiffness
 
 
+def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
+    """Wild first guesses overstate the scale, and so loosen every test. Says if it has shrunk."""
+    size = np.fmin.reduce(abs(costs).reshape(-1, starts), 1).repeat(starts)
+    factor = np.where(size < objective.scale / 2, np.maximum(size / objective.scale, 1e-3), 1)
+    objective.scale, objective.stiffness = objective.scale * factor, objective.stiffness / factor
+    return bool((factor < 1).any())
+
+
 def solve_batch(
     task: Task,
     lanes: Lanes,
@@ -83,6 +91,7 @@ def solve_batch(
     _resolve(objective, x, starts)
     _set_scale(objective, x, starts)
     constrained, unrest, spent = bool(task.limits) or task.worst < 1, np.full(len(x), np.inf), 0
+    rescaled = False
     for number in range(_ROUNDS):
         loose = max(tolerance, 1e-2 / 4**number) if constrained else tolerance
         x, taken = minimise(
@@ -104,6 +113,10 @@ def solve_batch(
             and (calm | hopeless | stuck).all()
             and (taken < 400 or not constrained)
         )
+        if settled and not rescaled:
+            rescaled, settled = True, not _shrink_scale(objective, look.cost, starts)
+            if not settled:
+                continue
         if spent >= iterations or (settled and not _resolve(objective, x, starts)):
             break
         if not settled:

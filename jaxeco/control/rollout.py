@@ -51,7 +51,7 @@ def _step(
     static: _Static, params: Any, varied: Any, t: Array, h: Array, y: Array, u: Array
 ) -> Array:
     """One step of the classical fourth-order method."""
-    field, never, t = _field(static, params, varied, u), np.zeros(y.shape, bool), t + 0 * y[0]
+    field, never, t = _field(static, params, varied, u), jnp.zeros(y.shape, bool), t + 0 * y[0]
     k1 = field.rates(t, y, never, never)
     k2 = field.rates(t + h / 2, y + h / 2 * k1, never, never)
     k3 = field.rates(t + h / 2, y + h / 2 * k2, never, never)

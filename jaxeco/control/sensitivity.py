@@ -56,10 +56,10 @@ def variations(
     dparams = [jnp.asarray(seeds[model.param_names[i]], dtype) for i in varied]
     times = jnp.asarray(ts, dtype)
     w = new_walker(times[0], y0)._replace(tangent=v0)
-    out, status = integrate_lanes(
+    found, status = integrate_lanes(
         Method(model._structure, varied), w, params, dparams, times, settings
     )
-    out = np.asarray(out, float).reshape(len(ts), 2, len(y0), sets, count)
+    out = np.asarray(found, float).reshape(len(ts), 2, len(y0), sets, count)
     slopes = out[:, 1].transpose(2, 0, 1, 3) / units[:, None, None]
     return Variations(
         out[:, 0, ..., 0].transpose(2, 0, 1), slopes, np.reshape(status, values.shape).max(1)

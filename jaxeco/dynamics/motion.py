@@ -94,6 +94,8 @@ def _differ(a: np.ndarray, b: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _look(engine: Engine, members: Members, before: History, steps: int, max_steps: int) -> _Window:
     populations, w = engine.method.structure.populations, members.walker
+    late = w.t > 1e9  # after a long rest the clock would be too coarse for what comes next
+    w.t[late] = w.h[late] = 0
     start, counted, n = point_of(w, populations), w.steps.copy(), len(populations)
     unit = np.where(populations[:, None], 1, before.scale)
     generic = np.cos(1.0 + 2.4 * np.arange(n))[:, None] * unit

@@ -78,7 +78,7 @@ def make_result(
     coords: Mapping[str, Any],
     notes: Iterable[str] = (),
 ) -> xr.Dataset:
-    """A result with its provenance. `notes`, and any failed `status`, become advice and a warning."""
+    """A result with its provenance. `notes` and any failed `status` become its advice."""
     attrs = {
         "jaxeco_format": FORMAT,
         "question": question,

@@ -76,7 +76,8 @@ def _one_problem(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[
     names, t = result["state"].values.tolist(), result["time"].values
     apart = len(names) <= 4 and ax is None
     axes = _stack(ax, [*(names if apart else ["state"]), "control", "costate"], 1.5)
-    settings, entries = json.loads(result.attrs["settings"]), []
+    settings = json.loads(result.attrs["settings"])
+    entries: list[tuple[Any, str]] = []
     for i, name in enumerate(names):
         one, panel, style = result.sel(state=name), axes[i * apart], state_style(i)
         faint: Any = {"alpha": 0.5, "linewidth": 0.8} if "sample" in result.dims else {}
