@@ -201,6 +201,13 @@ def test_an_isolated_loop():
     assert_allclose(places(result, "fold"), [0.2, 0.4], atol=1e-10)
 
 
+def test_a_range_far_wider_than_the_branch():
+    stock = equations({"N": "N*(1 - N) - H"}, {"N": 1}, {"H": 0.1})
+    assert places(je.bifurcations(stock, {"H": (0, 3000)}), "fold") == pytest.approx(0.25, abs=1e-9)
+    with pytest.warns(je.JaxecoWarning, match="No equilibrium"):
+        je.plot(je.bifurcations(stock, {"H": (1, 2)}))
+
+
 def test_two_hopf_points_within_one_step():
     result = je.bifurcations(PLANE.replace(a=0, k=1, w=1e-8), {"m": (-1, 1.3)}, cycles=False)
     assert kinds(result) == ["hopf", "hopf"]

@@ -109,6 +109,17 @@ def test_a_target_a_budget_and_a_ceiling():
     assert result["cost"] == pytest.approx(-2 / 3, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
+def test_a_budget_is_tried_all_at_once():
+    sir = equations(
+        {"S": "-3e-7*S*I - u*S", "I": "3e-7*S*I - 0.1*I"}, {"S": 1e6, "I": 10}, {"u": 0}
+    )
+    result = je.optimal_control(
+        sir, {"u": (0, 0.5)}, terminal_cost="log(I)", budget={"u": 2}, t_end=300
+    )
+    assert np.exp(result["cost"]) == pytest.approx(2.666e-7, rel=2e-3)  # SciPy, spending it first
+
+
 def test_what_is_not_solved_says_so():
     with pytest.warns(je.JaxecoWarning, match="infeasible.*target of x"):
         result = push(target={"x": 4})

@@ -102,6 +102,17 @@ def test_continua_centres_and_stages_that_invade_together():
     assert kinds(je.equilibria(je.load_model("lotka-volterra"))) == ["non-hyperbolic", "saddle"]
 
 
+def test_rounding_hides_no_continuum_and_underflow_makes_none():
+    sis = equations(
+        {"S": "g*I - b*S*I", "I": "b*S*I - g*I"}, {"S": 990, "I": 10}, {"b": 3e-4, "g": 0.1}
+    )
+    result = je.equilibria(sis)
+    assert kinds(result) == ["continuum", "continuum", "non-hyperbolic"]
+    assert result["point"][0, 0] == pytest.approx(1000 / 3)
+    ricker = equations({"N": "2*N*exp(-N) - N*P", "P": "0.5*N*P - 0.2*P"}, {"N": 1, "P": 1})
+    assert_allclose(je.equilibria(ricker)["point"], [[0.4, 2 * np.exp(-0.4)], [0, 0]])
+
+
 def test_too_many_communities_are_refused_until_some_are_named():
     model = je.Model(lambda t, y, p: y * (1 - y), states={f"n{i}": 1 for i in range(13)})
     with pytest.raises(ValueError, match="8,192 combinations"):

@@ -93,6 +93,13 @@ def test_estimates_and_errors_match_scipy(scale):
     assert_allclose(result["std_error"], np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 
+def test_an_estimate_far_below_its_guess_is_not_at_a_bound():
+    t = np.linspace(0, 6, 8)
+    result = je.fit(CHAIN, {"t": t, "A": chain(t, a=8e-9)[0], "B": chain(t, a=8e-9)[1]}, FREE)
+    assert_allclose(result["estimate"], [0.7, 0.2, 8e-9], rtol=1e-5)
+    assert not result["at_bound"].any()
+
+
 def test_warnings_for_twins_and_for_bounds():
     t = np.linspace(0, 6, 8)
     data = {"t": t, "A": chain(t)[0] * (1 + 0.01 * np.sin(5 * t))}

@@ -54,19 +54,27 @@ def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
     return checked
 
 
-def _lines(free: int) -> np.ndarray:
+def _lines(own: np.ndarray) -> np.ndarray:
     """`(line, seed, parameter)`: the coordinates at which to seek equilibria.
 
-    They avoid round fractions of a range, where a model is often degenerate.
+    They avoid round fractions of a range, where a model is often degenerate. They crowd towards its
+    ends, and beside the model's `own` values, in case the range is far wider than the branches.
     """
 
     def spaced(count: int) -> np.ndarray:
         return np.linspace(0.00123, 0.99829, count)
 
-    if free == 1:
-        return spaced(_SEEDS)[None, :, None]
-    across = np.stack(np.meshgrid(spaced(_SLICE_SEEDS), spaced(_SLICES)), -1)
-    return np.concatenate([across, across[..., ::-1]])
+    def along(i: int, count: int) -> np.ndarray:
+        ends = 1.23 * 10.0 ** np.arange(-7, -3)
+        mine = own[i] * 0.9987 if 0 < own[i] < 1 else 0.4321
+        return np.concatenate([spaced(count), ends, 1 - ends, [mine]])
+
+    if len(own) == 1:
+        return along(0, _SEEDS)[None, :, None]
+    first, second = (
+        np.stack(np.meshgrid(along(i, _SLICE_SEEDS), spaced(_SLICES)), -1) for i in (0, 1)
+    )
+    return np.concatenate([first, second[..., ::-1]])
 
 
 def _curves(
@@ -113,7 +121,10 @@ def bifurcations(
             "`at` gives values of a single parameter. Leave it out, or give one range."
         )
     searched, limits = list_communities(model, communities), check_box(model, box)
-    lines = Chart.of(model, ranges, np.ones(len(model.state_names))).params(_lines(len(ranges)))[0]
+    plain = Chart.of(model, ranges, ones := np.ones(len(model.state_names)))
+    with np.errstate(all="ignore"):
+        own = plain.coordinates(ones, np.array([model.params[name] for name in ranges]))
+    lines = plain.params(_lines(own[len(ones) :]))[0]
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
     # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
@@ -144,6 +155,8 @@ def bifurcations(
             "The model has a continuum of equilibria, which was not followed. If a total is "
             "conserved, use it to remove a state."
         )
+    if not len(found.y):
+        notes.append("No equilibrium was found in this range. Narrow it, or check the model.")
     if missed:
         notes.append(f"{missed} degenerate equilibria could not be continued; see `equilibria`.")
     if early := [

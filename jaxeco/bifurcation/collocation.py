@@ -15,7 +15,7 @@ __all__ = ["Orbit", "Periodic"]
 
 _DEGREE = 5
 _INTERVALS = (20, 400)
-_TOLERANCE = 2e-7  # for the interpolation error; that of the period is far smaller
+_TOLERANCE = 2e-8  # for the interpolation error; that of the period is far smaller
 _PERIOD_STRETCH = 5.0
 _KNOTS = np.linspace(0, 1, _DEGREE + 1)
 _TO_POWERS = np.linalg.inv(np.vander(_KNOTS, increasing=True))

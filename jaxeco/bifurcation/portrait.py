@@ -86,7 +86,8 @@ def portrait(
     if n > 3:
         return {}
     oracle = Oracle(model, (), np.zeros(n))
-    points = np.vstack([y, starts, list(model.states.values())])
+    own, reach = np.array(list(model.states.values())), abs(y).max(0, initial=0)
+    points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
     frame = _frame(points, populations, box, scale)
     size, curves = frame[1] - frame[0], []
     for i in np.flatnonzero(np.char.startswith(kinds, "saddle"))[:_MOST_SADDLES]:

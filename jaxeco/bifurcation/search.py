@@ -71,6 +71,9 @@ def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
     field, n = block_field(method, params, varied), len(y)
     populations, eye = field.populations, np.eye(n)[..., None]
     free = ~populations | (y > 0)
+    # A rate that is zero with all its slopes is a continuum only if it is zero elsewhere too.
+    probes = np.array([0.61, 1.3e-3])[:, None, None] * scale[:, None] * free
+    lively = (lax.map(lambda y: field.plain(jnp.zeros_like(y[0]), y), probes) != 0).any(0)
 
     def iterate(carry: Any) -> Any:
         count, y, size, _, _ = carry
@@ -81,7 +84,11 @@ def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
         rows = abs(matrix).sum(1) + 1e-300
         matrix, residual = matrix / rows[:, None], jnp.where(free, f, 0) / rows
         columns = abs(matrix).sum(0)
-        matrix /= jnp.where(columns > 0, columns, 1)
+        # A population that matters to no rate is free to take any value, if it is not tiny. If it
+        # is, this is the boundary's root met again.
+        idle, tiny = columns < 1e-12, populations & (y < 1e-9 * scale[:, None])
+        columns = jnp.where(idle & ~tiny, 0, columns)
+        matrix = jnp.where(columns > 0, matrix / columns, 0)
         normal = (matrix[:, :, None] * matrix[:, None]).sum(0) + 1e-15 * eye
         gradient = (matrix * residual[:, None]).sum(0)
         step = -(inverse_of(normal) * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
@@ -91,10 +98,10 @@ def _kernel(method: Method, block: Any, shared: Any, *_: Any) -> Any:
             populations, jnp.clip(step, -0.9, 30), step / jnp.maximum(excess, 1)
         )
         going = size > 1e-10
-        # A population too rare to matter to any rate is the boundary's root, met again.
-        ghost = (free & populations & (columns > 0) & (columns < 1e-12)).any(0)
+        ghost = (free & tiny & idle & (columns > 0)).any(0)
         fed = (~free & (f != 0)).any(0)
-        error = jnp.where(ghost | fed, jnp.inf, abs(residual).max(0))
+        underflowed = (free & (rows < 1e-290) & lively).any(0)
+        error = jnp.where(ghost | fed | underflowed, jnp.inf, abs(residual).max(0))
         length = abs(step).max(0)
         lost = (free & populations & (moved < 1e-25 * scale[:, None])).any(0) & (count > 12)
         new = (moved, jnp.where(lost, jnp.nan, length), error, normal)

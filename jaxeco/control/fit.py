@@ -235,7 +235,7 @@ def fit(
         curve = simulate(
             model.replace(**dict(zip(names, estimate, strict=True))), smooth, progress=False
         )
-    at_bound = (x[best] <= edges[0]) | (x[best] >= edges[1]) | (logs & (x[best] < -14))
+    at_bound = (x[best] <= edges[0]) | (x[best] >= edges[1]) | (logs & (x[best] < -14) & ~distinct)
     table = np.full(counts.shape, np.nan)
     table[seen] = -residual
     chosen = np.array(names)

@@ -23,6 +23,15 @@ def _first_guesses(task: Task, starts: int) -> np.ndarray:
         2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
     )
     x[:3] = np.array([0.5, 1, 0])[:starts, None, None]
+    # Under a budget the hard choice is when to spend it: evenly, at once, or at the last.
+    for limit in (limit for limit in task.limits if limit.kind == "budget"):
+        (low, high), own = task.bounds[:, limit.which], x[..., limit.which]
+        full = np.clip(
+            (limit.level / task.piece_length - low * task.pieces) / (high - low), 0, task.pieces
+        )
+        own *= np.minimum(1, full / np.maximum(own.sum(1, keepdims=True), 1e-300))
+        own[1:2] = (full - np.arange(task.pieces)).clip(0, 1)
+        own[3:4] = own[1:2, ::-1]
     return x
 
 

@@ -130,7 +130,7 @@ def _compile(
         tags = {"xla_cpu_small_call": "true", "inlineable": "false"}
         return set_xla_metadata(over_blocks(*arguments), **tags)
 
-    sharding = jax.sharding.SingleDeviceSharding(layout.device)
+    sharding = jax.device_put(np.zeros(()), layout.device).sharding
     arguments = tree.unflatten(jax.ShapeDtypeStruct(*t, sharding=sharding) for t in types)
     traced = over_blocks.trace(*arguments)
     if layout.device.platform == "cpu" and _inlinable(traced.jaxpr.jaxpr):
