@@ -6,7 +6,8 @@ import platform
 import sys
 from importlib.metadata import version
 
-NAMES = ("ensembles", "stability", "control", "stiff", "memory")
+# Memory comes first: a child process inherits the peak of its parent.
+NAMES = ("memory", "ensembles", "stability", "control", "stiff")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -96,4 +96,4 @@ def run() -> bool:
         )
     name = "CasADi, built once on each core"
     met += [compare("256 control problems, 1 start", name, 3, one, peer)]
-    return all([*met, compare("256 control problems, 4 starts", name, None, four, peer)])
+    return all([*met, compare("256 control problems, 4 starts", name, 3, four, peer)])
