@@ -17,7 +17,7 @@ from jaxeco.bifurcation.search import Search, check_box, list_communities
 from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
-from jaxeco.model import Model, check_values, require_model
+from jaxeco.model import Model, check_interval, check_values, require_model
 
 __all__ = ["bifurcations"]
 
@@ -47,10 +47,7 @@ def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
             raise ValueError(unknown("parameter", name, model.param_names))
         if np.ndim(model.params[name]):
             raise ValueError(f"{name} is an array. Make the entry to be varied a parameter.")
-        pair = check_values(f"The range of {name}", given, population=False)
-        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
-            raise ValueError(f"The range of {name} must be (low, high), with low below high.")
-        checked[name] = (float(pair[0]), float(pair[1]))
+        checked[name] = check_interval(f"The range of {name}", given)
     return checked
 
 

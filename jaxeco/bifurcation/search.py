@@ -10,12 +10,11 @@ import numpy as np
 from jax import lax
 
 from jaxeco._messages import unknown
-from jaxeco.ensemble.blocks import call_blocks, take
 from jaxeco.ensemble.engine import Engine, block_field
 from jaxeco.ensemble.grid import Grid
 from jaxeco.integrate.field import Method
 from jaxeco.integrate.implicit import inverse_of
-from jaxeco.model import Model, check_values
+from jaxeco.model import Model, check_interval
 
 __all__ = ["Found", "Search", "check_box", "list_communities"]
 
@@ -58,9 +57,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
     for name, given in (box or {}).items():
         if name not in model.state_names:
             raise ValueError("In `box`: " + unknown("state", name, model.state_names))
-        pair = check_values(f"The box of {name}", given, model._structure.is_population(name))
-        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
-            raise ValueError(f"The box of {name} must be (low, high), with low below high.")
+        pair = check_interval(f"The box of {name}", given, model._structure.is_population(name))
         limits[:, model.state_names.index(name)] = pair
     return limits
 
@@ -181,15 +178,9 @@ class Search:
     def _newton(
         self, y: np.ndarray, varied: tuple[np.ndarray, ...], iterations: int
     ) -> list[np.ndarray]:
-        engine, parts = self.engine, []
-        for start in range(0, y.shape[1], engine.layout.capacity):
-            engine.job.check()
-            block = take((y, varied), slice(start, start + engine.layout.capacity))
-            shared = (engine.params, self.scale, iterations)
-            parts.append(
-                call_blocks(_kernel, engine.method, engine.layout, float, block, shared)[0]
-            )
-        return [np.concatenate(x, -1) for x in zip(*parts, strict=True)]
+        return self.engine.evaluate(
+            _kernel, (y, varied), (self.engine.params, self.scale, iterations)
+        )
 
     def run(self, cells: np.ndarray, effort: int, hasty: bool = False) -> Found:
         """The equilibria of some cells, from `effort` starts for each species of each community."""

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco import _linalg
-from jaxeco.ensemble.blocks import call_blocks, take
 from jaxeco.ensemble.engine import Engine, block_field
 from jaxeco.ensemble.newton import TRACE
 from jaxeco.integrate.field import Field, Method, largest
@@ -87,16 +86,8 @@ def spectrum(
     engine: Engine, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Spectrum:
     """The linearisation at the equilibria `y (equilibrium, state)`."""
-    jacobian, singular, size = (
-        np.empty((*y.shape, y.shape[1])),
-        np.empty(len(y), bool),
-        np.empty(len(y)),
-    )
-    for start in range(0, len(y), engine.layout.capacity):
-        piece = slice(start, start + engine.layout.capacity)
-        block, shared = take((y.T, varied), piece), (engine.params, scale)
-        found = call_blocks(_kernel, engine.method, engine.layout, float, block, shared)[0]
-        jacobian[piece], singular[piece], size[piece] = (np.moveaxis(x, -1, 0) for x in found)
+    jacobian, singular, size = engine.evaluate(_kernel, (y.T, varied), (engine.params, scale))
+    jacobian = jacobian.transpose(2, 0, 1)
     values = -np.sort(-_linalg.eigenvalues(jacobian), 1)
     values[singular] = complex(np.nan, np.nan)
     # A real eigenvalue near zero belongs to a double root, which is located to half the digits.

@@ -19,7 +19,7 @@ from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.walker import Control, check_count
-from jaxeco.model import Model, check_values, require_model
+from jaxeco.model import Model, check_interval, check_values, require_model
 
 __all__ = ["optimal_control"]
 
@@ -46,9 +46,7 @@ def _check_controls(model: Model, controls: Any) -> np.ndarray:
                 "In `controls`: "
                 + unknown("parameter", name, [k for k, v in model.params.items() if not np.ndim(v)])
             )
-        pair = check_values(f"The bounds of {name}", given, population=False)
-        if np.shape(pair) != (2,) or pair[0] >= pair[1]:
-            raise ValueError(f"The bounds of {name} must be (low, high), with low below high.")
+        check_interval(f"The bounds of {name}", given)
     return np.array(list(controls.values()), float).T
 
 

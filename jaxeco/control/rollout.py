@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.ensemble.blocks import call_blocks, take
+from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine, Members, block_field
 from jaxeco.integrate.advance import advance
 from jaxeco.integrate.field import Field, Method
@@ -144,21 +144,8 @@ class Rollout:
     times: np.ndarray
 
     def _call(self, kernel: Any, block: Any, *shared: Any) -> Any:
-        engine, size = self.engine, jax.tree.leaves(block)[0].shape[-1]
-        static, most = (
-            _Static(engine.method, self.terminal_structure, self.controls),
-            engine.layout.capacity,
-        )
-        parts = []
-        for start in range(0, size, most):
-            engine.job.check()
-            part = block if size <= most else take(block, slice(start, start + most))
-            parts.append(
-                call_blocks(kernel, static, engine.layout, float, part, (engine.params, *shared))[0]
-            )
-        return (
-            parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
-        )
+        static = _Static(self.engine.method, self.terminal_structure, self.controls)
+        return self.engine.evaluate(kernel, block, (self.engine.params, *shared), static)
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
         return self._call(
@@ -190,7 +177,7 @@ class Rollout:
     def exact(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
         """As `forward`, under error control. NaN after a failure."""
         control = Control(*map(float, self.engine.control))
-        ys = np.array(self._call(_adaptive, (lanes, us), control, self.times))
+        ys = self._call(_adaptive, (lanes, us), control, self.times)
         if (hard := np.isnan(ys[-1]).any(0)).any():
             ys[..., hard] = self._on_every_tier(*take((lanes, us), hard))
         return ys

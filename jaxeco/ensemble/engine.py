@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -163,6 +164,17 @@ class Engine:
             (members.walker, members.varied, own),
             (self.params, Control(*map(float, self.control)), shared),
         )
+
+    def evaluate(self, kernel: Any, members: Any, shared: Any, static: Any = None) -> Any:
+        """A kernel that does no stepping, in float64, on any number of members."""
+        size, most, parts = jax.tree.leaves(members)[0].shape[-1], self.layout.capacity, []
+        for start in range(0, max(size, 1), most):
+            self.job.check()
+            part = jax.tree.map(lambda x, i=start: x[..., i : i + most], members)
+            parts.append(
+                call_blocks(kernel, static or self.method, self.layout, float, part, shared)[0]
+            )
+        return jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
 
     def pause_at(self, members: Members, step_limit: Any) -> np.ndarray:
         """Each member's next stop. It depends on that member alone, so its result does too."""

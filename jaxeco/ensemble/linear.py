@@ -1,13 +1,11 @@
 """Rates and autodiff Jacobians for many members at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco.ensemble.blocks import call_blocks, take
 from jaxeco.ensemble.engine import Engine, block_field
 from jaxeco.integrate.field import Method
 
@@ -27,29 +25,15 @@ def _rates_kernel(method: Method, block: Any, params: Any, *_: Any) -> Any:
     return (block_field(method, params, varied).plain(jnp.zeros_like(y[0]), y),), None
 
 
-def _evaluate(
-    kernel: Callable[..., Any], engine: Engine, y: np.ndarray, varied: Any, *outputs: np.ndarray
-) -> None:
-    for start in range(0, len(y), engine.layout.capacity):
-        engine.job.check()
-        piece = slice(start, start + engine.layout.capacity)
-        block = (y[piece].T, take(varied, piece))
-        found, _ = call_blocks(kernel, engine.method, engine.layout, float, block, engine.params)
-        for whole, part in zip(outputs, found, strict=False):
-            whole[piece] = np.moveaxis(part, -1, 0)
-
-
 def linearise(
     engine: Engine, y: np.ndarray, varied: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rates `(member, state)` and Jacobians `(member, state, state)` at `y (member, state)`."""
-    f, jacobian = np.empty(y.shape), np.empty((*y.shape, y.shape[1]))
-    _evaluate(_kernel, engine, y, varied, f, jacobian)
-    return f, jacobian
+    f, jacobian = engine.evaluate(_kernel, (y.T, varied), engine.params)
+    return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
 
 
 def rates(engine: Engine, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
     """The rates alone. For a few states, a second kernel would cost more than it saves."""
-    f = np.empty(y.shape)
-    _evaluate(_kernel if y.shape[1] <= 4 else _rates_kernel, engine, y, varied, f)
-    return f
+    kernel = _kernel if y.shape[1] <= 4 else _rates_kernel
+    return engine.evaluate(kernel, (y.T, varied), engine.params)[0].T.copy()

@@ -1,6 +1,14 @@
 """Models: their function, names and values, and the ways in which the function is evaluated."""
 
-from jaxeco.model.model import Model, check_values, is_traced, model, require_model
+from jaxeco.model.model import Model, check_interval, check_values, is_traced, model, require_model
 from jaxeco.model.structure import Structure
 
-__all__ = ["Model", "Structure", "check_values", "is_traced", "model", "require_model"]
+__all__ = [
+    "Model",
+    "Structure",
+    "check_interval",
+    "check_values",
+    "is_traced",
+    "model",
+    "require_model",
+]

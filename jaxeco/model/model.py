@@ -13,7 +13,7 @@ from jaxeco.model.equations import Equations
 from jaxeco.model.expression import is_name
 from jaxeco.model.structure import Structure
 
-__all__ = ["Model", "check_values", "is_traced", "model", "require_model"]
+__all__ = ["Model", "check_interval", "check_values", "is_traced", "model", "require_model"]
 
 
 class About(NamedTuple):
@@ -50,6 +50,14 @@ def check_values(name: str, value: Any, population: bool) -> Any:
         )
     array.flags.writeable = False
     return array[()]
+
+
+def check_interval(what: str, given: Any, population: bool = False) -> tuple[float, float]:
+    """`given` as a finite `(low, high)`."""
+    pair = check_values(what, given, population)
+    if np.shape(pair) != (2,) or pair[0] >= pair[1]:
+        raise ValueError(f"{what} must be (low, high), with low below high.")
+    return float(pair[0]), float(pair[1])
 
 
 @jax.tree_util.register_pytree_node_class
