@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxeco._messages import unknown
 from jaxeco.ensemble.engine import Engine, block_field
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.integrate.field import Method
 from jaxeco.integrate.implicit import inverse_of
 from jaxeco.model import Model, check_interval
@@ -135,7 +135,7 @@ class Search:
         boxed = np.isfinite(box[1])
         self.scale = np.where(boxed, abs(box).max(0), np.where(starts > 0, starts, 1))
         self.least, self.wide = self.scale * 1e-3, True
-        pilot = np.unique((np.arange(32) * 0.6180339887 % 1 * grid.size).astype(int))
+        pilot = scattered(32, grid.size)
         found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
         sizes = abs(found.y[~found.continuum])
         sizes = np.where(sizes > 1e-12 * self.scale, sizes, np.nan)

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxeco import _linalg
 from jaxeco._messages import listed, unknown
 from jaxeco.control.sensitivity import check_names, variations
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.ensemble.simulate import simulate
 from jaxeco.integrate.walker import Control, check_count
@@ -146,7 +146,7 @@ def fit(
         `estimate`, `std_error`, `identifiable`, `at_bound (free)`; `correlation`;
         `sum_of_squares`; `converged`; `observed`, `trajectory` and `residual (time, state)`.
     """
-    Grid(model, None, None)
+    require_concrete(model)
     names, restarts = check_names(model, "free", free), check_count("restarts", restarts)
     if scale not in ("log", "linear"):
         raise ValueError(unknown("scale", scale, ("log", "linear")))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._messages import unknown
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.field import Method
 from jaxeco.integrate.solve import MAX_STEPS, integrate_lanes
@@ -82,7 +82,7 @@ def sensitivity(
         `trajectory (time, state)`; `sensitivity (time, state, wrt)`; `elasticity`, the same in
         percent per percent, and NaN where a state is zero; and `status`.
     """
-    Grid(model, None, None)
+    require_concrete(model)
     known, times = {**model.params, **model.states}, check_times(ts, jnp.result_type(float))
     names = check_names(
         model, "wrt", [k for k, v in known.items() if not np.ndim(v)] if wrt is None else wrt

@@ -16,7 +16,7 @@ from jaxeco.dynamics.settle import MAX_STEPS, coast, settle
 from jaxeco.ensemble.autonomous import autonomous_engine
 from jaxeco.ensemble.blocks import take
 from jaxeco.ensemble.engine import Engine, Members
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.walker import check_count
@@ -42,10 +42,8 @@ def _joined(parts: list[Any]) -> Any:
 
 
 def _spread(count: int, among: int) -> np.ndarray:
-    """About `count` positions, the first included, in no pattern that a grid could share."""
-    if count >= among:
-        return np.arange(among)
-    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * among).astype(np.int64))
+    """Who is sent scouting: everyone, if there are few."""
+    return np.arange(among) if count >= among else scattered(count, among)
 
 
 class _Mapper:

@@ -33,10 +33,16 @@ def _is_flat(values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
 
 
 def _in_funnel(
-    engine: Engine, y: np.ndarray, roots: Roots, varied: tuple[np.ndarray, ...], *rest: Any
+    engine: Engine,
+    y: np.ndarray,
+    roots: Roots,
+    varied: tuple[np.ndarray, ...],
+    jacobian: np.ndarray,
+    spiral: np.ndarray,
+    unit: np.ndarray,
+    met: np.ndarray,
 ) -> np.ndarray:
     """A hyperbolic sink: the level set through the member contracts."""
-    (jacobian, spiral), unit, met = rest
     tolerance = engine.control.rtol
     gap = np.maximum(abs(np.where(roots.free, y - roots.y, 0) / unit).max(1), tolerance)[:, None]
     # A vanishing population is measured so that its distance compares with the others'.
@@ -54,11 +60,16 @@ def _in_funnel(
 
 
 def _on_slow_approach(
-    engine: Engine, y: np.ndarray, roots: Roots, varied: tuple[np.ndarray, ...], *rest: np.ndarray
+    engine: Engine,
+    y: np.ndarray,
+    roots: Roots,
+    varied: tuple[np.ndarray, ...],
+    at_root: np.ndarray,
+    unit: np.ndarray,
+    met: np.ndarray,
 ) -> np.ndarray:
     """A sink with a zero or tiny real eigenvalue: the member creeps along the slow direction,
     and the pull weakens steadily towards the root without changing sign."""
-    at_root, unit, met = rest
     f, jacobian = linearise(engine, y, varied)
     here = _linalg.leading(_spectrum(jacobian, met))
     midway = _linalg.leading(_spectrum(linearise(engine, (y + roots.y) / 2, varied)[1], met))
@@ -98,8 +109,8 @@ def coming_to_rest(engine: Engine, members: Members, scale: np.ndarray, spirals:
     arrived = abs((y - roots.y) / unit).max(1, initial=0) < 10 * engine.control.rtol
     certain = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
     if (i := (top.real < 0) & ~certain & ~neutral).any():
-        linear = (jacobian[i], slow_spiral(top[i]) * spirals)
-        certain[i] = _in_funnel(engine, y[i], *among(i), linear, unit[i], met[i])
+        spiral = slow_spiral(top[i]) * spirals
+        certain[i] = _in_funnel(engine, y[i], *among(i), jacobian[i], spiral, unit[i], met[i])
     if (i := (top.imag == 0) & ~certain & ~neutral).any():
         certain[i] = _on_slow_approach(engine, y[i], *among(i), top[i], unit[i], met[i])
     # A decline that eases with rarity, as Gompertz growth makes it, stops short of zero.
@@ -135,8 +146,9 @@ def rest_fate(
     top = _linalg.leading(_linalg.eigenvalues(jacobian))
     # If every eigenvalue is zero, only the neighbourhood can say what counts as small.
     beside = y + 1e-3 * np.where(populations, y, scale)
+    f, at_root = linearise(engine, y, varied)
     with np.errstate(invalid="ignore"):
-        nearby = 1e3 * (linearise(engine, beside, varied)[1] - linearise(engine, y, varied)[1])
+        nearby = 1e3 * (linearise(engine, beside, varied)[1] - at_root)
     yardstick = abs(jacobian) + np.nan_to_num(abs(nearby), posinf=0)
     blurred, marginal = _is_flat(np.column_stack([top, top.real]), yardstick).T
     exponent = np.where(marginal, 0, top.real)
@@ -146,7 +158,7 @@ def rest_fate(
         other = _linalg.eigenvalues(boundary_jacobian(engine, y[i], take(varied, i), uneven))
         agree = np.isclose(other.real.max(1), top.real[i], rtol=1e-3, atol=1e-30)
         exponent[i] = np.where(agree | marginal[i], exponent[i], np.nan)
-    exponent[(rates(engine, y, varied) < 0).all(1) & ~roots.free.any(1)] = -np.inf
+    exponent[(f < 0).all(1) & ~roots.free.any(1)] = -np.inf
     stable, y = exponent < 0, y.T
     return Fate.blank(*y.shape)._replace(
         kind=np.where(neutral, Kind.NEUTRAL, Kind.EQUILIBRIUM).astype(np.int8),

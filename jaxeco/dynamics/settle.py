@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxeco.dynamics.coordinates import present_in
 from jaxeco.dynamics.fate import Fate
 from jaxeco.dynamics.motion import History, still_moving
 from jaxeco.dynamics.rest import coming_to_rest
@@ -40,7 +39,6 @@ def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int)
 
     Each member's tier and count of steps are left at what it needed.
     """
-    populations = engine.method.structure.populations
     fate = Fate.blank(*starts.shape)
     given = members
     members, index = take(members, slice(None)), np.arange(members.size)
@@ -61,7 +59,7 @@ def settle(engine: Engine, members: Members, starts: np.ndarray, max_steps: int)
         if unsure.any():
             part, scale = take(members, unsure), history.scale[:, unsure]
             put(found, unsure, coming_to_rest(engine, part, scale, spent >= _WATCH_AFTER))
-        hopeless = (present_in(w, populations) & w.logged & (w.u < _HOPELESS_DEPTH)).any(0)
+        hopeless = (w.logged & (w.u < _HOPELESS_DEPTH)).any(0)
         hopeless &= spent > 8 * _WATCH_AFTER
         failed = (w.status != Status.OK) & ~hopeless & ~found.known
         found.status[found.known] = Status.OK

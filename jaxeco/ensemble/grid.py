@@ -9,7 +9,22 @@ import numpy as np
 from jaxeco._messages import unknown
 from jaxeco.model import Model, check_values, is_traced, require_model
 
-__all__ = ["Grid"]
+__all__ = ["Grid", "require_concrete", "scattered"]
+
+
+def require_concrete(model: Any, *values: Any) -> Model:
+    """`model`, if it is one and neither it nor `values` is being traced."""
+    require_model(model)
+    if is_traced((model, values)):
+        raise TypeError(
+            "This call cannot run under jit, vmap or grad. Use jaxeco.solve, which can."
+        )
+    return model
+
+
+def scattered(count: int, among: int) -> np.ndarray:
+    """Up to `count` positions, the first included, in no pattern that a grid could share."""
+    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * among).astype(np.int64))
 
 
 class Grid:
@@ -23,11 +38,7 @@ class Grid:
         reserved: Iterable[str] = (),
     ) -> None:
         """`reserved` lists the names that the result needs for itself."""
-        self.model = require_model(model)
-        if is_traced((model, vary, samples)):
-            raise TypeError(
-                "This call cannot run under jit, vmap or grad. Use jaxeco.solve, which can."
-            )
+        self.model = require_concrete(model, vary, samples)
         self.vary, self.samples = _columns(model, "vary", vary), _columns(model, "samples", samples)
         if len({len(column) for column in self.samples.values()}) > 1:
             lengths = ", ".join(f"{k} has {len(v)}" for k, v in self.samples.items())
