@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel newest bench bench-gpu clean
+.PHONY: demo test test-all lint installs bench bench-gpu clean
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -11,18 +11,18 @@ demo: $(VENV)/.installed
 		--out out/basins.nc --plot out/basins.png --overwrite
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-wheel: $(VENV)/.installed-dev
-	.ci/wheel $(BIN)/python
-
-newest:
-	.ci/newest
+installs:
+	.ci/installs
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --only-binary heyoka -e ".[bench]"

@@ -1,10 +1,14 @@
 """Fast, checked basins, bifurcations and control for ecological differential equations."""
 
-from typing import TYPE_CHECKING
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
 
-from jaxeco import _startup
+import jax
+
 from jaxeco._messages import JaxecoWarning
 from jaxeco._version import __version__
+from jaxeco.model import Model, Pulse, model
 
 if TYPE_CHECKING:
     from jaxeco.bifurcation.bifurcations import bifurcations as bifurcations
@@ -28,15 +32,10 @@ if TYPE_CHECKING:
     from jaxeco.io.results import load as load
     from jaxeco.io.results import save as save
     from jaxeco.io.toml import save_model as save_model
-    from jaxeco.model import Model as Model
-    from jaxeco.model import Pulse as Pulse
-    from jaxeco.model import model as model
     from jaxeco.plotting import plot as plot
 
-# Each name is imported when it is first used.
+# These are imported when first used, so that a script pays only for what it asks.
 _HOMES = {
-    "Model": "model",
-    "Pulse": "model",
     "UnrolledDopri8": "integrate.solver",
     "basin_boundary": "dynamics.boundary",
     "basin_entropy": "dynamics.entropy",
@@ -47,7 +46,6 @@ _HOMES = {
     "impulsive_certificate": "control.certificate",
     "load": "io.results",
     "load_model": "io.models",
-    "model": "model",
     "optimal_control": "control.optimal",
     "plot": "plotting",
     "resilience": "dynamics.resilience",
@@ -62,7 +60,17 @@ _HOMES = {
     "takagi_sugeno": "control.fuzzy",
 }
 
-__all__ = ["JaxecoWarning", "__version__", *_HOMES]
+__all__ = ["JaxecoWarning", "Model", "Pulse", "__version__", "model", *_HOMES]
 
-_startup.import_on_use(__name__, _HOMES)
-_startup.use_64_bits()
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxeco' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxeco.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

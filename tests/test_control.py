@@ -15,6 +15,7 @@ from tests.test_interface import run
 GROUP = je.load_model("group-defence")
 BOTH = {"theta": (0.2, 0.5), "h": (0, 0.2)}
 COST = {"running_cost": "P + theta^2 + h^2", "t_end": 50}
+LOOKAHEAD = optax.lookahead(optax.adam(0.05), sync_period=5, slow_step_size=0.5)
 # Steering x from zero at the cost of the effort squared; the optima are constant or linear.
 PUSH = equations(
     {"x": "g*u - k*x"}, {"x": 0}, {"u": 0, "g": 1, "k": 0, "w": 0, "c": 1}, signed=["x"]
@@ -166,7 +167,11 @@ def test_a_grid_and_robust_policies(tmp_path):
         xr.testing.assert_identical(je.load(tmp_path / f"{name}.nc"), result)
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.05), optax.lbfgs(), LOOKAHEAD, optax.chain(optax.clip(1), LOOKAHEAD)],
+    ids=["adam", "lbfgs", "lookahead", "chained"],
+)
 def test_other_optax_optimisers(optimizer):
     result = push(optimizer=optimizer, starts=1)
     assert result["converged"]

@@ -1,28 +1,26 @@
 """Files, figures and the command line."""
 
+import importlib
+import inspect
 import json
 import os
+import pkgutil
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import jax.numpy as jnp
+import h5netcdf
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxeco as je
 from jaxeco import catalogue
 from jaxeco.cli import main
-from jaxeco.ensemble.autonomous import autonomous_engine
-from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.linear import linearise
-from tests.helpers import compilations
 
 ROOT = Path(__file__).parents[1]
 GROUP = je.load_model("group-defence")
@@ -219,36 +217,37 @@ def test_bad_input_exits_2_with_one_message(line, message, tmp_path, capsys, mon
     assert (captured.out, Path("taken.nc").read_text()) == ("", "mine")
 
 
-def test_help_needs_no_jax():
-    code = (
-        "import sys, jaxeco.cli\n"
-        "try: jaxeco.cli.main(['basins', '--help'])\n"
-        "finally: assert not {'jax', 'xarray'} & set(sys.modules)\n"
-    )
-    assert "--vary" in subprocess.check_output([sys.executable, "-c", code], text=True)
+def test_the_command_plays_no_tricks_on_its_process(tmp_path):
+    code = """
+import gc, os, sys, types, jax
+before = list(sys.meta_path), gc.get_threshold(), dict(os.environ)
+import jaxeco.cli
+sys.argv = ["jaxeco", "basins", "--help"]
+try:
+    jaxeco.cli.main()
+finally:
+    assert before == (sys.meta_path, gc.get_threshold(), os.environ)
+    assert type(jaxeco) is types.ModuleType and None not in sys.modules.values()
+    assert "xarray" not in sys.modules and jax.numpy.ones(1).dtype == "float64"
+"""
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert "--vary" in output
 
 
-@pytest.mark.engine
-def test_kept_kernels_need_no_tracing_and_never_serve_another_model(tmp_path, monkeypatch):
-    def slope(rate):
-        model = je.Model(lambda t, y, p: rate * (1 - y), states={"N": 2})
-        with autonomous_engine("test", Grid(model, None, None), progress=False) as engine:
-            return linearise(engine, np.ones((1, 1)), ())[1].item()
-
-    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path))
-    assert slope(2.0) == -2
-    (file,) = tmp_path.iterdir()
-    with compilations() as seen:
-        assert slope(2.0) == -2 and not seen
-    assert slope(2.0 + 1e-12) == -2 - 1e-12
-    file.write_bytes(file.read_bytes()[:-9])
-    assert slope(2.0) == -2
+def test_no_subpackage_hides_a_public_name():
+    for module in pkgutil.walk_packages(je.__path__, "jaxeco."):
+        if module.name != "jaxeco.__main__":
+            importlib.import_module(module.name)
+    assert not [name for name in je.__all__ if inspect.ismodule(getattr(je, name))]
 
 
-def test_a_kernel_that_calls_lapack_is_not_kept(tmp_path, monkeypatch):
-    """Loaded in a process that had lowered no such call, it would crash."""
-    monkeypatch.setenv("JAXECO_CACHE", str(tmp_path))
-    model = je.Model(lambda t, y, p: lax.linalg.cholesky(jnp.diag(y))[0], states={"a": 1, "b": 1})
-    with autonomous_engine("test", Grid(model, None, None), progress=False) as engine:
-        assert np.isfinite(linearise(engine, np.ones((1, 2)), ())[1]).all()
-    assert not [*tmp_path.iterdir()]
+def test_netcdf_suits_r_and_describes_its_variables(results, tmp_path):
+    je.save(results["basins"], tmp_path / "b.nc")
+    with h5netcdf.File(tmp_path / "b.nc") as file:
+        for owner in (file, *file.variables.values()):
+            assert not [k for k, v in owner.attrs.items() if np.asarray(v).dtype == np.int64]
+        assert all(variable.attrs["long_name"] for variable in file.variables.values())
+    plain = xr.load_dataset(tmp_path / "b.nc")
+    assert plain["basin"].dtype == np.int32 and plain["basin"].attrs["valid_min"] == 0
+    assert plain["S"].attrs["long_name"] == "initial prey density"

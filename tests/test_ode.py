@@ -238,3 +238,13 @@ def test_functions_that_double_are_stopped(body):
     functions = "".join(f"f{i + 1}(z)={body.format(i)};" for i in range(60))
     with pytest.raises(ValueError, match="limit"):
         ode(f"f0(z)=z*z;{functions}x'=f60(x)")
+
+
+def test_a_formula_in_a_start_is_computed_with_a_note_on_what_xppaut_does(tmp_path):
+    """XPPAUT 6.11 starts these at 1, 0, -0.2 and 0.5."""
+    text = "x'=0\ny'=0\nz'=0\nw'=0\npar a=4\nx(0)=1/3\ny(0)=a\nz(0)=-2e-1*a\nw(0)= .5\n"
+    (tmp_path / "m.ode").write_text(text)
+    model = je.load_model(tmp_path / "m.ode")
+    assert [*model.states.values()] == [1 / 3, 4, -0.8, 0.5]
+    (note,) = (note for note in model.notes if "XPPAUT reads" in note)
+    assert note.startswith("Line 6, 7, 8:") and note.endswith("x at 1, y at 0, z at -0.2.")

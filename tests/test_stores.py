@@ -16,7 +16,7 @@ import xarray as xr
 
 import jaxeco as je
 from jaxeco.io import results, thinning
-from jaxeco.io.store import Store
+from jaxeco.io.store import Claim
 from tests.helpers import named
 from tests.test_interface import legend, run
 
@@ -47,7 +47,7 @@ def contents(folder):
 
 def interrupt(monkeypatch, method, after, error):
     """Make one of the store's methods fail after some calls. Returns the calls."""
-    calls, original = [], getattr(Store, method)
+    calls, original = [], getattr(Claim, method)
 
     def failing(*arguments):
         if len(calls) == after:
@@ -55,7 +55,7 @@ def interrupt(monkeypatch, method, after, error):
         calls.append(arguments)
         return original(*arguments)
 
-    monkeypatch.setattr(Store, method, failing)
+    monkeypatch.setattr(Claim, method, failing)
     return calls
 
 
@@ -67,7 +67,7 @@ def test_an_interrupted_store_says_so_and_is_finished_without_redoing_work(
     options = {"store": path, "chunk_size": 300 if name in ("basins", "stability_map") else 30}
     options["chunk_size"] //= 3 if name == "stability_map" else 1
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        interrupt(patch, "keep", 2, KeyboardInterrupt)
+        interrupt(patch, "stage_tile", 2, KeyboardInterrupt)
         JOBS[name](**options)
     with pytest.warns(je.JaxecoWarning, match="partial"):
         partial = je.load(path)
@@ -77,11 +77,11 @@ def test_an_interrupted_store_says_so_and_is_finished_without_redoing_work(
     with pytest.raises(ValueError, match="partial"):
         je.plot(partial)
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"full.*same job again"):
-        redone = interrupt(patch, "keep", -1, None)
+        redone = interrupt(patch, "stage_tile", -1, None)
         interrupt(patch, "finish", 0, OSError(errno.ENOSPC, "No space left on device"))
         JOBS[name](**options)
     assert min(call[1] for call in redone) == 2
-    interrupt(monkeypatch, "keep", 0, AssertionError("a tile was done twice"))
+    interrupt(monkeypatch, "stage_tile", 0, AssertionError("a tile was done twice"))
     same(JOBS[name](store=path), expected)
     same(JOBS[name](store=path), expected)
     assert not xr.open_zarr(path, chunks=None)[next(iter(expected))].variable._in_memory
@@ -122,7 +122,7 @@ def test_a_partial_store_of_format_1_is_finished(tmp_path, monkeypatch):
     shutil.unpack_archive(
         Path(__file__).parent / "data/format-1-partial.zarr.zip", tmp_path / "b.zarr"
     )
-    redone = interrupt(monkeypatch, "keep", -1, None)
+    redone = interrupt(monkeypatch, "stage_tile", -1, None)
     found, expected = JOBS["basins"](store=tmp_path / "b.zarr"), JOBS["basins"]()
     xr.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
     assert [call[1] for call in redone] == [2, 3]

@@ -1,7 +1,4 @@
-"""The verbs that run a grid of members: simulate, basins and scan.
-
-A module of verbs imports nothing heavy at its top, so that `--help` does not import JAX.
-"""
+"""The verbs that run a grid of members: simulate, basins and scan."""
 
 import dataclasses
 from typing import Annotated, Any

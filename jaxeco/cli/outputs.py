@@ -1,8 +1,6 @@
 """The options that say where a result goes."""
 
 import dataclasses
-import importlib
-import threading
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,8 +32,6 @@ class Outputs:
 
         self.out = self.out and check_target(self.out, RESULT_SUFFIXES, self.overwrite)
         self.plot = self.plot and check_target(self.plot, _FIGURE_SUFFIXES, self.overwrite)
-        if self.plot:  # Matplotlib loads while XLA compiles
-            threading.Thread(target=importlib.import_module, args=["matplotlib.pyplot"]).start()
 
     def finish(self, result: Any, **drawing: Any) -> None:
         """Print the result's table, and `write` it."""

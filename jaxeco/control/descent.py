@@ -139,13 +139,35 @@ def sweep(
     return _search(objective, x, tolerance, most, aim)
 
 
+def _over_plain_values(optimizer: Any) -> Any:
+    """`optimizer` for a plain array. Lookahead wants a fast and a slow copy: keep the slow here."""
+
+    def is_lookahead(state: Any) -> bool:
+        return isinstance(state, optax.LookaheadState)
+
+    pair = optax.LookaheadParams.init_synced(jnp.zeros((1, 1, 1)))
+    probe = jax.eval_shape(optimizer.init, pair)
+    if not any(map(is_lookahead, jax.tree.leaves(probe, is_lookahead))):
+        return optimizer
+
+    def init(x: Array) -> Any:
+        return optimizer.init(optax.LookaheadParams.init_synced(x) if is_lookahead(probe) else x), x
+
+    def update(gradient: Array, state: Any, x: Array, **extra: Any) -> Any:
+        inner, slow = state
+        change, inner = optimizer.update(gradient, inner, optax.LookaheadParams(x, slow), **extra)
+        return change.fast, (inner, (slow + change.slow).clip(0, 1))
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
 def with_optax(optimizer: Any) -> Minimiser:
     """Any optax optimiser, with its steps clipped to the bounds."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"`optimizer` must be one from optax, such as optax.adam(0.05), not {optimizer!r:.40}."
         )
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = _over_plain_values(optax.with_extra_args_support(optimizer))
     compiled = jax.jit(
         lambda g, state, x, value: optimizer.update(g, state, x, value=value, grad=g)
     )

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxeco._messages import JaxecoWarning
 from jaxeco.dynamics.probes import UNKNOWN, ends_of
 from jaxeco.integrate.walker import check_count
+from jaxeco.io.long_names import annotated
 from jaxeco.io.results import require_result
 
 __all__ = ["basin_entropy"]
@@ -81,11 +82,18 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
     variables = {name: (params, x) for name, x in zip(_NAMES, means, strict=False)}
     variables["box_entropy"] = ([*params, *(f"{k}_box" for k in states)], entropy)
     coords = {k: v.variable for k, v in ordered.coords.items() if k not in states}
-    centres = {f"{k}_box": np.median(ordered[k].values.reshape(-1, box), 1) for k in states}
+    centres = {
+        f"{k}_box": (
+            f"{k}_box",
+            np.median(ordered[k].values.reshape(-1, box), 1),
+            {"long_name": f"initial {k} at the centre of the box"},
+        )
+        for k in states
+    }
     attrs = {k: v for k, v in result.attrs.items() if k != "advice"}
     attrs["question"] = "basin_entropy"
     attrs["settings"] = json.dumps({**json.loads(attrs["settings"]), "box": box})
     if unknown := np.count_nonzero(ends == UNKNOWN):
         attrs["advice"] = f"{unknown:,} of {ends.size:,} starts have no verdict, and are left out."
         warnings.warn(attrs["advice"], JaxecoWarning, stacklevel=2)
-    return xr.Dataset(variables, {**coords, **centres}, attrs)
+    return annotated(xr.Dataset(variables, {**coords, **centres}, attrs), {})

@@ -1,11 +1,9 @@
 """Answer a question tile by tile: into memory or a store, here or on a cluster."""
 
-import contextlib
 import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,16 @@ import xarray as xr
 
 from jaxeco.ensemble import cluster
 from jaxeco.ensemble.fingerprint import fingerprint, mismatch
-from jaxeco.ensemble.results import advise, provenance, status_advice
+from jaxeco.ensemble.memory import free_memory
+from jaxeco.ensemble.results import advise, provenance, status_advice, with_long_names
 from jaxeco.ensemble.tiles import Part, Question, Summary, Task, Tiling
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.walker import check_count
+from jaxeco.io.lock import Parcel
 from jaxeco.io.results import load
-from jaxeco.io.store import Store
+from jaxeco.io.store import Claim, Store
 
-__all__ = ["answer", "free_memory"]
+__all__ = ["answer"]
 
 _MOST_MEMBERS, _MOST_BYTES = 2**18, 2**26  # in a tile
 _PARTS = 32  # into which work that is stored or shared out is cut, if they are not too small
@@ -29,21 +29,6 @@ _MOST_TILES = 10**7
 
 class _TooBig(ValueError, MemoryError):
     pass
-
-
-def free_memory() -> float:
-    """Bytes that this process could still use; infinite if the system does not say."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, IndexError, ValueError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's or a batch job's
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def _member_bytes(question: Question) -> int:
@@ -73,28 +58,31 @@ def _tiling(question: Question, chunk_size: int | None, in_parts: bool) -> Tilin
     return Tiling.of(grid.shape, most, question.order)
 
 
-def _compute(tiling: Tiling, store: Store | None, question: Question, number: int) -> Part | None:
-    """One tile, written to the store if there is one."""
+def _compute(tiling: Tiling, question: Question, number: int) -> Part:
     values, record = question.compute(tiling[number])
     values = {k: v.reshape(tiling.extent(number) + v.shape[1:]) for k, v in values.items()}
     if "status" in values:
         record["statuses"] = np.bincount(values["status"].ravel(), minlength=len(Status))
-    if store is None:
-        return Part(values, record)
-    if question.numbered:  # provisional numbers must never be seen in the store's own arrays
-        numbers = values[question.numbered]
-        narrow = numbers.astype(np.min_scalar_type(-int(numbers.max()) - 2))
-        store.keep(number, record, values | {question.numbered: narrow})
-    else:
-        store.write(tiling[number], values)
-        store.keep(number, record, {})
-    return None
+    return Part(values, record)
 
 
-def _publish(tiling: Tiling, store: Store, name: str, item: tuple[int, np.ndarray]) -> None:
-    """Write a kept tile under its final numbers."""
-    values = store.kept_values(item[0])
-    store.write(tiling[item[0]], values | {name: item[1][values[name]]})
+def _stage(tiling: Tiling, claim: Claim, question: Question, number: int) -> Parcel:
+    """Compute a tile, and make it ready to enter the store."""
+    values, record = _compute(tiling, question, number)
+    if not question.numbered:
+        return claim.stage_tile(number, tiling[number], values, record, {})
+    # Provisional numbers must never be seen in the store's own arrays.
+    numbers = values[question.numbered]
+    narrow = numbers.astype(np.min_scalar_type(-int(numbers.max()) - 2))
+    return claim.stage_tile(
+        number, tiling[number], {}, record, values | {question.numbered: narrow}
+    )
+
+
+def _renumber(tiling: Tiling, claim: Claim, name: str, item: tuple[int, np.ndarray]) -> Parcel:
+    """Stage a tile that was held back, under its final numbers."""
+    values = claim.held(item[0])
+    return claim.stage_values(tiling[item[0]], values | {name: item[1][values[name]]})
 
 
 def _each_tile(
@@ -102,14 +90,14 @@ def _each_tile(
     question: Question,
     client: Any,
     tiling: Tiling,
-    store: Store | None,
     numbers: Sequence[int],
-    receive: Callable[[int, Any], None] = lambda *_: None,
+    work: Callable[[Question, int], Any],
+    receive: Callable[[int, Any], None],
 ) -> None:
-    """Compute some tiles, and pass each number and part to `receive`, in any order."""
-    job, work = question.engine.job, functools.partial(_compute, tiling, store)
+    """Do `work` on some tiles. This process will `receive` each number and outcome."""
+    job = question.engine.job
     if client is not None:
-        for number, part in cluster.each_tile(client, task, work, numbers):
+        for number, part in cluster.each_tile(client, task, question, work, numbers):
             receive(number, part)
             job.advance(math.prod(tiling.extent(number)))
     elif len(numbers) >= 8 * job.threads:  # a thread for each tile, so that none waits for another
@@ -144,7 +132,8 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
             else:
                 array[tiling[number]] = part.values[name]
 
-    _each_tile(task, question, client, tiling, None, range(len(tiling)), receive)
+    work = functools.partial(_compute, tiling)
+    _each_tile(task, question, client, tiling, range(len(tiling)), work, receive)
     summary, attrs = _described(task, question, records)
     variables = {
         name: xr.Variable((*grid.dims, *c.dims), arrays[name], dict(c.attrs))
@@ -156,7 +145,7 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
         for number, table in enumerate(summary.numbers):
             array[tiling[number]] = table[array[tiling[number]]]
     coords = {**question.coords, **summary.coords, "state": list(grid.model.state_names)}
-    return xr.Dataset({**variables, **summary.variables}, coords, attrs)
+    return with_long_names(xr.Dataset(variables | {**summary.variables}, coords, attrs), grid.model)
 
 
 def _into_store(
@@ -169,22 +158,33 @@ def _into_store(
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
 
     def create() -> None:
-        store.create(frame, sizes, tiling.shape, question.columns, ours)
+        store.create(
+            with_long_names(frame, grid.model), sizes, tiling.shape, question.columns, ours
+        )
 
-    with store.claimed(functools.partial(mismatch, ours), create, anew) as shape:
-        if shape is None:
+    with store.claimed(functools.partial(mismatch, ours), create, anew) as claim:
+        if claim is None:
             return
-        tiling, done = Tiling(grid.shape, shape), store.done()
+        tiling, done, commit = (
+            Tiling(grid.shape, claim.tile_shape),
+            claim.done(),
+            claim.writer.commit,
+        )
         job.advance(sum(math.prod(tiling.extent(number)) for number in done))
         missing = [number for number in range(len(tiling)) if number not in done]
-        _each_tile(task, question, client, tiling, store, missing)
-        summary, attrs = _described(task, question, list(map(store.record, range(len(tiling)))))
+        work = functools.partial(_stage, tiling, claim)
+        _each_tile(task, question, client, tiling, missing, work, lambda _, parcel: commit(parcel))
+        summary, attrs = _described(task, question, list(map(claim.record, range(len(tiling)))))
         if question.numbered:
-            publish = functools.partial(_publish, tiling, store, question.numbered)
+            renumber = functools.partial(_renumber, tiling, claim, question.numbered)
             items = list(enumerate(summary.numbers))
-            job.map(publish, items) if client is None else cluster.each(client, publish, items)
-        rest = xr.Dataset(summary.variables, summary.coords, attrs)
-        store.finish(rest, {question.numbered: summary.attrs} if question.numbered else {})
+            if client is None:
+                job.map(lambda item: commit(renumber(item)), items)
+            else:
+                for parcel in cluster.each(client, renumber, items):
+                    commit(parcel)
+        rest = with_long_names(xr.Dataset(summary.variables, summary.coords, attrs), grid.model)
+        claim.finish(rest, {question.numbered: summary.attrs} if question.numbered else {})
 
 
 def answer(

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxeco.ensemble.cache import cached_kernel
 from jaxeco.ensemble.devices import Layout
-from jaxeco.ensemble.keeping import kept
 from jaxeco.ensemble.packing import Packing
 
 __all__ = ["call_blocks", "joined", "put", "take", "view"]
@@ -35,6 +35,7 @@ _ONE_CALL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
+    "xla_cpu_experimental_ynn_fusion_type": "",  # it would hand long sums to a library, and fail
 }
 _compiling: dict[Any, threading.Lock] = {}
 
@@ -137,7 +138,7 @@ def _compile(
         return compiled({}, None), packing
 
     key = (kernel.__module__, kernel.__qualname__, static, layout, repr((own, common)))
-    return kept(layout.device, key, arguments, build)
+    return cached_kernel(layout.device, key, arguments, build)
 
 
 def call_blocks(

@@ -1,40 +1,62 @@
-"""Tiles on the workers of a Dask cluster. Scheduling and retries are Dask's."""
+"""Tiles on the workers of a Dask cluster."""
 
 import functools
+import importlib.util
 import pickle
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jaxeco.ensemble.tiles import Task
+import jax
+
+from jaxeco.ensemble.fingerprint import fingerprint, mismatch
+from jaxeco.ensemble.tiles import Question, Task
 
 __all__ = ["check_client", "each", "each_tile"]
 
+_RETRIES = 2  # of a task that fails, perhaps on another worker; Dask's default is none
+_WORKER_OPTIONS = {"progress": False, "threads": 1}  # the worker's threads are Dask's
 _unpacking = threading.Lock()
 
 
 def check_client(client: Any) -> None:
     """Refuse anything but a Dask client, or None."""
-    module = sys.modules.get("distributed")
-    if client is not None and not (module and isinstance(client, module.Client)):
-        raise TypeError(
-            f"`client` must be a dask.distributed.Client, not {type(client).__name__}. "
-            "For an address, pass Client(address)."
-        )
+    if client is None:
+        return
+    if importlib.util.find_spec("distributed"):
+        from distributed import Client
+
+        if isinstance(client, Client):
+            return
+    raise TypeError(
+        f"`client` must be a dask.distributed.Client, not {type(client).__name__}. "
+        "For an address, pass Client(address)."
+    )
 
 
 @functools.lru_cache(maxsize=4)
-def _unpacked(packed: bytes) -> Any:
-    """Kept, because a model function that is unpickled again would be compiled again."""
-    return pickle.loads(packed)
+def _unpacked(packed: bytes) -> tuple[Task, Callable[..., Any]]:
+    """Kept, because a model function that is unpickled again would be compiled again.
+
+    A function from a module is the worker's own copy, whose constants may have been made in 32-bit
+    mode or from other source. So the job is checked against the caller's.
+    """
+    task, work, expected = pickle.loads(packed)
+    with task.open(**_WORKER_OPTIONS) as question:
+        if words := mismatch(fingerprint(task.name, question), expected):
+            raise ValueError(
+                f"A worker would give a result {words}. Start the workers with the caller's "
+                "version of jaxeco and of the model's module, and without JAX_ENABLE_X64=0."
+            )
+    return task, work
 
 
-def _tile(number: int, packed: bytes) -> tuple[int, Any]:
-    with _unpacking:
-        task, work = _unpacked(packed)
-    with task.open(progress=False, threads=1) as question:  # the worker's threads are Dask's
-        return number, work(question, number)
+def _tile(number: int, packed: bytes, x64: bool) -> tuple[int, Any]:
+    with jax.enable_x64(x64):  # the caller's precision, whatever the worker was started in
+        with _unpacking:
+            task, work = _unpacked(packed)
+        with task.open(**_WORKER_OPTIONS) as question:
+            return number, work(question, number)
 
 
 def _finished(client: Any, futures: list[Any]) -> Iterator[Any]:
@@ -50,16 +72,17 @@ def _finished(client: Any, futures: list[Any]) -> Iterator[Any]:
 
 
 def each_tile(
-    client: Any, task: Task, work: Callable[..., Any], numbers: Sequence[int]
+    client: Any, task: Task, question: Question, work: Callable[..., Any], numbers: Sequence[int]
 ) -> Iterator[tuple[int, Any]]:
     """Each number with `work(question, number)`, as they come."""
     import cloudpickle
 
     # As a task and not as scattered data, so that Dask can make it again for a lost worker.
-    packed = client.submit(bytes, cloudpickle.dumps((task, work)), pure=False)
-    yield from _finished(client, client.map(_tile, numbers, packed=packed, pure=False))
+    job = cloudpickle.dumps((task, work, fingerprint(task.name, question)))
+    packed, x64 = client.submit(bytes, job, pure=False), jax.enable_x64.value
+    yield from each(client, _tile, numbers, packed=packed, x64=x64)
 
 
-def each(client: Any, work: Callable[[Any], None], items: Sequence[Any]) -> None:
-    """Do `work` on each item."""
-    list(_finished(client, client.map(work, items, pure=False)))
+def each(client: Any, work: Callable[..., Any], items: Sequence[Any], **more: Any) -> Iterator[Any]:
+    """`work(item, **more)` for each item, as they come."""
+    yield from _finished(client, client.map(work, items, pure=False, retries=_RETRIES, **more))

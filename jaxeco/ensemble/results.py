@@ -14,11 +14,19 @@ import xarray as xr
 from jaxeco._messages import JaxecoWarning
 from jaxeco._version import __version__
 from jaxeco.integrate.status import ADVICE, Status
+from jaxeco.io.long_names import annotated
 from jaxeco.io.results import FORMAT
 from jaxeco.model import Model
 from jaxeco.model.equations import Equations
 
-__all__ = ["advise", "make_result", "model_record", "provenance", "status_advice"]
+__all__ = [
+    "advise",
+    "make_result",
+    "model_record",
+    "provenance",
+    "status_advice",
+    "with_long_names",
+]
 
 
 @functools.cache
@@ -81,6 +89,13 @@ def provenance(
     return attrs | ({"advice": advice} if (advice := " ".join(notes).strip()) else {})
 
 
+def with_long_names(result: xr.Dataset, model: Model) -> xr.Dataset:
+    """`result`, with a description of each variable."""
+    meanings = dict(model._about.meanings)
+    starts = {name: f"initial {meanings.get(name, name)}" for name in model.state_names}
+    return annotated(result, {name: meanings.get(name, name) for name in model.params} | starts)
+
+
 def advise(result: xr.Dataset, depth: int) -> xr.Dataset:
     """`result`, with a warning `depth` calls up if it holds advice."""
     if "advice" in result.attrs:
@@ -102,4 +117,5 @@ def make_result(
         result["status"].attrs.update(Status.attributes())
         counts = np.bincount(result["status"].values.ravel(), minlength=len(Status))
         notes = [status_advice(counts), *notes]
-    return advise(result.assign_attrs(provenance(question, model, settings, notes)), 4)
+    result.attrs = provenance(question, model, settings, notes)
+    return advise(with_long_names(result, model), 4)

@@ -84,6 +84,8 @@ class _File:
         self.options: dict[str, str] = {}
         self.surprising: list[int] = []
         self.unused: list[int] = []
+        self.formula_starts: list[tuple[int, str, float]] = []
+        """With the number that each begins with, which is all that XPPAUT reads of it."""
         for self.line, statement in statements(text):
             with on_line(self.line):
                 self.read(statement)
@@ -130,6 +132,9 @@ class _File:
         arguments = tuple(inside.split(","))
         if inside == "0":
             self.starts.append((self.line, name, self.formula(body)))
+            number = re.match(rf"[-+]?{NUMBER}", body := body.replace(" ", ""))
+            if not number or number[0] != body:
+                self.formula_starts.append((self.line, name, float(number[0]) if number else 0))
         elif re.fullmatch(r"\w+\+1", inside):
             raise unsupported(f"{_MAPS} such as {name}({inside}),")
         elif all(re.fullmatch(NAME, a) and arguments.count(a) == 1 for a in arguments[:100]):
@@ -248,6 +253,7 @@ def _notes(file: _File, definitions: Mapping[str, str], aux: list[str]) -> list[
     given = {key(name) for _, name, _ in file.starts}
     zero = [name for name in file.formulas["rate"] if key(name) not in given]
     formulas = [n for n, _, x in file.starts if isinstance(x, Node) and {*names_in(x)} - {"pi"}]
+    cut_short = [f"{name} at {value:g}" for _, name, value in file.formula_starts]
     span = ""
     with contextlib.suppress(ValueError):
         if file.options.keys() & {"t0", "total"}:
@@ -261,6 +267,9 @@ def _notes(file: _File, definitions: Mapping[str, str], aux: list[str]) -> list[
         "where XPPAUT would use a stale one.": early,
         f"Line {lines(formulas)}: the start was computed once, and will not follow the "
         "parameters.": formulas,
+        f"Line {lines(line for line, *_ in file.formula_starts)}: the start is the value of the "
+        "whole formula. XPPAUT reads only a leading number there, and would start "
+        f"{listed(cut_short, 8)}.": cut_short,
         f"aux {listed(aux, 8)}: kept as a definition, for costs and pulses. Results hold the "
         "states only.": aux,
         f"Sets of values: {listed(file.sets, 8)}. Choose one with FILE.ode:NAME.": file.sets,

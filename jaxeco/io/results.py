@@ -15,7 +15,8 @@ import xarray as xr
 
 from jaxeco._messages import JaxecoWarning, listed
 from jaxeco.io.csv import write_csv
-from jaxeco.io.lock import locked
+from jaxeco.io.lock import WORK, exclusive
+from jaxeco.io.names import portable, restored
 
 __all__ = [
     "FORMAT",
@@ -99,7 +100,7 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[Path]:
     try:
         yield draft
         check_target(path, [path.suffix.lower()], overwrite)
-        with locked(path):
+        with exclusive(path) if (path / WORK).is_dir() else contextlib.nullcontext():
             if overwrite and path.exists() and draft.is_dir():  # it cannot be renamed over anything
                 path.rename(old)
             draft.replace(path)
@@ -120,11 +121,13 @@ def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = 
         if target.suffix.lower() == ".csv":
             write_csv(result, draft)
         elif target.suffix.lower() == ".zarr":
-            result.to_zarr(draft, zarr_format=2, consolidated=True)
+            portable(result).to_zarr(draft, zarr_format=2, consolidated=True)
         else:
             # Labels shrink a hundredfold; floats hardly at all, and slowly.
             labels = [k for k, v in result.items() if v.dtype.kind in "ib" and v.size > 1000]
             encoding = {name: {"zlib": True, "complevel": 1} for name in labels}
+            # R warns of any attribute with 64 bits.
+            result = result.assign_attrs(jaxeco_format=np.int32(result.attrs["jaxeco_format"]))
             result.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
 
 
@@ -139,7 +142,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             if path.is_dir():
-                result = xr.open_dataset(path, engine="zarr", cache=False)
+                result = restored(xr.open_dataset(path, engine="zarr", cache=False))
                 result = result.load() if result.nbytes <= _LOAD_UP_TO else result
             else:
                 result = xr.load_dataset(path, engine="h5netcdf")
@@ -154,7 +157,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         raise ValueError(
             f"{path} has format {version}, and this jaxeco reads up to {FORMAT}. Upgrade jaxeco."
         )
+    result.attrs["jaxeco_format"] = int(version)
     for variable in result.variables.values():
+        if "valid_min" in variable.attrs:
+            variable.attrs["valid_min"] = variable.dtype.type(variable.attrs["valid_min"])
         if "flag_values" in variable.attrs:  # Zarr stores a list, netCDF may store a scalar
             variable.attrs["flag_values"] = np.array(
                 variable.attrs["flag_values"], variable.dtype, ndmin=1
