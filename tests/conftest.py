@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -9,7 +10,7 @@ from jaxeco.ensemble import blocks
 from tests.cuda import check_for_cuda
 
 matplotlib.use("agg")
-# A quarter less compiling. The checks of the wheel and of the newest JAX use full optimisation.
+# A quarter less compiling. The checks of installs use full optimisation.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 
@@ -24,6 +25,14 @@ def shared_compilation_cache(tmp_path_factory, worker_id):
         os.environ["JAXECO_CACHE"] = str(folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     return folder
+
+
+@pytest.fixture
+def ctrl_c():
+    """A suite that is run in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(autouse=True)

@@ -55,6 +55,7 @@ def test_round_a_cusp_no_cell_has_one_identity_twice():
     assert len(je.plot(found).axes) == 3 and len(je.plot(found, attractor=1).axes) == 2
 
 
+@pytest.mark.slow
 def test_coexistence_in_the_group_defence_model_ends_at_the_fold(tmp_path, capsys):
     box = ["--sample", "S=0:1", "--sample", "P=0:1", "--count", 2048, "--set", "gamma=1"]
     out = ["--out", tmp_path / "r.nc"]
@@ -67,6 +68,7 @@ def test_coexistence_in_the_group_defence_model_ends_at_the_fold(tmp_path, capsy
     assert share["fraction"][2] == 0 and (share["fraction_high"] > share["fraction"]).all()
 
 
+@pytest.mark.slow
 def test_ten_competitors_agree_with_scipy():
     random = np.random.default_rng(3)
     matrix = random.uniform(0.6, 1.5, (10, 10))

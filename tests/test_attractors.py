@@ -62,6 +62,7 @@ def test_invasion_of_a_cycle():
     assert_allclose(result["lyapunov"][2], 0.05, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cycle_round_a_sink_splits_the_plane_at_the_unstable_cycle():
     axis = np.linspace(-2, 2, 101)  # growth = -(r^2 - 0.3)(r^2 - 1)
     result = je.basins(RING.replace(a=-0.3, b=1.3, c=-1), vary={"x": axis, "y": axis})
@@ -159,6 +160,7 @@ def test_two_oscillators_make_a_torus_only_if_they_attract():
     assert_allclose(result["period"], [np.nan, np.nan, 4 * np.pi], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_period_doubling_to_chaos_has_no_torus():
     rossler = equations(
         {"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"},
@@ -174,6 +176,7 @@ def test_period_doubling_to_chaos_has_no_torus():
     assert_allclose(peaks.max("peak")[:6], result["state_max"][:6, 0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_cycle_gets_no_verdict():
     rates = {a: f"{a}*(1 - {a} - 0.8*{b} - 2*{c})" for a, b, c in ("xyz", "yzx", "zxy")}
     with pytest.warns(je.JaxecoWarning, match="had not settled"):
@@ -181,6 +184,7 @@ def test_a_heteroclinic_cycle_gets_no_verdict():
     assert named(result["status"]) == ["undecided"]
 
 
+@pytest.mark.slow
 def test_a_ratio_dependent_collapse_is_decided_from_every_start():
     rates = {"N": "N*(1 - N) - a*N*P/(N + P)", "P": "P*(0.8*N/(N + P) - 0.4)"}
     axis = np.linspace(0, 1, 24)
@@ -189,6 +193,7 @@ def test_a_ratio_dependent_collapse_is_decided_from_every_start():
     assert (result["basin"][:, 1:] == 0).all()
 
 
+@pytest.mark.slow
 def test_a_gompertz_population_survives_at_any_depth_and_slow_decay_spoils_nothing():
     model = equations({"N": "r*N*log(10/N) - h*N^p"}, {"N": 0.5}, {"r": 0, "h": 0, "p": 1})
     with warnings.catch_warnings(action="ignore", category=je.JaxecoWarning):

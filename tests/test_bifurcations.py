@@ -88,6 +88,7 @@ def test_group_defence_hopf_points_and_the_cycles_between(tmp_path):
     assert "stable cycle" in [entry.get_text() for entry in je.plot(result).legends[0].texts]
 
 
+@pytest.mark.slow
 def test_group_defence_bogdanov_takens_points():
     ranges = {"theta": (0.01, 1), "d": (0.05, 1.2)}
     result = je.bifurcations(FAST, ranges)
@@ -126,6 +127,7 @@ def test_allee_harvest():
     assert_allclose(deepest["node_min"][0, 1], 1.66179e-22, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_herd_retaliation():
     model = je.load_model("herd-retaliation")
     result = je.bifurcations(model, {"gamma": (0, 1.5)}, at=[1.12])
@@ -139,6 +141,7 @@ def test_herd_retaliation():
     assert kinds(je.bifurcations(model, {"r": (0.01, 5)})) == []
 
 
+@pytest.mark.slow
 def test_cycles_that_get_too_deep_still_show_their_infinite_period():
     result = je.bifurcations(je.load_model("herd-retaliation"), {"gamma": (1, 1.3)})
     assert places(result, "infinite-period") == pytest.approx(1.075, abs=5e-4)
@@ -169,6 +172,7 @@ def test_rosenzweig_macarthur():
     assert_allclose([c["node_min"][0, 0] for c in cycles[1:]], [2.886e-16, 1.276e-60], rtol=4e-4)
 
 
+@pytest.mark.slow
 def test_catalytic_oscillator():
     result = je.bifurcations(CATALYTIC, {"q2": (0.5, 2)})
     assert_allclose(places(result, "hopf"), [1.040991, 1.051558], atol=1e-6)
@@ -273,6 +277,7 @@ def test_a_torus_point_and_the_invasion_of_a_cycle():
     assert_allclose(result["special_params"][:, 0], [0, 0.4, 0.7], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_epidemic_threshold_and_its_curve():
     rates = {"S": "0.1*(1 - S) - b*S*I", "E": "b*S*I - E", "I": "E - g*I"}
     model = equations(rates, {"S": 1, "E": 0.1, "I": 0.1}, {"b": 1, "g": 0.7})
@@ -283,6 +288,7 @@ def test_an_epidemic_threshold_and_its_curve():
     assert_allclose(*curve["node_params"].T, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_curve_of_pitchforks():
     curve = je.bifurcations(LINE, {"m": (-1, 1), "c": (-0.5, 0.5)})
     assert curve["branch_kind"].values.tolist() == ["branch"]

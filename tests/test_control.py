@@ -37,6 +37,7 @@ def push(model=PUSH, samples=None, **options):
     ("pieces", "costs"),
     [(100, [6.2849837, 31.4804028, 14.1799701]), (500, [6.2849135, 31.4803724, 14.1795087])],
 )
+@pytest.mark.slow
 def test_group_defence_strategies(pieces, costs):
     strategies = [
         (GROUP, BOTH),
@@ -71,6 +72,7 @@ def test_the_sweep_agrees_and_costates_meet_pontryagins_condition():
 @pytest.mark.parametrize(
     ("terminal", "cost"), [("u", 0.5281885), ("w", 0.3565302), ("-w", -0.4041620)]
 )
+@pytest.mark.slow
 def test_two_prey_allee(terminal, cost):
     result = je.optimal_control(
         je.load_model("two-prey-allee"),
@@ -83,6 +85,7 @@ def test_two_prey_allee(terminal, cost):
     assert result["cost"] == pytest.approx(cost, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_fishing_with_its_singular_arc():
     model = equations(
         {"x": "x - x*y - 0.4*x*w", "y": "-y + x*y - 0.2*y*w"}, {"x": 0.5, "y": 0.7}, {"w": 0}
@@ -111,6 +114,7 @@ def test_a_target_a_budget_and_a_ceiling():
 
 
 @pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
+@pytest.mark.slow
 def test_a_budget_is_tried_all_at_once():
     sir = equations(
         {"S": "-3e-7*S*I - u*S", "I": "3e-7*S*I - 0.1*I"}, {"S": 1e6, "I": 10}, {"u": 0}
@@ -146,6 +150,7 @@ def test_starts_that_disagree_are_reported():
     assert result["cost"] == pytest.approx(best.fun, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_grid_and_robust_policies(tmp_path):
     c = np.array([0.5, 1, 4])
     grid = push(vary={"c": c, "x": [0, 0.5]})
@@ -172,6 +177,7 @@ def test_a_grid_and_robust_policies(tmp_path):
     [optax.adam(0.05), optax.lbfgs(), LOOKAHEAD, optax.chain(optax.clip(1), LOOKAHEAD)],
     ids=["adam", "lbfgs", "lookahead", "chained"],
 )
+@pytest.mark.slow
 def test_other_optax_optimisers(optimizer):
     result = push(optimizer=optimizer, starts=1)
     assert result["converged"]

@@ -37,6 +37,7 @@ def test_group_defence():
     assert_allclose(result["invasion_rate"][1], [np.nan, 0.6 / 1.66**0.9 - 0.1])
 
 
+@pytest.mark.slow
 def test_the_other_papers():
     result = je.equilibria(je.load_model("allee-harvest"))
     assert kinds(result) == ["stable focus", "saddle", "non-hyperbolic"]
@@ -67,6 +68,7 @@ def test_a_double_root_is_one_and_no_root_is_none():
     je.plot(nothing)
 
 
+@pytest.mark.slow
 def test_random_competition_matches_linear_algebra_on_every_face():
     model = je.Model(
         lambda t, y, p: y * (1 - p.A @ y), states=dict.fromkeys("abcde", 1), params={"A": np.eye(5)}

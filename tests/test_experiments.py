@@ -44,6 +44,7 @@ def assert_reads_alike(found, kept):
 
 
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.slow
 def test_a_quick_run_gives_the_manuals_table(paper, tmp_path):
     """If a change is intended, run `python -m experiments --out DIR --page docs/papers.md`."""
     main(["--quick", "--out", str(tmp_path), "--paper", paper])

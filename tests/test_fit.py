@@ -31,6 +31,7 @@ def test_sensitivities_and_elasticities_have_their_closed_form():
     assert len(je.plot(result).axes) == 2
 
 
+@pytest.mark.slow
 def test_derivatives_where_a_species_is_absent():
     rates = {"N": "N*(1 - N) - sqrt(N)*P - h", "P": "P*(2*N*P/P + 3*sqrt(N) - 1)"}
     model = equations(rates, {"N": 1, "P": 0}, {"h": 0})
@@ -53,6 +54,7 @@ def test_a_harvests_effect_on_a_very_rare_population():
     )
 
 
+@pytest.mark.slow
 def test_lynx_and_hare(tmp_path, capsys):
     (tmp_path / "lv.toml").write_text(
         "[states]\nhare = 30\nlynx = 4\n[params]\na = 1\nb = 0.05\nc = 1\nd = 0.05\n"

@@ -265,6 +265,7 @@ def test_certified_orbits_stay_in_the_box_and_shrink(fuzzy):
             assert np.sum(((1 - float(strength)) * orbit[-1]) ** 2) <= radius**2 / 1.5
 
 
+@pytest.mark.slow
 def test_no_certified_cell_fails_in_simulation(fuzzy):
     grid = {"interval": [0.1, 0.5, 0.9], "strength": [0.2, 0.4, 0.8, 1]}
     result = je.impulsive_certificate(fuzzy, **grid, epsilon=1.01, scan=True)

@@ -51,6 +51,7 @@ def test_group_defence_prey_die_out():
     )
 
 
+@pytest.mark.slow
 def test_allee_harvest():
     model = je.load_model("allee-harvest")
     result = je.scan(model, vary={"delta": [0, 0.3, 0.499, 0.5, 1, 1.499, 1.5, 2]})
@@ -66,6 +67,7 @@ def test_allee_harvest():
     assert not origin["stable"].any()
 
 
+@pytest.mark.slow
 def test_herd_prey_die_out_even_after_the_predator_falls_to_exp_minus_1556():
     assert_allclose(je.simulate(HERD, [0, 100])["extinction_time"], [72.055621, np.nan], rtol=2e-8)
     u = (1.944 / (0.8 * (3 - 1.944))) ** 2
@@ -106,6 +108,7 @@ def test_two_prey_allee_is_bistable():
     assert result["stable"].values.tolist() == [True, True, False, False, False]
 
 
+@pytest.mark.slow
 def test_rosenzweig_macarthur_cycles_and_their_saddles():
     model = je.load_model("rosenzweig-macarthur")
     periods, lows = [20.344576, 83.582660, 275.69272], [0.01765992, 2.886e-16, 1.276e-60]
@@ -120,6 +123,7 @@ def test_rosenzweig_macarthur_cycles_and_their_saddles():
         assert_allclose(result["state_min"][0, 0], low, rtol=4e-4)
 
 
+@pytest.mark.slow
 def test_hastings_powell_is_chaotic():
     result = je.basins(je.load_model("hastings-powell"), vary={"z": np.linspace(8, 10.5, 100)})
     assert result["kind"].values.tolist() == ["chaotic"]

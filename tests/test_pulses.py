@@ -121,6 +121,7 @@ def test_a_pulse_that_is_the_ricker_map_doubles_its_period_into_chaos():
     np.testing.assert_allclose(two[::-1], two * np.exp(2.3 * (1 - two)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_phases_of_a_cycle_are_one_attractor():
     starts = np.linspace(0, 5, 3001)
     found = je.basins(RICKER.replace(r=2.8, allee=0.8), vary={"N": starts})
@@ -246,6 +247,7 @@ def test_the_best_pulses_keep_a_constant_escapement():
         je.optimal_control(model, {"T": (1, 2)}, **options)
 
 
+@pytest.mark.slow
 def test_an_annual_plant_dies_with_its_seed_bank():
     """Plants are absent at the end of each year, when they have turned into seeds."""
     model = equations(

@@ -106,6 +106,7 @@ def test_stiff_members_finish_beside_ordinary_ones():
     assert_allclose(result["trajectory"][:, 2], 1, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_robertson_over_eleven_decades():
     rates = {
         "a": "-.04*a + 1e4*b*c",
@@ -126,6 +127,7 @@ def test_rounding_noise_in_a_rate_does_not_stall_a_member():
 
 
 @pytest.mark.engine
+@pytest.mark.slow
 def test_the_two_engines_agree():
     blocks = je.simulate(GROUP, TS, vary=STARTS)
     plain = je.simulate(GROUP, TS, vary=STARTS, engine="diffrax", rtol=1e-10, atol=1e-13)
@@ -135,6 +137,7 @@ def test_the_two_engines_agree():
 @pytest.mark.parametrize(
     "options", [{"solver": diffrax.Kvaerno5()}, {"solver": diffrax.Euler(), "step": 1e-4}]
 )
+@pytest.mark.slow
 def test_the_plain_engine_takes_any_solver_and_reports_events(options):
     with pytest.warns(je.JaxecoWarning):
         result = power([0, 0.5, 3], {}, {"g": 0}, {"stop": 1}, engine="diffrax", **options)
@@ -195,7 +198,7 @@ def test_signed_states_and_operations_that_xla_cannot_inline():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-def test_progress_shows_and_ctrl_c_stops_the_workers(capsys):
+def test_progress_shows_and_ctrl_c_stops_the_workers(capsys, ctrl_c):
     je.simulate(GROUP, TS, vary=STARTS)
     threads = threading.active_count()
     timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))

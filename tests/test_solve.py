@@ -37,6 +37,7 @@ def test_derivatives_in_values_and_times(start):
             assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     values = jnp.array([0.5, 1.3, 4.0])
     found, wanted = (jax.hessian(lambda v, f=f: f(v)[-1])(values) for f in (solved, exact))

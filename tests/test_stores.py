@@ -182,6 +182,7 @@ def script(tmp_path, environment, code):
     )
 
 
+@pytest.mark.slow
 def test_blocks_spread_over_several_devices(tmp_path, environment):
     code = """
         import jax, numpy as np, jaxeco as je
@@ -196,6 +197,7 @@ def test_blocks_spread_over_several_devices(tmp_path, environment):
     same(je.load(tmp_path / "found.nc"), JOBS["basins"]())
 
 
+@pytest.mark.slow
 def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, environment):
     code = """
         import os, signal, threading, time
