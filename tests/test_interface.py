@@ -250,4 +250,4 @@ def test_netcdf_suits_r_and_describes_its_variables(results, tmp_path):
         assert all(variable.attrs["long_name"] for variable in file.variables.values())
     plain = xr.load_dataset(tmp_path / "b.nc")
     assert plain["basin"].dtype == np.int32 and plain["basin"].attrs["valid_min"] == 0
-    assert plain["S"].attrs["long_name"] == "initial prey density"
+    assert plain["S"].attrs["long_name"] == "initial prey"

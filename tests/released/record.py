@@ -122,7 +122,7 @@ def _interrupted(job, path):
     replace = Path.replace
 
     def stop_at_the_third(source, target):
-        if len([*path.glob(".jaxeco/tiles/*.npz")]) == 2:
+        if Path(target).name == "2.npz":
             raise KeyboardInterrupt
         return replace(source, target)
 
