@@ -60,7 +60,7 @@ def run() -> bool:
     # Imported here, so that CasADi's worker processes do not load JAX.
     import jaxeco as je
     from benchmarks.common import report, side_by_side
-    from jaxeco.ensemble.job import cores
+    from jaxeco.ensemble.backend.job import cores
 
     def ours(**options: Any) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=je.JaxecoWarning):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 import jaxeco as je
 from benchmarks.common import report, side_by_side
+from jaxeco.system import system_of
 
 
 def run() -> bool:
@@ -15,7 +16,7 @@ def run() -> bool:
 
     def rates(u, delta, _):
         p = SimpleNamespace(**{**model.params, "delta": delta})
-        return jnp.stack(model._structure.function(0.0, u, p))
+        return jnp.stack(system_of(model).function(0.0, u, p))
 
     problem = jc.bif_problem(rates, u0=jnp.array([1.25, 0.1313]), p0=0.0)
     settings = jc.ContinuationPar(ds=0.02, max_steps=200)

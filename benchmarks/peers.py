@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxeco as je
-from jaxeco.ensemble.job import cores
+from jaxeco.ensemble.backend.job import cores
+from jaxeco.system import system_of
 
 
 def plain_diffrax(model: je.Model, ts: Any, rtol: float, atol: float) -> Callable[..., np.ndarray]:
@@ -23,7 +24,7 @@ def plain_diffrax(model: je.Model, ts: Any, rtol: float, atol: float) -> Callabl
 
     def member(y0, own):
         p = SimpleNamespace(**{**model.params, **own})
-        term = diffrax.ODETerm(lambda t, y, _: jnp.asarray(model._structure.function(t, y, p)))
+        term = diffrax.ODETerm(lambda t, y, _: jnp.asarray(system_of(model).function(t, y, p)))
         return diffrax.diffeqsolve(
             *(term, diffrax.Tsit5(), 0.0, ts[-1], 0.1, y0),
             saveat=diffrax.SaveAt(t1=True) if len(ts) == 1 else diffrax.SaveAt(ts=ts),
@@ -45,7 +46,7 @@ class Heyoka:
         y = [hy.expression(name) for name in model.state_names]
         fixed = {name: np.asarray(value).tolist() for name, value in model.params.items()}
         p = SimpleNamespace(**fixed | {name: hy.par[i] for i, name in enumerate(varied)})
-        system = list(zip(y, model._structure.function(hy.time, y, p), strict=True))
+        system = list(zip(y, system_of(model).function(hy.time, y, p), strict=True))
         first = hy.taylor_adaptive_batch(
             system, np.ones((len(y), batch)), tol=tolerance, fast_math=True
         )

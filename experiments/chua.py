@@ -107,11 +107,13 @@ def regimes(study: Study) -> None:
         (4, 2, 60, "equilibrium of x", "rises"),
     ):
         series = je.simulate(MODEL.replace(delta=delta), np.linspace(0, end, 3001))
-        fate, where = je.scan(MODEL, vary={"delta": [delta]}).squeeze(), f"Fig. {number}"
-        kind = fate.kind.flag_meanings.split()[list(fate.kind.flag_values).index(fate.kind)]
-        found = f"{kind} of {', '.join(fate.state.values[fate.survives.values])}"
+        verdict, where = je.scan(MODEL, vary={"delta": [delta]}).squeeze(), f"Fig. {number}"
+        kind = verdict.kind.flag_meanings.split()[
+            list(verdict.kind.flag_values).index(verdict.kind)
+        ]
+        found = f"{kind} of {', '.join(verdict.state.values[verdict.survives.values])}"
         study.figure(f"fig{number}-series", f"{where}: delta = {delta}", series)
-        note = f"period {show(fate.period)}" if fate.period.notnull().all() else ""
+        note = f"period {show(verdict.period)}" if verdict.period.notnull().all() else ""
         study.words(where, f"Outcome at delta = {delta}", printed, found, note=note)
         early = series.trajectory.sel(state="x", time=slice(0, 2))[[0, -1]]
         study.words(where, "The prey, up to t = 2", first, trend(early))

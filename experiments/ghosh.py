@@ -27,9 +27,9 @@ def run(study: Study) -> None:
 
 def portrait(study: Study, number: int, title: str, model: je.Model) -> xr.Dataset:
     """One of the figures with three orbits. Returns the equilibria."""
-    points, fate = je.equilibria(model, orbits=STARTS), je.basins(model, samples=rows(STARTS))
+    points, verdict = je.equilibria(model, orbits=STARTS), je.basins(model, samples=rows(STARTS))
     study.figure(f"fig{number}-portrait", f"Fig. {number}: {title}", points)
-    study.words(f"Fig. {number}", "From the three starts", "S and P coexist", attractors(fate))
+    study.words(f"Fig. {number}", "From the three starts", "S and P coexist", attractors(verdict))
     return points
 
 

@@ -139,14 +139,14 @@ def nullclines(study: Study) -> None:
         model = model.replace(U=1.35 * U, V=V)
         box = {"U": (0, 1.1 * chosen["N"]), "V": (0, 3 * caption["r"] / caption["alpha"])}
         figure = je.plot(je.equilibria(model, orbits=[model.states], box=box, communities=BOTH))
-        fate = je.basins(model)
-        for orbit in fate.orbit[fate.kind == "cycle"].values:
+        verdict = je.basins(model)
+        for orbit in verdict.orbit[verdict.kind == "cycle"].values:
             cycle = figure.axes[0].plot(*np.vstack([orbit, orbit[0]]).T, "C3", zorder=4)
             figure.axes[0].legend(cycle, ["stable cycle"], loc="upper right")
         title = ", ".join(f"{k} = {v:g}" for k, v in caption.items())
         title = f"Fig. {number}: {title}\n({lacks} chosen here)"
         study.figure(f"fig{number:02}-nullclines", title, figure)
-        fates.append(attractors(fate))
+        fates.append(attractors(verdict))
     first, stable, last = (", or ".join(sorted(set(x))) for x in (fates[:6], fates[6:9], fates[9:]))
     exists = found.n_equilibria.sel(chosen)[:6].all()
     claim, note = "There is a coexistence equilibrium", f"from beside it, {first}"

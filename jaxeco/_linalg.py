@@ -1,8 +1,42 @@
 """Linear algebra on stacks of small matrices, where one bad matrix must not spoil the rest."""
 
-import numpy as np
+from typing import Any
 
-__all__ = ["eigenvalues", "leading", "lyapunov_matrix", "restrict", "solve"]
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def with_jacobian(function: Any, y: Array, units: Any = 1) -> tuple[Array, Array]:
+    """`function` of `y (state, ...)`, and its derivatives `(output, state, ...)`, in JAX.
+
+    Members along the later axes must be independent. Each column is multiplied by its state's
+    `units`; with fewer rows than `y`, they ask for the first columns only.
+    """
+    value, push = jax.linearize(function, y)
+    count = len(units) if np.ndim(units) else len(y)
+    eye = np.eye(count, len(y), dtype=y.dtype).reshape(count, len(y), *[1] * (y.ndim - 1))
+    directions = eye * (units[:, None] if np.ndim(units) else units)
+    return value, jax.vmap(push, 0, 1)(jnp.broadcast_to(directions, (count, *y.shape)))
+
+
+def inverse_of(matrix: Array) -> Array:
+    """Gauss-Jordan on `(row, column, ...)`, in JAX.
+
+    It does not pivot, so an absent species' row stays exactly zero and units do not matter. A bad
+    pivot only makes the iteration fail, and the smaller step that follows cures it.
+    """
+    index = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def eliminate(k: Array, a: Array) -> Array:
+        column = lax.dynamic_index_in_dim(a, k, 1, keepdims=False)
+        row = lax.dynamic_index_in_dim(a, k, 0, keepdims=False)
+        row = jnp.where(index == k, 1, row) / lax.dynamic_index_in_dim(column, k, 0)
+        rest = jnp.where(index == k, 0, a) - column[:, None] * row
+        return jnp.where(index[:, None] == k, row, rest)
+
+    return lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 def _finite(matrices: np.ndarray) -> np.ndarray:

@@ -5,17 +5,6 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-__all__ = [
-    "JaxecoWarning",
-    "as_declared",
-    "concerning",
-    "entry_of",
-    "listed",
-    "nearest",
-    "plain_letters",
-    "unknown",
-]
-
 
 class JaxecoWarning(UserWarning):
     """Part of a result could not be computed; the message says why and what to change."""

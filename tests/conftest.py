@@ -4,9 +4,11 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import numpy as np
 import pytest
 
-from jaxeco.ensemble import blocks
+import jaxeco as je
+from jaxeco.ensemble.backend import blocks
 from tests.cuda import check_for_cuda
 
 matplotlib.use("agg")
@@ -60,9 +62,9 @@ def every_kernel_lowers_for_cuda():
     seen, traced = set(), blocks._traced
 
     def checked(kernel, static, *rest):
-        found, method = traced(kernel, static, *rest), getattr(static, "method", static)
-        schedule = getattr(getattr(method, "structure", None), "schedule", None)
-        kind = (kernel, getattr(method, "tier", None), bool(schedule))
+        found, config = traced(kernel, static, *rest), getattr(static, "config", static)
+        schedule = getattr(getattr(config, "system", None), "schedule", None)
+        kind = (kernel, getattr(config, "tier", None), bool(schedule))
         if kind not in seen:
             seen.add(kind)
             check_for_cuda(found[1])
@@ -71,3 +73,20 @@ def every_kernel_lowers_for_cuda():
     blocks._traced = checked
     yield
     blocks._traced = traced
+
+
+@pytest.fixture(scope="session")
+def results():
+    """Small results of each shape, for files and figures."""
+    group, axis = je.load_model("group-defence"), np.linspace(0, 1, 24)
+    return {
+        "one": je.simulate(group, np.linspace(0, 50, 51)),
+        "few": je.simulate(group, [0, 1, 2], vary={"S": [0.1, 0.2]}),
+        "many": je.simulate(group, [0, 1, 2], samples={"S": axis, "P": axis}),
+        "basins": je.basins(group, vary={"S": axis, "P": axis}),
+        "strip": je.basins(group, vary={"P": np.geomspace(1e-3, 1, 9)}),
+        "points": je.basins(group, samples={"S": axis, "P": axis[::-1]}),
+        "single": je.basins(group),
+        "line": je.scan(group, vary={"theta": [0.1, 0.3, 0.9]}),
+        "cube": je.scan(group, vary={"theta": [0.1, 0.9], "P": [0, 0.7], "S": [0.2, 0.4]}),
+    }

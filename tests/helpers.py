@@ -1,11 +1,18 @@
 import contextlib
+from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import jaxeco as je
+from jaxeco.cli import main
 from jaxeco.io.csv import flag_names
+from jaxeco.system import system_of
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
 
 
 def equations(rates, states, params=None, **options):
@@ -28,7 +35,7 @@ def scipy_solution(rates, y0, ts, method="DOP853", atol=1e-30):
 
 def rates_of(model, y, t=0.0):
     """The model's function, called as it was written."""
-    parts = model._structure.rates(t, jax.numpy.asarray(y, float), *model.params.values())
+    parts = system_of(model).rates(t, jax.numpy.asarray(y, float), *model.params.values())
     return np.hstack(parts)
 
 
@@ -46,3 +53,13 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main([str(argument) for argument in arguments])
+    return stop.value.code
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]

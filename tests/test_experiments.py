@@ -2,7 +2,6 @@
 
 import csv
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,9 @@ from experiments import page
 from experiments.__main__ import PAPERS, main
 from experiments.claims import AGREES, DIFFERS, UNCHECKABLE, Claims
 from experiments.study import Study, trend
+from tests.helpers import ROOT
 
-PAGE = Path(__file__).parents[1] / "docs" / "papers.md"
+PAGE = ROOT / "docs" / "papers.md"
 NUMBER = re.compile(r"(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?)")
 # From SymPy, SciPy and CasADi: each must stand in the jaxeco column of a row with that verdict.
 INDEPENDENT = {

@@ -1,16 +1,22 @@
 """The manual's examples run, and imports follow the layers."""
 
 import ast
+import importlib
+import inspect
+import os
+import pkgutil
 import re
-from pathlib import Path
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import jaxeco as je
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
-LAYERS = "cli plotting control dynamics bifurcation ensemble integrate io catalogue model".split()  # noqa: SIM905
+LAYERS = """model cli plotting control fuzzy inference recovery basin attractors continuation local
+evolution ensemble integrate io catalogue system""".split()  # noqa: SIM905
 
 
 def blocks(path, language):
@@ -54,8 +60,26 @@ def test_links_lead_somewhere():
 
 
 def test_imports_point_down():
-    for path in ROOT.glob("jaxeco/*/*.py"):
+    for path in ROOT.glob("jaxeco/*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
             if parts[:1] == ["jaxeco"] and parts[1:2] and parts[1] in LAYERS:
-                assert LAYERS.index(parts[1]) >= LAYERS.index(path.parent.name), path
+                own = path.relative_to(ROOT).parts[1]
+                assert LAYERS.index(parts[1]) >= LAYERS.index(own), path
+
+
+def test_importing_has_one_side_effect_which_the_user_can_refuse():
+    code = (
+        "import sys, jaxeco, jax;"
+        "print(jax.numpy.ones(1).dtype, {'matplotlib', 'dask', 'zarr'} & set(sys.modules))"
+    )
+    environment = {**os.environ, "JAX_ENABLE_X64": "0"}
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert output.strip() == "float32 set()"
+
+
+def test_no_subpackage_hides_a_public_name():
+    for module in pkgutil.walk_packages(je.__path__, "jaxeco."):
+        if module.name != "jaxeco.__main__":
+            importlib.import_module(module.name)
+    assert not [name for name in je.__all__ if inspect.ismodule(getattr(je, name))]

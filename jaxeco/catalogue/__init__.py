@@ -8,8 +8,6 @@ import tomllib
 from importlib import resources
 from typing import Any
 
-__all__ = ["entry", "form", "form_names", "names"]
-
 
 @functools.cache
 def _names(folder: str) -> tuple[str, ...]:

@@ -13,9 +13,7 @@ import jax
 from jaxeco._messages import JaxecoWarning
 from jaxeco.cli import analysis, certificate, control, ensembles, files, resilience  # noqa: F401
 from jaxeco.cli.options import app
-from jaxeco.ensemble.cache import user_cache
-
-__all__ = ["main"]
+from jaxeco.ensemble.backend.cache import user_cache
 
 
 def _show(message: Warning | str, *_: object) -> None:

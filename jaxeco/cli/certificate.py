@@ -13,8 +13,6 @@ from jaxeco.cli.inputs import ModelOptions
 from jaxeco.cli.outputs import Outputs
 from jaxeco.cli.text import cell, print_table, spread
 
-__all__ = ["show"]
-
 _VALUES = "X|LO:HI:COUNT[:log]"
 
 
@@ -124,8 +122,8 @@ def certificate(
     quiet: o.Quiet = False,
 ) -> None:
     """Whether regular pulses provably remove every population."""
-    from jaxeco.control.certificate import impulsive_certificate
-    from jaxeco.control.fuzzy import takagi_sugeno
+    from jaxeco.fuzzy.certificate import impulsive_certificate
+    from jaxeco.fuzzy.takagi_sugeno import takagi_sugeno
 
     if bound and bounds:
         raise ValueError("Give --bound or --bounds, not both.")

@@ -10,8 +10,6 @@ from jaxeco.cli import options as o
 from jaxeco.cli.inputs import GridOptions, ModelOptions
 from jaxeco.cli.running import Streaming
 
-__all__ = ["Accuracy"]
-
 
 @dataclasses.dataclass
 class Accuracy:

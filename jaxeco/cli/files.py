@@ -14,12 +14,13 @@ from jaxeco.cli import options as o
 from jaxeco.cli.inputs import ModelOptions, Signed, read_model
 from jaxeco.cli.outputs import Outputs, Overwrite
 from jaxeco.cli.text import cell, print_table
+from jaxeco.system import system_of
 
 
 def _show_model(model: "je.Model") -> None:
-    from jaxeco.model.equations import Equations
+    from jaxeco.system.text.equations import Equations
 
-    about, function = model._about, model._structure.function
+    about, function = model._about, system_of(model).function
     meanings = dict(about.meanings)
     print(f"{model.name}\n{'=' * len(model.name)}")
     for paragraph in filter(None, [about.description, about.source and f"Source: {about.source}."]):
@@ -32,7 +33,7 @@ def _show_model(model: "je.Model") -> None:
             print(f"    {name} = {text}" + (f"    ({meanings[name]})" if name in meanings else ""))
     elif inspect.isfunction(function):
         print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
-    for option, value in model._structure.schedule.record().items():
+    for option, value in system_of(model).schedule.record().items():
         for entry in value if option == "pulses" else [value]:
             print(f"    {option}: {entry}")
     print()

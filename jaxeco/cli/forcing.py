@@ -8,8 +8,6 @@ import typer
 import jaxeco as je
 from jaxeco.cli import options as o
 
-__all__ = ["Breaks", "Params", "Period", "Pulses", "with_forcing"]
-
 Period = Annotated[
     str | None,
     typer.Option("--period", metavar="T", help="The forcing's period: a number or a parameter."),

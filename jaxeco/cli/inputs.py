@@ -13,8 +13,6 @@ from jaxeco.cli import options as o
 from jaxeco.cli.forcing import Breaks, Params, Period, Pulses, with_forcing
 from jaxeco.cli.sampling import Count, Method, Ranges, Seed, read_sample
 
-__all__ = ["GridOptions", "ModelOptions", "Signed", "read_model"]
-
 Signed = Annotated[
     o.Texts,
     typer.Option(
@@ -109,7 +107,7 @@ class GridOptions:
         )
         model = source.read([*vary, *(samples or ())])
         if self.sample_table is not None:
-            from jaxeco.io.tables import read_samples
+            from jaxeco.io.tables.columns import read_samples
 
             if samples is not None:
                 raise ValueError("Give either a table (--samples) or a box (--sample).")

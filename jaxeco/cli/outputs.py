@@ -8,8 +8,6 @@ import typer
 
 import jaxeco as je
 
-__all__ = ["Outputs", "Overwrite"]
-
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")]

@@ -10,8 +10,6 @@ import typer
 from jaxeco.cli import options as o
 from jaxeco.cli.outputs import Outputs
 
-__all__ = ["Streaming"]
-
 
 @dataclasses.dataclass
 class Streaming(Outputs):

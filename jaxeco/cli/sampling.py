@@ -7,8 +7,6 @@ import typer
 import jaxeco as je
 from jaxeco.cli import options as o
 
-__all__ = ["Count", "Method", "Ranges", "Seed", "read_sample"]
-
 Ranges = Annotated[
     o.Texts,
     typer.Option(

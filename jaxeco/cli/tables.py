@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco.bifurcation.stability import regime_labels
+from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, span, spread
-from jaxeco.dynamics.outcomes import scan_outcomes
 from jaxeco.io.csv import flag_names
 from jaxeco.io.thinning import WHOLE, thinned
-
-__all__ = ["show"]
+from jaxeco.local.stability_map import regime_labels
 
 
 def _failures(status: xr.DataArray) -> list[tuple[str, int]]:

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["MOST_ROWS", "MOST_STATES", "cell", "print_table", "span", "spread"]
-
 MOST_ROWS = 30
 MOST_STATES = 6
 

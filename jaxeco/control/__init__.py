@@ -1,1 +1,1 @@
-"""Questions that differentiate through simulations: sensitivities, control and fitting."""
+"""Optimal control."""

@@ -6,17 +6,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxeco.model import Model, Pulse, Structure
-from jaxeco.model.equations import Equations
-
-__all__ = ["describe_cost", "with_cost"]
+from jaxeco.system import Model, Pulse, System, system_of
+from jaxeco.system.text.equations import Equations
 
 
 @dataclass(frozen=True)
 class _WithCost:
     """The model's rates, or zeros, followed by a cost. Equal ones share compiled code."""
 
-    structure: Structure
+    system: System
     cost: Callable[..., Any] | None
     moving: bool
 
@@ -26,9 +24,7 @@ class _WithCost:
         cost = cost[0] if isinstance(self.cost, Equations) else cost
         if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
             raise ValueError("A cost must return one number. Add its parts together.")
-        parts: Any = (
-            self.structure.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
-        )
+        parts: Any = self.system.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
         return [*(parts if len(parts) == len(y) and not jnp.ndim(parts[0]) else parts[0]), cost]
 
 
@@ -44,7 +40,7 @@ class _Charged:
 
 
 def _as_function(model: Model, cost: Any, argument: str) -> Any:
-    names, function = model.state_names, model._structure.function
+    names, function = model.state_names, system_of(model).function
     if isinstance(cost, str | int | float):
         definitions = dict(function.definitions) if isinstance(function, Equations) else {}
         try:
@@ -81,12 +77,12 @@ def with_cost(
             _Charged(_WithCost(jump, _as_function(model, charge, "pulse_cost"), True)),
             *(pulse.every, pulse.at or None, pulse.first),
         )
-        for pulse, jump, charge in zip(model.pulses, model._structure.jumps, charges, strict=True)
+        for pulse, jump, charge in zip(model.pulses, system_of(model).jumps, charges, strict=True)
     ]
     timing: Any = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
     spare = "cost" + "_" * max(map(len, (*names, *model.param_names)))
     return Model(
-        _WithCost(model._structure, cost, moving),
+        _WithCost(system_of(model), cost, moving),
         states={**model.states, spare: 0.0},
         params=model.params,
         signed=(*model.signed, spare),

@@ -12,8 +12,6 @@ import numpy as np
 from jaxeco.control.rollout import Lanes, Rollout
 from jaxeco.control.timeline import Timeline
 
-__all__ = ["Limit", "Look", "Objective", "Task"]
-
 
 class Limit(NamedTuple):
     """`sign * (quantity - level) <= 0`, or `== 0` for a target."""
@@ -28,7 +26,7 @@ class Limit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
+class Problem:
     """What all the problems of one call share."""
 
     rollout: Rollout
@@ -59,17 +57,17 @@ class Task:
         )
 
 
-class Look(NamedTuple):
+class Evaluation(NamedTuple):
     """The objective at one `x`. The first four have one entry for each row."""
 
     value: np.ndarray
     cost: np.ndarray
     violation: np.ndarray
-    unrest: np.ndarray
-    """How far the multipliers would move: zero once constraints and complementarity hold."""
+    kkt_residual: np.ndarray
+    """How far the multipliers would move: zero once the constraints and complementarity hold."""
     costs: np.ndarray
     ys: np.ndarray
-    pulls: np.ndarray
+    cotangents: np.ndarray
     direct: np.ndarray
     """The part of the gradient that does not pass through the states."""
     weights: np.ndarray
@@ -90,54 +88,54 @@ class Objective:
     """The cost with its constraints' penalties. The mean of the worst share is treated likewise,
     with the members' weights as multipliers, which makes it smooth."""
 
-    def __init__(self, task: Task, lanes: Lanes, rows: int) -> None:
-        self.task, self.lanes, self.rows, self.substeps = task, lanes, rows, 1
-        self.scale, self.stiffness = np.ones(rows), np.full(rows, 10.0)
-        self.weights = np.full((rows, task.members), 1 / task.members)
-        self.multipliers: list[np.ndarray] = [np.zeros(1) for _ in task.limits]
+    def __init__(self, problem: Problem, lanes: Lanes, rows: int) -> None:
+        self.problem, self.lanes, self.rows, self.substeps = problem, lanes, rows, 1
+        self.scale, self.penalty = np.ones(rows), np.full(rows, 10.0)
+        self.weights = np.full((rows, problem.members), 1 / problem.members)
+        self.multipliers: list[np.ndarray] = [np.zeros(1) for _ in problem.limits]
 
     def _excess(self, limit: Limit, x: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """`(row, ...)`, in the limit's unit."""
-        task = self.task
+        problem = self.problem
         if limit.kind == "budget":
-            quantity = (task.schedule(x) * task.timeline.spend)[..., limit.which].sum(1)[
+            quantity = (problem.schedule(x) * problem.timeline.spend)[..., limit.which].sum(1)[
                 :, None, None
             ]
         else:
             path = ys[-1:, limit.which] if limit.kind == "target" else ys[1:, limit.which]
-            quantity = path.T.reshape(self.rows, task.members, -1)
+            quantity = path.T.reshape(self.rows, problem.members, -1)
         return limit.sign * (quantity - limit.level) / limit.unit
 
-    def look(self, x: np.ndarray, ys: np.ndarray | None = None) -> Look:
+    def evaluate(self, x: np.ndarray, ys: np.ndarray | None = None) -> Evaluation:
         """At `x`, from the trajectories `ys` if they are known."""
-        task, rows, us = self.task, self.rows, self.task.spread(x)
-        ys = task.rollout.forward(self.lanes, us, self.substeps) if ys is None else ys
-        costs, pulls, direct = ys[-1, -1], np.zeros_like(ys[1:]), np.zeros_like(x)
-        if task.has_terminal:
-            final, by_y, by_u = task.rollout.terminal(self.lanes, ys[-1], us[-1])
-            costs, pulls[-1] = costs + final, by_y
-        costs, weights, penalty = costs.reshape(rows, -1), self.weights, self.scale * self.stiffness
+        problem, rows, us = self.problem, self.rows, self.problem.spread(x)
+        ys = problem.rollout.forward(self.lanes, us, self.substeps) if ys is None else ys
+        costs, cotangents, direct = ys[-1, -1], np.zeros_like(ys[1:]), np.zeros_like(x)
+        if problem.has_terminal:
+            final, by_y, by_u = problem.rollout.terminal(self.lanes, ys[-1], us[-1])
+            costs, cotangents[-1] = costs + final, by_y
+        costs, weights, strength = costs.reshape(rows, -1), self.weights, self.scale * self.penalty
         value = cost = costs.mean(1)
-        violation, unrest = np.zeros(rows), np.zeros(rows)
-        if task.worst < 1:
+        violation, kkt_residual = np.zeros(rows), np.zeros(rows)
+        if problem.worst < 1:
             cap, rate = (
-                1 / max(1, task.worst * task.members),
-                (self.stiffness / self.scale)[:, None],
+                1 / max(1, problem.worst * problem.members),
+                (self.penalty / self.scale)[:, None],
             )
             weights = _capped_simplex(self.weights + rate * (costs - cost[:, None]), cap)
             value = (weights * costs - (weights - self.weights) ** 2 / (2 * rate)).sum(1)
-            cost = np.sort(costs)[:, ::-1] @ (1 - cap * np.arange(task.members)).clip(0, cap)
-            unrest = abs(cost - (weights * costs).sum(1)) / self.scale
-        pulls[-1, -1] = 1
-        pulls[-1] *= weights.ravel()
-        if task.has_terminal:
+            cost = np.sort(costs)[:, ::-1] @ (1 - cap * np.arange(problem.members)).clip(0, cap)
+            kkt_residual = abs(cost - (weights * costs).sum(1)) / self.scale
+        cotangents[-1, -1] = 1
+        cotangents[-1] *= weights.ravel()
+        if problem.has_terminal:
             last = (by_u * weights.ravel()).reshape(len(by_u), rows, -1).sum(2).T
-            direct[:, -1] = last * (task.bounds[1] - task.bounds[0])
+            direct[:, -1] = last * (problem.bounds[1] - problem.bounds[0])
         multipliers = []
-        for limit, old in zip(task.limits, self.multipliers, strict=True):
+        for limit, old in zip(problem.limits, self.multipliers, strict=True):
             excess = self._excess(limit, x, ys)
             # A path's many points together weigh as much as a few single constraints.
-            rate = penalty[:, None, None] / np.sqrt(excess[0].size)
+            rate = strength[:, None, None] / np.sqrt(excess[0].size)
             new = (
                 old + rate * excess
                 if limit.kind == "target"
@@ -147,34 +145,45 @@ class Objective:
             violation = np.maximum(
                 violation, (abs(excess) if limit.kind == "target" else excess).max((1, 2))
             )
-            unrest = np.maximum(unrest, (abs(new - old) / rate).max((1, 2)))
+            kkt_residual = np.maximum(kkt_residual, (abs(new - old) / rate).max((1, 2)))
             force = limit.sign * new / limit.unit
             if limit.kind == "budget":
                 direct[..., limit.which] += (
                     force[:, 0]
-                    * task.timeline.spend[:, limit.which]
-                    * np.ptp(task.bounds[:, limit.which])
+                    * problem.timeline.spend[:, limit.which]
+                    * np.ptp(problem.bounds[:, limit.which])
                 )
             else:
-                pulls[-force.shape[2] :, limit.which] += force.reshape(-1, force.shape[2]).T
+                cotangents[-force.shape[2] :, limit.which] += force.reshape(-1, force.shape[2]).T
             multipliers.append(new)
         value = np.where(np.isfinite(value), value, np.inf)
-        return Look(value, cost, violation, unrest, costs, ys, pulls, direct, weights, multipliers)
-
-    def gradient(self, x: np.ndarray, look: Look) -> tuple[np.ndarray, np.ndarray]:
-        """By `x`, and the costates `(segment + 1, state, lane)`."""
-        task = self.task
-        costates, by_u = task.rollout.backward(
-            self.lanes, task.spread(x), look.ys, look.pulls, self.substeps
+        return Evaluation(
+            value,
+            cost,
+            violation,
+            kkt_residual,
+            costs,
+            ys,
+            cotangents,
+            direct,
+            weights,
+            multipliers,
         )
-        return task.gather(by_u) + look.direct, np.concatenate([costates, look.pulls[-1:]])
+
+    def gradient(self, x: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """By `x`, and the costates `(segment + 1, state, lane)`."""
+        problem = self.problem
+        costates, by_u = problem.rollout.backward(
+            self.lanes, problem.spread(x), at.ys, at.cotangents, self.substeps
+        )
+        return problem.gather(by_u) + at.direct, np.concatenate([costates, at.cotangents[-1:]])
 
     def optimality(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """What moving every piece's controls to minimise the linearised Hamiltonian would save,
         as a share of the cost's scale. Pontryagin's condition makes it zero."""
         return np.maximum(gradient * x, gradient * (x - 1)).sum((1, 2)) / self.scale
 
-    def tighten(self, look: Look, harder: np.ndarray) -> None:
+    def tighten(self, at: Evaluation, harder: np.ndarray) -> None:
         """Update the multipliers, and raise the penalty of the rows marked `harder`."""
-        self.weights, self.multipliers = look.weights, look.multipliers
-        self.stiffness = np.where(harder, np.minimum(6 * self.stiffness, 1e8), self.stiffness)
+        self.weights, self.multipliers = at.weights, at.multipliers
+        self.penalty = np.where(harder, np.minimum(6 * self.penalty, 1e8), self.penalty)

@@ -1,5 +1,6 @@
 """`optimal_control`: the best time course for parameters that a manager can set."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -11,19 +12,16 @@ import xarray as xr
 
 from jaxeco._messages import listed, unknown
 from jaxeco.control.costs import describe_cost, with_cost
-from jaxeco.control.descent import quasi_newton, sweep, with_optax
-from jaxeco.control.objective import Limit, Task
+from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
+from jaxeco.control.objective import Limit, Problem
 from jaxeco.control.policy import solve_batch
 from jaxeco.control.rollout import Lanes, Rollout
 from jaxeco.control.timeline import Timeline
-from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.solve import warn_of_pulse_at_start
-from jaxeco.integrate.walker import Control, check_count
-from jaxeco.model import Model, check_interval, check_values, require_model
-
-__all__ = ["optimal_control"]
+from jaxeco.system import Model, check_count, check_interval, check_values, require_model, system_of
 
 _PATH = ("sample", "time", "state")
 _DIMS = {
@@ -186,11 +184,11 @@ def optimal_control(
     warn_of_pulse_at_start(model, [t_start])
     members = shown.shape[-1] if shown.samples else 1
     problems, idle = shown.size // members, np.array([model.params[name] for name in names])
-    control = Control.checked(
-        1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol, t_start, t_end, float
+    options = RunOptions(
+        1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol, progress=progress
     )
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), contextlib.ExitStack() as stack:
         final = with_cost(model, terminal_cost, "terminal_cost", moving=False)
         # The controls ride along as dimensions of length one, so that each lane has its own.
         placeholders = {name: [model.params[name]] for name in names}
@@ -199,13 +197,13 @@ def optimal_control(
             placeholders | shown.vary,
             shown.samples,
         )
-        engine = Engine.for_grid("control", grid, control, np.dtype(float), None, progress)
+        engine = stack.enter_context(Engine.open("control", grid, options, (t_start, t_end)))
         if not engine.layout.wide:
             layout = dataclasses.replace(engine.layout, lanes=16, blocks=8, slots=256)
             engine = dataclasses.replace(engine, layout=layout)
         places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
-        rollout = Rollout(engine, final._structure, places, timeline)
-        task = Task(rollout, bounds, members, float(worst), limits, terminal_cost is not None)
+        rollout = Rollout(engine, system_of(final), places, timeline)
+        problem = Problem(rollout, bounds, members, float(worst), limits, terminal_cost is not None)
         batch = 1 if problems == 1 else max(1, _ROWS // starts // members)
 
         def work(first: int) -> dict[str, np.ndarray]:
@@ -213,13 +211,18 @@ def optimal_control(
             lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
             with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
                 found = solve_batch(
-                    task, lanes, starts, minimise, tolerance, iterations, np.tile(idle, (batch, 1))
+                    problem,
+                    lanes,
+                    starts,
+                    minimise,
+                    tolerance,
+                    iterations,
+                    np.tile(idle, (batch, 1)),
                 )
             engine.job.advance(min(batch, problems - first) * members)
             return found
 
-        with engine.job as job:
-            parts = job.map(work, range(0, problems, batch))
+        parts = engine.job.map(work, range(0, problems, batch))
     found = {name: np.concatenate([part[name] for part in parts])[:problems] for name in dims}
     shape = shown.shape[: len(shown.vary)]
     variables = {

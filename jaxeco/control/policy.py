@@ -2,31 +2,27 @@
 
 import numpy as np
 
-from jaxeco.control.descent import Minimiser
-from jaxeco.control.objective import Objective, Task
+from jaxeco.control.minimisers import Minimiser
+from jaxeco.control.objective import Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
-from jaxeco.ensemble.blocks import take
-
-__all__ = ["solve_batch"]
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import take
 
 _ROUNDS = 40
-_FEASIBLE = 1e-5  # in units of each constraint's level
-_RESOLVED = 2e-6  # the most that halving the step may change a cost, over its scale
-_PASS = 10  # times the tolerance that was aimed for
 
 
-def _first_guesses(task: Task, starts: int) -> np.ndarray:
+def _first_guesses(problem: Problem, starts: int) -> np.ndarray:
     """The middle, each bound, and then smooth random policies."""
-    shape = (task.timeline.pieces, task.bounds.shape[1])
+    shape = (problem.timeline.pieces, problem.bounds.shape[1])
     waves = np.random.default_rng(0).uniform(0, 1, (2, starts, 1, shape[1]))
     x = 0.5 + 0.5 * np.cos(
         2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
     )
     x[:3] = np.array([0.5, 1, 0])[:starts, None, None]
     # Under a budget the hard choice is when to spend it: evenly, at once, or at the last.
-    for limit in (limit for limit in task.limits if limit.kind == "budget"):
-        (low, high), own = task.bounds[:, limit.which], x[..., limit.which]
-        spend = task.timeline.spend[:, limit.which]
+    for limit in (limit for limit in problem.limits if limit.kind == "budget"):
+        (low, high), own = problem.bounds[:, limit.which], x[..., limit.which]
+        spend = problem.timeline.spend[:, limit.which]
         full = np.clip((limit.level - low * spend.sum()) / (high - low), 0, spend.sum())
         own *= np.minimum(1, full / np.maximum(own @ spend, 1e-300))[:, None]
         for row, before in ((1, spend.cumsum() - spend), (3, spend.sum() - spend.cumsum())):
@@ -36,10 +32,10 @@ def _first_guesses(task: Task, starts: int) -> np.ndarray:
 
 def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
     """Halve the steps until that stops mattering. Returns whether they had to be."""
-    first, coarse = objective.substeps, objective.look(x)
+    first, coarse = objective.substeps, objective.evaluate(x)
     while objective.substeps < MOST_SUBSTEPS // 2:
         objective.substeps *= 2
-        fine = objective.look(x)
+        fine = objective.evaluate(x)
         drift = abs(fine.ys - coarse.ys)[:, :-1].max(0) / (abs(fine.ys[:, :-1]).max(0) + 1e-300)
         error = np.maximum(
             abs(fine.cost - coarse.cost) / np.maximum(objective.scale, abs(fine.cost)),
@@ -49,7 +45,7 @@ def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
         failing = ~np.isfinite(error) & (
             np.isfinite(error).reshape(-1, starts).any(1).repeat(starts) | (objective.substeps > 32)
         )
-        if (failing | (error < _RESOLVED)).all():
+        if (failing | (error < CRITERIA.resolved_cost)).all():
             objective.substeps //= 2
             break
         coarse = fine
@@ -58,28 +54,28 @@ def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
 
 def _set_scale(objective: Objective, x: np.ndarray, starts: int) -> None:
     """The size of the cost, but not of a constant in it that no control can change."""
-    objective.scale, stiffness = np.ones(len(x)), objective.stiffness
-    objective.stiffness = np.full(len(x), 1e-30)
-    look = objective.look(x)
-    reach = objective.optimality(x, objective.gradient(x, look)[0])
+    objective.scale, penalty = np.ones(len(x)), objective.penalty
+    objective.penalty = np.full(len(x), 1e-30)
+    at = objective.evaluate(x)
+    reach = objective.optimality(x, objective.gradient(x, at)[0])
     reach, size = (
-        np.where(np.isfinite(v), v, np.nan).reshape(-1, starts) for v in (reach, abs(look.cost))
+        np.where(np.isfinite(v), v, np.nan).reshape(-1, starts) for v in (reach, abs(at.cost))
     )
     reach = np.fmax.reduce(reach, 1)
     scale = np.fmin(reach, np.fmax(np.fmin.reduce(size, 1), 0.01 * reach))
-    objective.scale, objective.stiffness = np.where(scale > 0, scale, 1).repeat(starts), stiffness
+    objective.scale, objective.penalty = np.where(scale > 0, scale, 1).repeat(starts), penalty
 
 
 def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
     """Wild first guesses overstate the scale, and so loosen every test. Says if it has shrunk."""
     size = np.fmin.reduce(abs(costs).reshape(-1, starts), 1).repeat(starts)
     factor = np.where(size < objective.scale / 2, np.maximum(size / objective.scale, 1e-3), 1)
-    objective.scale, objective.stiffness = objective.scale * factor, objective.stiffness / factor
+    objective.scale, objective.penalty = objective.scale * factor, objective.penalty / factor
     return bool((factor < 1).any())
 
 
 def solve_batch(
-    task: Task,
+    problem: Problem,
     lanes: Lanes,
     starts: int,
     minimise: Minimiser,
@@ -89,91 +85,97 @@ def solve_batch(
 ) -> dict[str, np.ndarray]:
     """The result's variables, problems first. `lanes` has each problem's members in turn, and
     `idle (problem, control)` is what the controls would be with no policy."""
-    problems, members = len(idle), task.members
+    problems, members = len(idle), problem.members
     lane_numbers = np.arange(problems * members).reshape(problems, 1, members)
     objective = Objective(
-        task, take(lanes, lane_numbers.repeat(starts, 1).ravel()), problems * starts
+        problem, take(lanes, lane_numbers.repeat(starts, 1).ravel()), problems * starts
     )
-    x = np.tile(_first_guesses(task, starts), (problems, 1, 1))
+    x = np.tile(_first_guesses(problem, starts), (problems, 1, 1))
     objective.scale *= 1e-300
     _resolve(objective, x, starts)
     _set_scale(objective, x, starts)
-    constrained, unrest, spent = bool(task.limits) or task.worst < 1, np.full(len(x), np.inf), 0
+    constrained, kkt_residual, spent = (
+        bool(problem.limits) or problem.worst < 1,
+        np.full(len(x), np.inf),
+        0,
+    )
     rescaled = False
     for number in range(_ROUNDS):
         loose = max(tolerance, 1e-2 / 4**number) if constrained else tolerance
         x, taken = minimise(
             objective, x, loose, min(iterations - spent, 400) if constrained else iterations - spent
         )
-        look, spent = objective.look(x), spent + taken
-        hopeless = ~np.isfinite(look.value) | (
-            (objective.stiffness > 1e7) & (look.unrest > unrest * 0.9)
+        at, spent = objective.evaluate(x), spent + taken
+        hopeless = ~np.isfinite(at.value) | (
+            (objective.penalty > 1e7) & (at.kkt_residual > kkt_residual * 0.9)
         )
-        calm = look.unrest < _FEASIBLE / 5
+        satisfied = at.kkt_residual < CRITERIA.feasible / 5
         # A start that is stuck outside the constraints need not be waited for, if another is in.
         stuck = (
-            (objective.stiffness > 1e4)
-            & (look.unrest > unrest * 0.9)
-            & calm.reshape(-1, starts).any(1).repeat(starts)
+            (objective.penalty > 1e4)
+            & (at.kkt_residual > kkt_residual * 0.9)
+            & satisfied.reshape(-1, starts).any(1).repeat(starts)
         )
         settled = (
             loose == tolerance
-            and (calm | hopeless | stuck).all()
+            and (satisfied | hopeless | stuck).all()
             and (taken < 400 or not constrained)
         )
         if settled and not rescaled:
-            rescaled, settled = True, not _shrink_scale(objective, look.cost, starts)
+            rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
         if spent >= iterations or (settled and not _resolve(objective, x, starts)):
             break
         if not settled:
-            objective.tighten(look, ~calm & (look.unrest > unrest / 4))
-            unrest = look.unrest
+            objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))
+            kkt_residual = at.kkt_residual
     return _checked(objective, x, starts, tolerance, idle)
 
 
 def _checked(
     objective: Objective, x: np.ndarray, starts: int, tolerance: float, idle: np.ndarray
 ) -> dict[str, np.ndarray]:
-    task, problems = objective.task, len(idle)
-    stepped = objective.look(x)
+    problem, problems = objective.problem, len(idle)
+    stepped = objective.evaluate(x)
     gradient, costates = objective.gradient(x, stepped)
     optimality = objective.optimality(x, gradient)
     # One adaptive run serves every policy, and the uncontrolled system beside them.
     us, first = (
-        task.spread(x),
-        np.arange(problems)[:, None] * starts * task.members + np.arange(task.members),
+        problem.spread(x),
+        np.arange(problems)[:, None] * starts * problem.members + np.arange(problem.members),
     )
     count = us.shape[2]
-    still = np.broadcast_to(idle.T.repeat(task.members, 1), (*us.shape[:2], first.size))
+    still = np.broadcast_to(idle.T.repeat(problem.members, 1), (*us.shape[:2], first.size))
     both = take(objective.lanes, np.append(np.arange(count), first))
-    ys = task.rollout.exact(both, np.concatenate([us, still], 2))
-    exact = objective.look(x, ys[..., :count])
-    feasible = exact.violation <= _PASS * _FEASIBLE
-    resolved = abs(exact.cost - stepped.cost) <= _PASS * _RESOLVED * np.maximum(
-        objective.scale, abs(exact.cost)
-    )
+    ys = problem.rollout.exact(both, np.concatenate([us, still], 2))
+    exact = objective.evaluate(x, ys[..., :count])
+    feasible = exact.violation <= CRITERIA.passing * CRITERIA.feasible
+    resolved = abs(
+        exact.cost - stepped.cost
+    ) <= CRITERIA.passing * CRITERIA.resolved_cost * np.maximum(objective.scale, abs(exact.cost))
     good = (
         feasible
         & resolved
-        & (optimality <= _PASS * tolerance)
-        & (stepped.unrest <= _PASS * _FEASIBLE)
+        & (optimality <= CRITERIA.passing * tolerance)
+        & (stepped.kkt_residual <= CRITERIA.passing * CRITERIA.feasible)
     )
     usable = np.isfinite(exact.value)
     merit = np.where(
-        feasible, exact.cost - good * _PASS * tolerance * objective.scale, exact.violation
+        feasible,
+        exact.cost - good * CRITERIA.passing * tolerance * objective.scale,
+        exact.violation,
     )
     rank = np.lexsort([x.reshape(problems, starts) for x in (merit, ~feasible, ~usable)])[:, 0]
     best = np.arange(problems) * starts + rank
     rivals = np.where(usable & feasible, exact.cost, np.nan).reshape(problems, starts)
-    worse = (rivals - exact.cost[best, None]) / objective.scale[best, None] > 1e-3
-    pulses = np.flatnonzero(task.timeline.fires.any(1))
+    worse = (rivals - exact.cost[best, None]) / objective.scale[best, None] > CRITERIA.same_cost
+    pulses = np.flatnonzero(problem.timeline.fires.any(1))
 
-    def paths(values: np.ndarray, at: np.ndarray = task.timeline.edges) -> np.ndarray:
+    def paths(values: np.ndarray, at: np.ndarray = problem.timeline.edges) -> np.ndarray:
         """`(row, member, time, state)` at some of the segments' edges."""
         values = values[at, :-1].transpose(2, 0, 1)
-        return values.reshape(len(values) // task.members, task.members, *values.shape[1:])
+        return values.reshape(len(values) // problem.members, problem.members, *values.shape[1:])
 
     return {
         "cost": exact.cost[best],
@@ -183,12 +185,12 @@ def _checked(
         "violation": exact.violation[best],
         "starts_agree": ~worse.any(1),
         "start_cost": rivals,
-        "schedule": task.schedule(x[best]),
+        "schedule": problem.schedule(x[best]),
         "sample_cost": exact.costs[best],
         "trajectory": paths(ys[..., :count])[best],
         "uncontrolled": paths(ys[..., count:]),
         "costate": paths(costates)[best],
-        "pulse_control": task.schedule(x[best])[:, task.timeline.piece_of[pulses]],
+        "pulse_control": problem.schedule(x[best])[:, problem.timeline.piece_of[pulses]],
         "before_pulse": paths(ys[..., :count], pulses)[best],
         "after_pulse": paths(ys[..., :count], pulses + 1)[best],
     }

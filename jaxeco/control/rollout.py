@@ -14,17 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.control.timeline import Timeline
-from jaxeco.ensemble.blocks import take
-from jaxeco.ensemble.engine import Engine, Members, block_field
-from jaxeco.integrate.advance import advance
-from jaxeco.integrate.field import Field, Method
+from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.members import Members, take
+from jaxeco.ensemble.outputs import run_through
+from jaxeco.integrate.driver import Arrival, Driver
+from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
 from jaxeco.integrate.solve import MAX_STEPS
-from jaxeco.integrate.step import begin
-from jaxeco.integrate.walker import HANDOVER, Control, Walker, new_walker
-from jaxeco.model import Structure
-
-__all__ = ["MOST_SUBSTEPS", "Lanes", "Rollout"]
+from jaxeco.integrate.state import HANDOVER, SolverState, Tolerances, initial_state
+from jaxeco.system import System
 
 MOST_SUBSTEPS = 256
 _PATIENCE = 2000  # adaptive steps in one segment
@@ -39,15 +37,17 @@ class Lanes(NamedTuple):
 
 
 class _Static(NamedTuple):
-    method: Method
-    terminal: Structure
+    config: Configuration
+    terminal: System
     controls: tuple[int, ...]
     """Each control's position among the varied parameters."""
 
 
-def _field(static: _Static, params: Any, varied: Any, u: Array) -> Field:
+def _field(static: _Static, params: Any, varied: Any, u: Array) -> VectorField:
     own = dict(zip(static.controls, u, strict=True))
-    return block_field(static.method, params, tuple(own.get(i, v) for i, v in enumerate(varied)))
+    return VectorField.of_block(
+        static.config, params, tuple(own.get(i, v) for i, v in enumerate(varied))
+    )
 
 
 class _Segment(NamedTuple):
@@ -57,19 +57,19 @@ class _Segment(NamedTuple):
     """Which pulses act at its end, padded so that it is never empty."""
 
 
-def _pulsed(field: Field, segment: _Segment, y: Array) -> Array:
+def _pulsed(field: VectorField, segment: _Segment, y: Array) -> Array:
     """`y` after the pulses that end a segment."""
-    for i in range(len(field.method.structure.jumps)):
+    for i in range(len(field.system.jumps)):
         new = jump_field(field, i).plain(segment.end + 0 * y[0], y)
         y = jnp.where(segment.fires[i], jnp.where(field.populations & (new < 0), 0, new), y)
     return y
 
 
-def _step(field: Field, segment: _Segment, substeps: Array, j: Array, y: Array) -> Array:
+def _step(field: VectorField, segment: _Segment, substeps: Array, j: Array, y: Array) -> Array:
     """The `j`th step of the classical fourth-order method through a segment."""
     h, never = (segment.end - segment.start) / substeps, jnp.zeros(y.shape, bool)
     t, field = segment.start + j * h + 0 * y[0], dataclasses.replace(field, reversible=True)
-    if field.method.structure.schedule:  # at a break, each side has its own equations
+    if field.system.schedule:  # at a break, each side has its own equations
         margin = 2e-13 * jnp.maximum(abs(segment.start), abs(segment.end))
         field = dataclasses.replace(field, window=(segment.start + margin, segment.end - margin))
     k1 = field.rates(t, y, never, never)
@@ -97,19 +97,19 @@ def _forward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
 
 def _terminal(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
     (y, u, varied), (params, t) = block, shared
-    final = static._replace(method=dataclasses.replace(static.method, structure=static.terminal))
-    value, pull = jax.vjp(
+    final = static._replace(config=dataclasses.replace(static.config, system=static.terminal))
+    value, cotangent = jax.vjp(
         lambda y, u: _field(final, params, varied, u).plain(t + 0 * y[0], y)[-1], y, u
     )
-    return (value, *pull(jnp.ones_like(value))), None
+    return (value, *cotangent(jnp.ones_like(value))), None
 
 
 def _backward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
-    (varied, us, ys, pulls), (params, segments, substeps, linked) = block, shared
+    (varied, us, ys, cotangents), (params, segments, substeps, linked) = block, shared
     zero = 0 * substeps
 
     def across(carry: Any, inputs: Any) -> Any:
-        (later, kept), (segment, u, y, pull) = carry, inputs
+        (later, kept), (segment, u, y, cotangent) = carry, inputs
 
         def step(j: Array, y: Array, u: Array) -> Array:
             return _step(_field(static, params, varied, u), segment, substeps, j, y)
@@ -129,42 +129,43 @@ def _backward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
         kept = lax.fori_loop(
             zero, substeps - 1, keep, lax.dynamic_update_index_in_dim(kept, y, 0, 0)
         )
-        pulled: Any = (linked * later + pull, 0 * u)
-        if static.method.structure.jumps:
+        adjoint: Any = (linked * later + cotangent, 0 * u)
+        if static.config.system.jumps:
             y = step(substeps - 1, lax.dynamic_index_in_dim(kept, substeps - 1, 0, False), u)
             pulse = jax.vjp(
                 lambda y, u: _pulsed(_field(static, params, varied, u), segment, y), y, u
             )
             # A pulse that does not act may have no derivative there.
-            acted = zip(pulse[1](pulled[0]), pulled, strict=True)
-            pulled = tuple(jnp.where(segment.fires.any(), *pair) for pair in acted)
-        costate, gradient = lax.fori_loop(zero, substeps, back, pulled)
+            acted = zip(pulse[1](adjoint[0]), adjoint, strict=True)
+            adjoint = tuple(jnp.where(segment.fires.any(), *pair) for pair in acted)
+        costate, gradient = lax.fori_loop(zero, substeps, back, adjoint)
         return (costate, kept), (costate, gradient)
 
     start = (jnp.zeros_like(ys[0]), jnp.zeros((MOST_SUBSTEPS, *ys.shape[1:])))
-    return lax.scan(across, start, (segments, us, ys[:-1], pulls), reverse=True)[1], None
+    return lax.scan(across, start, (segments, us, ys[:-1], cotangents), reverse=True)[1], None
 
 
 def _adaptive(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
     """The engine's fast tier through every segment. A lane that needs more is left as NaN."""
-    ((y0, varied), us), (params, control, times) = block, shared
+    ((y0, varied), us), (params, tolerances, times) = block, shared
 
-    def segment(w: Walker, inputs: Any) -> tuple[Walker, Array]:
-        field, everyone = _field(static, params, varied, inputs[1]), jnp.ones_like(w.t, bool)
-        w, slope = begin(field, control, w)
-        w, _, late = advance(field, control, w, slope, inputs[0], everyone, w.steps + _PATIENCE)
-        return w._replace(status=jnp.where(late, HANDOVER, w.status)), jnp.where(late, jnp.nan, w.u)
+    def segment(state: SolverState, inputs: Any) -> tuple[SolverState, Array]:
+        driver = Driver(_field(static, params, varied, inputs[1]), tolerances)
+        everyone, limit = jnp.ones_like(state.t, bool), state.steps + _PATIENCE
+        state, _, late = driver.advance(*driver.init(state), Arrival(inputs[0]), everyone, limit)
+        status = jnp.where(late, HANDOVER, state.status)
+        return state._replace(status=status), jnp.where(late, jnp.nan, state.u)
 
-    ys = lax.scan(segment, new_walker(times[0], y0), (times[1:], us))[1]
+    ys = lax.scan(segment, initial_state(times[0], y0), (times[1:], us))[1]
     return jnp.concatenate([y0[None], ys]), None
 
 
 @dataclasses.dataclass(frozen=True)
 class Rollout:
-    """Controls are `(segment, control, lane)` and states `(segment + 1, state, lane)`."""
+    """Controls are `(segment, tolerances, lane)` and states `(segment + 1, state, lane)`."""
 
     engine: Engine
-    terminal_structure: Structure
+    terminal_system: System
     controls: tuple[int, ...]
     timeline: Timeline
 
@@ -179,7 +180,7 @@ class Rollout:
         )
 
     def _call(self, kernel: Any, block: Any, *shared: Any) -> Any:
-        static = _Static(self.engine.method, self.terminal_structure, self.controls)
+        static = _Static(self.engine.config, self.terminal_system, self.controls)
         return self.engine.evaluate(kernel, block, (self.engine.params, *shared), static)
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
@@ -194,22 +195,22 @@ class Rollout:
         lanes: Lanes,
         us: np.ndarray,
         ys: np.ndarray,
-        pulls: np.ndarray,
+        cotangents: np.ndarray,
         substeps: int,
         linked: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of `sum(pulls * ys[1:])`: the costates at segments' starts, and the controls' gradients.
+        """Of `sum(cotangents * ys[1:])`: the costates at segments' starts, and the gradients.
 
         Unless `linked`, each segment is on its own: the gradient is that of its Hamiltonian.
         """
         return self._call(
-            _backward, (lanes.varied, us, ys, pulls), self._segments, substeps, float(linked)
+            _backward, (lanes.varied, us, ys, cotangents), self._segments, substeps, float(linked)
         )
 
     def exact(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
         """As `forward`, under error control. NaN after a failure."""
-        control = Control(*map(float, self.engine.control))
-        ys = self._call(_adaptive, (lanes, us), control, self.times)
+        tolerances = Tolerances(*map(float, self.engine.tolerances))
+        ys = self._call(_adaptive, (lanes, us), tolerances, self.times)
         if (hard := np.isnan(ys[-1]).any(0)).any():
             ys[..., hard] = self._on_every_tier(*take((lanes, us), hard))
         return ys
@@ -224,7 +225,11 @@ class Rollout:
         for first, last in zip(changes, [*changes[1:], len(us)], strict=True):
             for i, values in zip(self.controls, us[first], strict=True):
                 members.varied[i][:] = values
-            self.engine.run(
-                members, self.times[first + 1 : last + 1], MAX_STEPS, out[:, first + 1 : last + 1]
+            run_through(
+                self.engine,
+                members,
+                self.times[first + 1 : last + 1],
+                MAX_STEPS,
+                out[:, first + 1 : last + 1],
             )
         return out.transpose(1, 2, 0)

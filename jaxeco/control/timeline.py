@@ -7,9 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxeco._messages import listed
-from jaxeco.model import Model, Structure
-
-__all__ = ["Timeline"]
+from jaxeco.system import Model, System, system_of
 
 _PIECES = 100
 _MOST_EVENTS = 20_000
@@ -18,7 +16,7 @@ _MOST_EVENTS = 20_000
 def _events(model: Model, start: float, end: float) -> list[np.ndarray]:
     """The times of each series that lie after `start`, and not after `end`."""
     found, slack = [], 1e-14 * max(abs(start), abs(end))
-    for firsts, every, endless in model._structure.schedule.series(model.params):
+    for firsts, every, endless in system_of(model).schedule.series(model.params):
         times = np.array(firsts, float)
         if every is not None:
             if len(times) * (end - start) / every > _MOST_EVENTS:
@@ -34,11 +32,9 @@ def _events(model: Model, start: float, end: float) -> list[np.ndarray]:
     return found
 
 
-def _reads(structure: Structure, name: str) -> bool:
-    program = structure.trace(np.float64)
-    return not program.downstream({2 + structure.param_names.index(name)}).isdisjoint(
-        program.outputs
-    )
+def _reads(system: System, name: str) -> bool:
+    program = system.trace(np.float64)
+    return not program.downstream({2 + system.param_names.index(name)}).isdisjoint(program.outputs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,17 +70,15 @@ class Timeline:
     ) -> "Timeline":
         """Equal pieces of `split` segments, cut again at every event. By default, controls that
         act only through pulses get one piece for each pulse."""
-        structure, (start, end) = model._structure, span
-        if timing := sorted(structure.schedule.parameters & {*controls, *varied}):
+        system, (start, end) = system_of(model), span
+        if timing := sorted(system.schedule.parameters & {*controls, *varied}):
             raise ValueError(
                 f"{listed(timing)} sets the time of a pulse or a break, which optimal_control "
                 "needs to be the same throughout. Control their size, and loop over their times."
             )
-        events, count = _events(model, start, end), len(structure.jumps)
+        events, count = _events(model, start, end), len(system.jumps)
         pulsed = [
-            np.array(
-                [_reads(jump, name) and not _reads(structure, name) for jump in structure.jumps]
-            )
+            np.array([_reads(jump, name) and not _reads(system, name) for jump in system.jumps])
             for name in controls
         ]
         tiny = 1e-13 * max(abs(start), abs(end))

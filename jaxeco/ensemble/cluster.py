@@ -12,8 +12,6 @@ import jax
 from jaxeco.ensemble.fingerprint import fingerprint, mismatch
 from jaxeco.ensemble.tiles import Question, Task
 
-__all__ = ["check_client", "each", "each_tile"]
-
 _RETRIES = 2  # of a task that fails, perhaps on another worker; Dask's default is none
 _WORKER_OPTIONS = {"progress": False, "threads": 1}  # the worker's threads are Dask's
 _unpacking = threading.Lock()

@@ -8,14 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.ensemble.engine import block_field
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.results import model_record
 from jaxeco.ensemble.tiles import Question
-from jaxeco.integrate.field import Method
-from jaxeco.model.digest import digest
-
-__all__ = ["fingerprint", "mismatch"]
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.system import system_of
+from jaxeco.system.tracing.digest import digest
 
 _WORDS = {
     "question": "for another question",
@@ -35,11 +33,14 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     Its trace does, but changes with JAX's version. Its values at some points do not.
     """
     model, count = grid.model, 48
-    parts, size = (model._structure, *model._structure.jumps), len(model.state_names)
+    parts, size = (system_of(model), *system_of(model).jumps), len(model.state_names)
     y, varied = grid.members(np.resize(scattered(count, grid.size), count))
     spread = np.arange(1, count * (size + 1) + 1).reshape(-1, count) * 0.6180339887498949 % 1
     y = np.where(y, abs(y), 1) * 10 ** (3 * spread[1:] - 2)
-    fields = [block_field(Method(x, grid.varied), [*model.params.values()], varied) for x in parts]
+    fields = [
+        VectorField.of_block(Configuration(x, grid.varied), [*model.params.values()], varied)
+        for x in parts
+    ]
     probe = jax.jit(lambda *at: [field.plain(*at) for field in fields])
     return {
         "probe": np.nan_to_num(probe(10 ** (4 * spread[0] - 1), y)).ravel().tolist(),

@@ -9,10 +9,8 @@ import xarray as xr
 
 from jaxeco._messages import unknown
 from jaxeco.ensemble.sampling import Sample
-from jaxeco.io.tables import read_samples
-from jaxeco.model import Model, check_values, is_traced, require_model
-
-__all__ = ["Grid", "require_concrete", "scattered"]
+from jaxeco.io.tables.columns import read_samples
+from jaxeco.system import Model, check_values, is_traced, require_model, system_of
 
 
 def require_concrete(model: Any, *values: Any) -> Model:
@@ -42,6 +40,7 @@ class Grid:
     ) -> None:
         """`reserved` lists the names that the result needs for itself."""
         self.model = require_concrete(model, vary, samples)
+        self.system = system_of(model)
         self.design = samples.design if isinstance(samples, Sample) else None
         if samples is not None and (
             isinstance(samples, xr.Dataset) or not isinstance(samples, Mapping)
@@ -62,7 +61,7 @@ class Grid:
         self.dims, self.shape = tuple(sizes), tuple(sizes.values())
         self.size = math.prod(self.shape)
         self.varied = tuple(i for i, name in enumerate(model.param_names) if name in self.names)
-        if (schedule := model._structure.schedule).parameters & set(self.names):
+        if (schedule := system_of(model).schedule).parameters & set(self.names):
             ends = {
                 name: values[[values.argmin(), values.argmax()]]
                 for name, values in self.vary.items()
@@ -140,7 +139,7 @@ def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:
                 f"{name} is an array, and only numbers can be varied. "
                 "Make the entry or factor that you want to vary a parameter of its own."
             )
-        values = check_values(name, given[name], model._structure.is_population(name))
+        values = check_values(name, given[name], system_of(model).is_population(name))
         if np.ndim(values) != 1 or not len(values):
             raise ValueError(
                 f"`{argument}` needs a non-empty list of values for {name}, not shape "

@@ -1,5 +1,6 @@
 """What every result carries: its provenance, its flags, and a warning about failed members."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import inspect
@@ -13,20 +14,14 @@ import xarray as xr
 
 from jaxeco._messages import JaxecoWarning
 from jaxeco._version import __version__
+from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.status import ADVICE, Status
 from jaxeco.io.long_names import annotated
 from jaxeco.io.results import FORMAT
-from jaxeco.model import Model
-from jaxeco.model.equations import Equations
+from jaxeco.system import Model, system_of
+from jaxeco.system.text.equations import Equations
 
-__all__ = [
-    "advise",
-    "make_result",
-    "model_record",
-    "provenance",
-    "status_advice",
-    "with_long_names",
-]
+_CRITERIA = json.dumps(dataclasses.asdict(CRITERIA))
 
 
 @functools.cache
@@ -36,9 +31,9 @@ def _versions() -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _definition(structure: Any) -> dict[str, Any]:
-    function = structure.function
-    timing = json.loads(json.dumps(structure.schedule.record(), default=_source))
+def _definition(system: Any) -> dict[str, Any]:
+    function = system.function
+    timing = json.loads(json.dumps(system.schedule.record(), default=_source))
     if isinstance(function, Equations):
         text = {"equations": dict(function.rates), "definitions": dict(function.definitions)}
         return text | timing
@@ -60,9 +55,14 @@ def model_record(model: Model) -> str:
             "states": {k: float(v) for k, v in model.states.items()},
             "params": {k: np.asarray(v).tolist() for k, v in model.params.items()},
             "signed": model.signed,
-            **_definition(model._structure),
+            **_definition(system_of(model)),
         }
     )
+
+
+def count_statuses(status: np.ndarray) -> np.ndarray:
+    """How many members have each status."""
+    return np.bincount(status.ravel(), minlength=len(Status))
 
 
 def status_advice(counts: np.ndarray) -> str:
@@ -84,6 +84,7 @@ def provenance(
         "model_name": model.name,
         "model": model_record(model),
         "settings": json.dumps(settings),
+        "criteria": _CRITERIA,
         "versions": _versions(),
     }
     return attrs | ({"advice": advice} if (advice := " ".join(notes).strip()) else {})
@@ -115,7 +116,6 @@ def make_result(
     result = xr.Dataset(variables, {**coords, "state": list(model.state_names)})
     if "status" in result:
         result["status"].attrs.update(Status.attributes())
-        counts = np.bincount(result["status"].values.ravel(), minlength=len(Status))
-        notes = [status_advice(counts), *notes]
+        notes = [status_advice(count_statuses(result["status"].values)), *notes]
     result.attrs = provenance(question, model, settings, notes)
     return advise(with_long_names(result, model), 4)

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._messages import unknown
-from jaxeco.integrate.walker import check_count
-from jaxeco.model import check_interval
-
-__all__ = ["CONFIDENCE", "Sample", "interval", "sample_box"]
+from jaxeco.system import check_count, check_interval
 
 CONFIDENCE = 0.95
 _SCRAMBLES = 16

@@ -1,27 +1,26 @@
 """`simulate`: trajectories for every member of a grid."""
 
-import contextlib
 import functools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
-from jaxeco.ensemble.answer import answer
-from jaxeco.ensemble.engine import Engine, Members, check_dtype
+from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.tiles import STATUS, Part, Question, Task, Tile
+from jaxeco.ensemble.members import Members
+from jaxeco.ensemble.outputs import run_through
+from jaxeco.ensemble.run import run
+from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.integrate.plain import Plain, check_engine, plain_solve
 from jaxeco.integrate.solve import MAX_STEPS, warn_of_pulse_at_start
+from jaxeco.integrate.state import Tier, Tolerances
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.walker import Control, Tier, check_count, check_times
 from jaxeco.io.store import Column
-from jaxeco.model import Model
-
-__all__ = ["simulate"]
+from jaxeco.system import Model, check_count, check_times
 
 _NAMES = ("trajectory", "status", "extinction_time", "time", "state")
 _PLAIN_BATCH = 64
@@ -73,28 +72,19 @@ def simulate(
         `trajectory (*grid, time, state)`, NaN after a failure; `status (*grid)`; and
         `extinction_time (*grid, state)`, when a population first reached zero, or NaN.
     """
-    grid, dtype = Grid(model, vary, samples, _NAMES), check_dtype(dtype)
-    times = check_times(ts, dtype)
-    control = Control.checked(rtol, atol, times[0], times[-1], dtype)
+    grid, times = Grid(model, vary, samples, _NAMES), check_times(ts, check_dtype(dtype))
     warn_of_pulse_at_start(model, times)
     question = functools.partial(
         _Trajectories,
         times=times,
         max_steps=check_count("max_steps", max_steps),
-        plain=check_engine(model._structure, engine, solver, step),
+        plain=check_engine(grid.system, engine, solver, step),
     )
-    options = {"block_size": block_size, "progress": progress, "device": device}
-    task = Task(
-        "simulate", grid, question, _engine, {"control": control, "dtype": dtype, **options}
+    setting = functools.partial(Engine.open, span=(times[0], times[-1]))
+    options = RunOptions(rtol, atol, dtype, block_size, progress, device)
+    return run(
+        Task("simulate", grid, question, setting, options), store, overwrite, client, chunk_size
     )
-    return answer(task, store, overwrite, client, chunk_size)
-
-
-@contextlib.contextmanager
-def _engine(title: str, grid: Grid, **options: Any) -> Iterator[Engine]:
-    engine = Engine.for_grid(title, grid, **options)
-    with engine.job:
-        yield engine
 
 
 class _Trajectories(Question):
@@ -115,49 +105,47 @@ class _Trajectories(Question):
             step = None if plain.step is None else float(plain.step)
             self.settings |= {"solver": type(plain.solver).__name__, "step": step}
 
-    def compute(self, tile: Tile) -> Part:
-        engine, times, index = self.engine, self.times, self.grid.numbers(tile)
+    def compute(self, tile: Tile) -> TileResult:
+        engine, index = self.engine, self.grid.numbers(tile)
         values, order = self.blank(len(index)), self.grid.alike_together(index)
 
-        def work(hand: np.ndarray) -> None:
-            own = hand if order is None else order[hand]
-            y0, varied = self.grid.members(index[own])
-            if self.plain:
-                found = _plain_piece(engine, self.plain, self.max_steps, y0, varied, times)
-            else:
-                out, members = (
-                    np.full_like(values["trajectory"][: len(own)], np.nan),
-                    Members.starting(times[0], y0, varied),
-                )
-                out[:, 0], w = y0.T, members.walker
-                done = engine.run(members, times[1:], self.max_steps, out[:, 1:], counted=True)
-                failure = np.where(w.status == Status.OK, Status.STEP_LIMIT, w.status)
-                found = [out, np.where(done == len(times) - 1, Status.OK, failure), w.extinct_at.T]
-            for whole, part in zip(values.values(), found, strict=True):
-                _rows(whole)[own] = _rows(np.ascontiguousarray(part, whole.dtype))
+        def work(batch: np.ndarray) -> None:
+            own = batch if order is None else order[batch]
+            found = (self._plainly if self.plain else self._in_blocks)(
+                *self.grid.members(index[own])
+            )
+            for whole, some in zip(values.values(), found, strict=True):
+                _rows(whole)[own] = _rows(np.ascontiguousarray(some, whole.dtype))
 
-        engine.job.map(work, engine.dealt(len(index), _PLAIN_BATCH if self.plain else None))
-        return Part(values, {})
+        engine.job.map(work, engine.partition(len(index), _PLAIN_BATCH if self.plain else None))
+        return TileResult(values, {})
+
+    def _in_blocks(self, y0: np.ndarray, varied: Any) -> list[np.ndarray]:
+        times, members = self.times, Members.starting(self.times[0], y0, varied)
+        out = np.full((members.size, len(times), len(y0)), np.nan, self.engine.dtype)
+        out[:, 0], state = y0.T, members.state
+        done = run_through(self.engine, members, times[1:], self.max_steps, out[:, 1:], True)
+        failure = np.where(state.status == Status.OK, Status.STEP_LIMIT, state.status)
+        return [out, np.where(done == len(times) - 1, Status.OK, failure), state.extinct_at.T]
+
+    def _plainly(self, y0: np.ndarray, varied: Any) -> list[np.ndarray]:
+        engine = self.engine
+        assert self.plain
+        size, dtype, config = y0.shape[1], engine.dtype, engine.config
+        padded = np.minimum(np.arange(_PLAIN_BATCH), size - 1)
+        own = {i: values[padded] for i, values in zip(config.varied, varied, strict=True)}
+        params = [np.asarray(own.get(i, p), dtype) for i, p in enumerate(engine.params)]
+        axes = [0 if i in own else None for i in range(len(params))]
+        tolerances = Tolerances(*(np.asarray(x, dtype) for x in engine.tolerances))
+        one: Any = functools.partial(plain_solve, config.system, self.plain, self.max_steps)
+        with jax.default_device(engine.layout_for(Tier.FAST).device):
+            found = jax.vmap(one, (0, axes, None, None))(
+                y0.T[padded].astype(dtype), params, self.times.astype(dtype), tolerances
+            )
+        engine.job.advance(size)
+        return [np.asarray(x)[:size] for x in found]
 
 
 def _rows(array: np.ndarray) -> np.ndarray:
     """A view with one item for each member, which NumPy scatters several times faster."""
     return array.reshape(len(array), -1).view(f"V{array[:1].nbytes}")[:, 0]
-
-
-def _plain_piece(
-    engine: Engine, plain: Plain, max_steps: int, y0: Any, varied: Any, times: np.ndarray
-) -> list[np.ndarray]:
-    size, dtype, method = y0.shape[1], engine.dtype, engine.method
-    padded = np.minimum(np.arange(_PLAIN_BATCH), size - 1)
-    own = {i: values[padded] for i, values in zip(method.varied, varied, strict=True)}
-    params = [np.asarray(own.get(i, p), dtype) for i, p in enumerate(engine.params)]
-    axes = [0 if i in own else None for i in range(len(params))]
-    control = Control(*(np.asarray(x, dtype) for x in engine.control))
-    one: Any = functools.partial(plain_solve, method.structure, plain, max_steps)
-    with jax.default_device(engine.layout_for(Tier.FAST).device):
-        found = jax.vmap(one, (0, axes, None, None))(
-            y0.T[padded].astype(dtype), params, times.astype(dtype), control
-        )
-    engine.job.advance(size)
-    return [np.asarray(x)[:size] for x in found]

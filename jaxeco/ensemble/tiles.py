@@ -9,12 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
-
-__all__ = ["STATUS", "Part", "Question", "Summary", "Task", "Tile", "Tiling"]
 
 Tile = tuple[slice, ...]
 STATUS = Column(np.int8, Status.PENDING, attrs=Status.attributes())
@@ -57,7 +55,7 @@ class Tiling:
         return tuple(side.stop - side.start for side in self[number])
 
 
-class Part(NamedTuple):
+class TileResult(NamedTuple):
     """The answer for one tile."""
 
     values: dict[str, np.ndarray]
@@ -100,7 +98,7 @@ class Question(abc.ABC):
         return {name: np.empty((members, *c.shape), c.dtype) for name, c in self.columns.items()}
 
     @abc.abstractmethod
-    def compute(self, tile: Tile) -> Part:
+    def compute(self, tile: Tile) -> TileResult:
         """Answer for the members of one tile."""
 
     def merge(self, records: Sequence[Mapping[str, np.ndarray]]) -> Summary:
@@ -113,13 +111,13 @@ class Task(NamedTuple):
 
     name: str
     grid: Grid
-    make_question: Callable[[Engine, Grid], Question]
-    make_engine: Callable[..., contextlib.AbstractContextManager[Engine]]
-    options: Mapping[str, Any]
-    """Of the engine."""
+    make_question: Callable[[Any, Grid], Question]
+    setting: Callable[[str, Grid, RunOptions], contextlib.AbstractContextManager[Any]]
+    """Opens what the question works with: an engine, or an evolution."""
+    options: RunOptions
 
     @contextlib.contextmanager
     def open(self, **options: Any) -> Iterator[Question]:
         """The question, on an engine of its own."""
-        with self.make_engine(self.name, self.grid, **{**self.options, **options}) as engine:
-            yield self.make_question(engine, self.grid)
+        with self.setting(self.name, self.grid, self.options._replace(**options)) as setting:
+            yield self.make_question(setting, self.grid)

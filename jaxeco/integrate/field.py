@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.timing import clocks, window
-from jaxeco.integrate.walker import Tier, Walker
-from jaxeco.model import Structure
-from jaxeco.model.elementary import NEGLIGIBLE
-from jaxeco.model.guarded import run_guarded, run_in_block
-from jaxeco.model.per_capita import is_per_capita
-from jaxeco.model.wide import UnsupportedOperation, Wide, run_wide
-
-__all__ = ["Field", "Method", "absent_in", "depth_limit", "largest", "resolution"]
+from jaxeco.system import System
+from jaxeco.system.tracing.elementary import NEGLIGIBLE
+from jaxeco.system.tracing.guarded import run_guarded, run_in_block
+from jaxeco.system.tracing.per_capita import is_per_capita
+from jaxeco.system.tracing.wide import UnsupportedOperation, Wide, run_wide
 
 
 def depth_limit(dtype: Any) -> float:
@@ -37,15 +35,20 @@ def largest(x: Array) -> Array:
     return functools.reduce(jnp.maximum, list(x)) if len(x) <= 12 else x.max(0)
 
 
+def where(chosen: Array, these: Any, others: Any) -> Any:
+    """Of two like trees of arrays, `these` for the `chosen` members and `others` for the rest."""
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), these, others)
+
+
 def _at_least(x: Array, least: Array) -> Array:
     return jnp.where(x < least, least, x)  # unlike `maximum`, it passes a tangent whole at a tie
 
 
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Configuration:
     """Everything about stepping that is fixed at compile time."""
 
-    structure: Structure
+    system: System
     varied: tuple[int, ...] = ()
     """Positions of the parameters that have a last axis over members."""
     tier: Tier = Tier.FAST
@@ -53,15 +56,15 @@ class Method:
     @property
     def per_capita(self) -> bool:
         """Whether rates per head can be read at a floor without any error."""
-        program = self.structure.trace(jnp.result_type(float))
-        return is_per_capita(program, tuple(self.structure.populations.tolist()))
+        program = self.system.trace(jnp.result_type(float))
+        return is_per_capita(program, tuple(self.system.populations.tolist()))
 
 
 @dataclasses.dataclass(frozen=True)
-class Field:
+class VectorField:
     """A method with its parameter values, and optionally a perturbation of the varied ones."""
 
-    method: Method
+    config: Configuration
     params: Sequence[Any]
     dparams: Sequence[Any] | None = None
     window: Any = None
@@ -69,16 +72,31 @@ class Field:
     reversible: bool = False
     """It will be differentiated in reverse, where storing its intermediate values is a loss."""
 
-    def during(self, t: Array) -> "Field":
+    @classmethod
+    def of_block(cls, config: Configuration, params: Any, varied: Sequence[Any]) -> "VectorField":
+        """From the shared parameters, and a row `(member,)` for each of the varied ones."""
+        own = dict(zip(config.varied, varied, strict=True))
+        return cls(config, [own.get(i, value) for i, value in enumerate(params)])
+
+    @property
+    def system(self) -> System:
+        return self.config.system
+
+    @property
+    def logarithms(self) -> bool:
+        """Whether very rare populations are stepped as logarithms."""
+        return self.config.tier != Tier.FAST
+
+    def during(self, t: Array) -> "VectorField":
         """The field between the events on either side of `t`."""
-        if not (structure := self.method.structure).schedule:
+        if not (system := self.system).schedule:
             return self
-        return dataclasses.replace(self, window=window(clocks(structure, self.params, t), t))
+        return dataclasses.replace(self, window=window(clocks(system, self.params, t), t))
 
     @property
     def moving(self) -> tuple[int, ...]:
         """Positions of the parameters that are perturbed."""
-        return self.method.varied if self.dparams is not None else ()
+        return self.config.varied if self.dparams is not None else ()
 
     @property
     def values(self) -> list[Any]:
@@ -98,14 +116,14 @@ class Field:
     @property
     def populations(self) -> Any:
         """A mask that broadcasts against `(state, member)`."""
-        mask = self.method.structure.populations
+        mask = self.system.populations
         return np.True_ if mask.all() else mask[:, None]
 
     def _over_members(self, run: Callable[..., list[Any]], t: Array, y: Any, params: Any) -> Any:
-        program = self.method.structure.trace(t.dtype)
+        program = self.system.trace(t.dtype)
         if self.window is not None and program.uses_time:
             t = jnp.clip(t, *self.window)
-        axes = [-1 if i in self.method.varied else None for i in range(len(params))]
+        axes = [-1 if i in self.config.varied else None for i in range(len(params))]
         parts = jax.vmap(lambda *a: run(program, *a), (0, -1, axes), -1)(t, y, list(params))
         return jax.tree.map(jnp.atleast_2d, parts)
 
@@ -113,6 +131,10 @@ class Field:
         """The rates at plain states `y (state, member)`."""
         params = self.params if params is None else params
         return jnp.concatenate(self._over_members(run_guarded, t, y, params))
+
+    def autonomous(self, y: Array) -> Array:
+        """`plain`, for a model that does not depend on t."""
+        return self.plain(jnp.zeros_like(y[0]), y)
 
     def wide(self, t: Array, u: Array, logged: Array, params: Any) -> Wide:
         """The rates of the states themselves, however small, at `u`."""
@@ -124,7 +146,7 @@ class Field:
         exponent = jnp.where(logged, u, 0)
         floor = np.log(depth_limit(u.dtype))
         f = None
-        if not self.method.per_capita:
+        if not self.config.per_capita:
             with contextlib.suppress(UnsupportedOperation):
                 f = self.wide(t, u, logged, params)
         if f is not None:
@@ -133,7 +155,7 @@ class Field:
         else:  # read rates per head at a floor: right for any model that is smooth at zero
             size = jnp.exp(jnp.where(exponent < floor, floor, exponent))
             rate = self.plain(t, jnp.where(logged, size, u), params) / size
-            if self.method.per_capita:
+            if self.config.per_capita:
                 return rate
             wild = abs(rate) * jnp.sqrt(size) > 1
         # Feeding or harvesting a population this rare gives rates that no step could follow.
@@ -143,7 +165,7 @@ class Field:
     def _stored(self, u: Array) -> Array:
         """`u` with no negative population, joined from halves so that XLA forms it only once."""
         cuts = [len(u) // 2] * (len(u) > 1)
-        masks = np.split(self.method.structure.populations[:, None], cuts)
+        masks = np.split(self.system.populations[:, None], cuts)
         halves = [
             jnp.where(x < 0 if mask.all() else mask & (x < 0), 0, x)
             for x, mask in zip(jnp.split(u, cuts), masks, strict=True)
@@ -154,7 +176,7 @@ class Field:
         """The rate of change of `u`. Populations marked `absent` are not taken below zero."""
         params = self.params if params is None else params
         least = jnp.where(absent, 0, -jnp.inf).astype(u.dtype)
-        if self.method.tier != Tier.FAST:
+        if self.logarithms:
             clipped = jnp.where(self.populations & ~logged & (u < 0), 0, u)
             return _at_least(self._with_logs(t, clipped, logged, params), least)
         if self.reversible:
@@ -171,7 +193,7 @@ class Field:
 
     def joint_rates(self, t: Any, z: Array, logged: Array, absent: Array) -> Array:
         """The rates of `z`, which is `u`, or `u` with a tangent stacked beneath it."""
-        n = self.method.structure.size
+        n = self.system.size
         if len(z) == n:
             return self.rates(t, z, logged, absent)
 
@@ -190,6 +212,6 @@ class Field:
         return jnp.concatenate([jnp.where(held, 0, free), push])
 
 
-def absent_in(field: Field, w: Walker) -> Array:
+def absent_in(field: VectorField, state: SolverState) -> Array:
     """Which populations are exactly zero."""
-    return field.populations & ~w.logged & (w.u == 0)
+    return field.populations & ~state.logged & (state.u == 0)

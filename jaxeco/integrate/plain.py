@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxeco._messages import unknown
-from jaxeco.integrate.field import Field, Method, depth_limit
+from jaxeco.integrate.field import Configuration, VectorField, depth_limit
+from jaxeco.integrate.state import Tolerances
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.walker import Control
-from jaxeco.model import Structure
-
-__all__ = ["Plain", "check_engine", "plain_solve"]
+from jaxeco.system import System
 
 
 class Plain(NamedTuple):
@@ -25,9 +23,7 @@ class Plain(NamedTuple):
     step: Any
 
 
-def check_engine(
-    structure: Structure, engine: str, solver: Any, step: float | None
-) -> Plain | None:
+def check_engine(system: System, engine: str, solver: Any, step: float | None) -> Plain | None:
     """The settings of the plain engine, or None for the block engine."""
     if engine not in ("blocks", "diffrax"):
         raise ValueError(unknown("engine", engine, ("blocks", "diffrax")))
@@ -37,7 +33,7 @@ def check_engine(
                 '`solver` and `step` belong to the plain engine: add engine="diffrax".'
             )
         return None
-    if structure.schedule.pulses or structure.schedule.breaks:
+    if system.schedule.pulses or system.schedule.breaks:
         raise ValueError('engine="diffrax" knows nothing of pulses and breaks. Leave it out.')
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -54,17 +50,17 @@ def check_engine(
 
 @eqx.filter_jit
 def plain_solve(
-    structure: Structure,
+    system: System,
     plain: Plain,
     max_steps: int,
     y0: Array,
     params: Sequence[Array],
     ts: Array,
-    control: Control,
+    tolerances: Tolerances,
 ) -> tuple[Array, Array, Array]:
     """One member's trajectory, status and extinction times."""
-    n, populations = structure.size, structure.populations
-    field = Field(Method(structure), params)
+    n, populations = system.size, system.populations
+    field = VectorField(Configuration(system), params)
 
     def rates(t: Any, state: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         y = state[0][:, None]
@@ -81,7 +77,7 @@ def plain_solve(
 
     shortest = jnp.finfo(y0.dtype).eps * 1e-3 * (ts[-1] - ts[0])
     adaptive = diffrax.PIDController(
-        control.rtol, control.atol, norm=norm, dtmin=shortest, force_dtmin=False
+        tolerances.rtol, tolerances.atol, norm=norm, dtmin=shortest, force_dtmin=False
     )
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(rates),

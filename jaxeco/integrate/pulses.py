@@ -11,25 +11,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.events import switch_coordinates, too_rare
-from jaxeco.integrate.field import Field, absent_in, depth_limit, largest, resolution
+from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest, resolution, where
+from jaxeco.integrate.state import HANDOVER, SolverState
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.timing import Clock, clocks, rounding, window
-from jaxeco.integrate.walker import HANDOVER, Tier, Walker
-from jaxeco.model import elementary
-from jaxeco.model.wide import UnsupportedOperation, Wide
-
-__all__ = ["apply_events", "jump_field", "refill"]
+from jaxeco.system.tracing import elementary
+from jaxeco.system.tracing.wide import UnsupportedOperation, Wide
 
 
-def jump_field(field: Field, number: int) -> Field:
+def jump_field(field: VectorField, number: int) -> VectorField:
     """The field whose "rates" are the states after one of the pulses."""
-    method = dataclasses.replace(field.method, structure=field.method.structure.jumps[number])
-    return dataclasses.replace(field, method=method, window=None)
+    config = dataclasses.replace(field.config, system=field.system.jumps[number])
+    return dataclasses.replace(field, config=config, window=None)
 
 
-def _jumped(jump: Field, logged: Array, t: Array, u: Array, params: Any) -> tuple[Array, Array]:
+def _jumped(
+    jump: VectorField, logged: Array, t: Array, u: Array, params: Any
+) -> tuple[Array, Array]:
     """`u` after a jump, and which of it is a logarithm."""
-    if jump.method.tier == Tier.FAST:
+    if not jump.logarithms:
         return jump.plain(t, u, params), logged
     floor, exponent = np.log(depth_limit(u.dtype)), jnp.where(logged, u, 0)
     try:
@@ -43,67 +43,67 @@ def _jumped(jump: Field, logged: Array, t: Array, u: Array, params: Any) -> tupl
     return jnp.where(rare, log, y.plain()), rare
 
 
-def _pulse(jump: Field, w: Walker, delay: Array | None) -> Walker:
+def _pulse(jump: VectorField, state: SolverState, delay: Array | None) -> SolverState:
     """Members after a pulse, whose time moves by `delay` with the perturbation."""
-    if w.tangent is None:
-        u, logged = _jumped(jump, w.logged, w.t, w.u, jump.params)
+    if state.tangent is None:
+        u, logged = _jumped(jump, state.logged, state.t, state.u, jump.params)
         tangent = None
     else:
 
         def moved(t: Array, u: Array, values: list[Any]) -> tuple[Array, Array]:
-            return _jumped(jump, w.logged, t, u, jump.with_values(values))
+            return _jumped(jump, state.logged, t, u, jump.with_values(values))
 
-        pushes = (jnp.zeros_like(w.t) if delay is None else delay, w.tangent, jump.pushes)
-        u, tangent, logged = jax.jvp(moved, (w.t, w.u, jump.values), pushes, has_aux=True)
+        pushes = (jnp.zeros_like(state.t) if delay is None else delay, state.tangent, jump.pushes)
+        u, tangent, logged = jax.jvp(moved, (state.t, state.u, jump.values), pushes, has_aux=True)
     linear = jump.populations & ~logged
-    dies = linear & (u <= 0) & ~absent_in(jump, w)
-    status = jnp.where(largest(too_rare(jump, w._replace(u=u))), HANDOVER, w.status)
+    dies = linear & (u <= 0) & ~absent_in(jump, state)
+    status = jnp.where(largest(too_rare(jump, state._replace(u=u))), HANDOVER, state.status)
     status = jnp.where(largest(~jnp.isfinite(u)), Status.NON_FINITE, status)
-    return w._replace(
+    return state._replace(
         u=jnp.where(linear & (u < 0), 0, u),
         logged=logged,
         status=status.astype(jnp.int32),
-        extinct_at=jnp.where(dies & jnp.isnan(w.extinct_at), w.t, w.extinct_at),
+        extinct_at=jnp.where(dies & jnp.isnan(state.extinct_at), state.t, state.extinct_at),
         tangent=None if tangent is None else jnp.where(linear & (u < 0), 0, tangent),
     )
 
 
-def refill(field: Field, w: Walker, since: Array) -> Walker:
+def refill(field: VectorField, state: SolverState, since: Array) -> SolverState:
     """Let a stage that a pulse has emptied be fed again, by however rare a species.
 
     `since` is the time of the last event. Leaving zero is only held to `atol`, so that step is
     kept short; and a feed too small for a float starts the stage as a logarithm.
     """
-    emptied = absent_in(field, w)
-    fresh = largest(emptied) & (w.t <= since + rounding(w.t)) & (w.h > 0)
+    emptied = absent_in(field, state)
+    fresh = largest(emptied) & (state.t <= since + rounding(state.t)) & (state.h > 0)
     short = lax.stop_gradient(1e-3 * (field.window[1] - field.window[0]))
-    w = w._replace(h=jnp.where(fresh, jnp.minimum(w.h, short), w.h))
-    if field.method.tier == Tier.FAST or field.method.per_capita:
-        return w
+    state = state._replace(h=jnp.where(fresh, jnp.minimum(state.h, short), state.h))
+    if not field.logarithms or field.config.per_capita:
+        return state
     try:
-        feed = field.wide(w.t, w.u, w.logged, field.params)
+        feed = field.wide(state.t, state.u, state.logged, field.params)
     except UnsupportedOperation:  # rates are then read at a floor, and do not underflow
-        return w
+        return state
     log = elementary.log(jnp.where(feed.m > 0, feed.m, 1)) + feed.e
-    fed = emptied & (feed.m > 0) & (log < np.log(depth_limit(w.u.dtype)))
-    moment = lax.stop_gradient(jnp.maximum(1e-7 * w.h, 1e3 * resolution(w.t)))
-    return w._replace(
-        u=jnp.where(fed, log + jnp.log(moment), w.u),
-        logged=w.logged | fed,
-        h=jnp.where(largest(fed), moment, w.h),
-        tangent=None if w.tangent is None else jnp.where(fed, 0, w.tangent),
+    fed = emptied & (feed.m > 0) & (log < np.log(depth_limit(state.u.dtype)))
+    moment = lax.stop_gradient(jnp.maximum(1e-7 * state.h, 1e3 * resolution(state.t)))
+    return state._replace(
+        u=jnp.where(fed, log + jnp.log(moment), state.u),
+        logged=state.logged | fed,
+        h=jnp.where(largest(fed), moment, state.h),
+        tangent=None if state.tangent is None else jnp.where(fed, 0, state.tangent),
     )
 
 
-def _delays(field: Field, t: Array) -> Sequence[Array] | None:
+def _delays(field: VectorField, t: Array) -> Sequence[Array] | None:
     """How far each series' next event moves with the perturbation, if any can."""
-    structure = field.method.structure
-    moving = {structure.param_names[i] for i in field.moving}
-    if moving.isdisjoint(structure.schedule.parameters):
+    system = field.system
+    moving = {system.param_names[i] for i in field.moving}
+    if moving.isdisjoint(system.schedule.parameters):
         return None
 
     def due(values: list[Any]) -> list[Array]:
-        return [clock.due for clock in clocks(structure, field.with_values(values), t)]
+        return [clock.due for clock in clocks(system, field.with_values(values), t)]
 
     def common(times: Array, delays: Array, with_period: bool) -> Array:
         """NaN where events coincide and move apart, since which comes first then matters."""
@@ -114,41 +114,47 @@ def _delays(field: Field, t: Array) -> Sequence[Array] | None:
         return jnp.where(most - least <= 1e-9 * abs(most), most, jnp.nan)
 
     times, delays = jax.jvp(due, (field.values,), (field.pushes,))
-    last = len(structure.jumps) if structure.schedule.period is not None else None
+    last = len(system.jumps) if system.schedule.period is not None else None
     return [common(times[i], delays[i], i == last) for i in range(len(times))]
 
 
-def _drifted(field: Field, w: Walker, time: Array) -> Walker:
-    slope = field.rates(w.t, w.u, w.logged, absent_in(field, w))
-    return w._replace(tangent=w.tangent + jnp.where(time == 0, 0, slope * time))
+def _drifted(field: VectorField, state: SolverState, time: Array) -> SolverState:
+    slope = field.rates(state.t, state.u, state.logged, absent_in(field, state))
+    return state._replace(tangent=state.tangent + jnp.where(time == 0, 0, slope * time))
 
 
-def apply_events(field: Field, before: Sequence[Clock], t0: Array, w: Walker) -> Walker:
+def apply_events(
+    field: VectorField, before: Sequence[Clock], t0: Array, state: SolverState
+) -> SolverState:
     """Members that have stepped from `t0`, after the events that they landed on."""
-    structure = field.method.structure
-    pulses, delays = len(structure.schedule.pulses), _delays(field, t0)
+    system = field.system
+    pulses, delays = len(system.schedule.pulses), _delays(field, t0)
     if not pulses and delays is None:
-        return w
-    after = clocks(structure, field.params, w.t)
-    owed = [
-        jnp.where(w.status <= Status.OK, b.passed - a.passed, 0)
+        return state
+    after = clocks(system, field.params, state.t)
+    reached = [
+        jnp.where(state.status <= Status.OK, b.passed - a.passed, 0)
         for a, b in zip(before, after, strict=True)
     ]
 
-    def event(i: int, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
-        (w, left), new = carry, carry[0]
+    def event(i: int, carry: tuple[SolverState, Array]) -> tuple[SolverState, Array]:
+        (state, left), new = carry, carry[0]
         left = left if i < pulses else jnp.minimum(left, 1)  # breaks that coincide are one
         if delays is not None:  # a later event has more of the flow before it, and less after
             new = _drifted(field, new, delays[i])
         if i < pulses:
             new = _pulse(jump_field(field, i), new, None if delays is None else delays[i])
         if delays is not None:
-            more = sum(owed[i + 1 :], left - 1) > 0
-            ends = [jnp.where(more, *x) for x in zip(field.window, window(after, w.t), strict=True)]
+            more = sum(reached[i + 1 :], left - 1) > 0
+            ends = [
+                jnp.where(more, *x) for x in zip(field.window, window(after, state.t), strict=True)
+            ]
             new = _drifted(dataclasses.replace(field, window=ends), new, -delays[i])
-        new = jax.tree.map(lambda a, b: jnp.where(left > 0, a, b), new, w)
+        new = where(left > 0, new, state)
         return new, left - 1
 
-    for i in range(pulses if delays is None else len(owed)):
-        w = lax.while_loop(lambda c: (c[1] > 0).any(), functools.partial(event, i), (w, owed[i]))[0]
-    return w if field.method.tier != Tier.FAST else switch_coordinates(field, w)
+    for i in range(pulses if delays is None else len(reached)):
+        state = lax.while_loop(
+            lambda c: (c[1] > 0).any(), functools.partial(event, i), (state, reached[i])
+        )[0]
+    return state if field.logarithms else switch_coordinates(field, state)

@@ -12,131 +12,134 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxeco._messages import JaxecoWarning
-from jaxeco.integrate.advance import REVIEW_EVERY, advance, review
-from jaxeco.integrate.field import Field, Method, depth_limit
+from jaxeco.integrate.driver import Arrival, Driver
+from jaxeco.integrate.field import Configuration, VectorField, depth_limit
 from jaxeco.integrate.plain import check_engine, plain_solve
+from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances, initial_state
 from jaxeco.integrate.status import ADVICE, Status
-from jaxeco.integrate.step import begin
-from jaxeco.integrate.walker import (
-    HANDOVER,
-    Control,
-    Tier,
-    Walker,
+from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
+from jaxeco.system import (
+    Model,
+    System,
     check_count,
     check_range,
     check_times,
-    new_walker,
+    is_traced,
+    require_model,
+    system_of,
 )
-from jaxeco.model import Model, Structure, is_traced, require_model
-
-__all__ = ["MAX_STEPS", "integrate_lanes", "solve", "warn_of_pulse_at_start"]
 
 MAX_STEPS = 1_000_000
 
 
 class _Run(NamedTuple):
-    walker: Walker
+    state: SolverState
     done: Array
     """How many outputs each member has produced."""
     ys: Array
     """`(time, state, member)`, with tangents stacked beneath the states."""
 
 
-def _outputs(w: Walker) -> Array:
-    if w.tangent is None:
-        return w.y
-    return jnp.concatenate([w.y, w.tangent * jnp.where(w.logged, w.y, 1)])
+def _outputs(state: SolverState) -> Array:
+    if state.tangent is None:
+        return state.y
+    return jnp.concatenate([state.y, state.tangent * jnp.where(state.logged, state.y, 1)])
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _run_tier(
-    method: Method, params: Any, dparams: Any, control: Control, ts: Array, limit: Array, run: _Run
+    config: Configuration,
+    params: Any,
+    dparams: Any,
+    tolerances: Tolerances,
+    ts: Array,
+    limit: Array,
+    run: _Run,
 ) -> _Run:
-    field = Field(method, params, dparams)
+    driver = Driver(VectorField(config, params, dparams), tolerances)
 
     def running(run: _Run) -> Array:
-        return (run.walker.status == Status.OK) & (run.done < len(ts))
+        return (run.state.status == Status.OK) & (run.done < len(ts))
 
     def stretch(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
         run, slope = carry
-        w, live, k = run.walker, running(run), jnp.minimum(run.done, len(ts) - 1)
-        pause = jnp.minimum((w.steps // REVIEW_EVERY + 1) * REVIEW_EVERY, limit)
-        w, slope, pending = advance(field, control, w, slope, ts[k], live, pause)
-        arrived, paused = live & ~pending, pending & (w.status == Status.OK)
-        status = jnp.where(paused & (w.steps >= limit), Status.STEP_LIMIT, w.status)
-        if method.tier != Tier.STIFF:
-            still, at, rule = lax.stop_gradient((params, w, control))
+        state, live, k = run.state, running(run), jnp.minimum(run.done, len(ts) - 1)
+        pause = jnp.minimum((state.steps // DETECT_EVERY + 1) * DETECT_EVERY, limit)
+        state, slope, pending = driver.advance(state, slope, Arrival(ts[k]), live, pause)
+        arrived, paused = live & ~pending, pending & (state.status == Status.OK)
+        status = jnp.where(paused & (state.steps >= limit), Status.STEP_LIMIT, state.status)
+        if config.tier != Tier.STIFF:
+            still, at, rule = lax.stop_gradient((params, state, tolerances))
             tiers = lax.cond(
                 paused.any(),
-                lambda: review(Field(method, still), rule, at),
+                lambda: choose_tier(VectorField(config, still), rule, at),
                 lambda: jnp.zeros_like(status),
             )
             stiff = paused & (status == Status.OK) & (tiers == Tier.STIFF)
             status = jnp.where(stiff, HANDOVER, status)
         # Members that have not arrived write past the end, which is dropped.
         rows = jnp.where(arrived, k, len(ts))
-        ys = run.ys.at[rows, :, jnp.arange(len(k))].set(_outputs(w).T, mode="drop")
-        return _Run(w._replace(status=status.astype(jnp.int32)), run.done + arrived, ys), slope
+        ys = run.ys.at[rows, :, jnp.arange(len(k))].set(_outputs(state).T, mode="drop")
+        return _Run(state._replace(status=status.astype(jnp.int32)), run.done + arrived, ys), slope
 
-    w = run.walker
-    w, slope = begin(field, control, w._replace(status=jnp.maximum(w.status, 0)))
-    return lax.while_loop(lambda c: running(c[0]).any(), stretch, (run._replace(walker=w), slope))[
-        0
-    ]
+    state = run.state
+    state, slope = driver.init(state._replace(status=jnp.maximum(state.status, 0)))
+    start = (run._replace(state=state), slope)
+    return lax.while_loop(lambda carry: running(carry[0]).any(), stretch, start)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _surviving(method: Method, params: Any, w: Walker) -> Array:
+def _surviving(config: Configuration, params: Any, state: SolverState) -> Array:
     """The part of a starting perturbation that lasts beyond the first instant.
 
     A trace of an absent population is gone at once under a constant harvest. Under a root it is
     eaten at once, and what is left is its effect on the eaters.
     """
-    field = Field(method, params).during(w.t)
-    absent = field.populations & (w.u == 0) & (w.tangent != 0)
+    field = VectorField(config, params).during(state.t)
+    absent = field.populations & (state.u == 0) & (state.tangent != 0)
 
     def effect(depth: Array) -> Array:
-        point, push = jnp.where(absent, depth, w.u), jnp.where(absent, w.tangent, 0)
-        return jax.jvp(lambda y: field.plain(w.t, y), (point,), (push,))[1]
+        point, push = jnp.where(absent, depth, state.u), jnp.where(absent, state.tangent, 0)
+        return jax.jvp(lambda y: field.plain(state.t, y), (point,), (push,))[1]
 
-    limit = depth_limit(w.u.dtype)
-    near, nearer = lax.map(effect, jnp.array([limit**0.5, limit], w.u.dtype))
-    own, less = ((x * w.tangent * absent).sum(0) for x in (nearer, near))
-    eaten = (own < 0) & (own < 10 * less) & (own < -1e3 * (w.tangent**2 * absent).sum(0))
-    used = nearer * (w.tangent**2 * absent).sum(0) / jnp.where(eaten, own, 1)
-    tangent = jnp.where(eaten, jnp.where(absent, 0, w.tangent - used), w.tangent)
-    return jnp.where(absent & (field.plain(w.t, w.u) < 0), 0, tangent)
+    limit = depth_limit(state.u.dtype)
+    near, nearer = lax.map(effect, jnp.array([limit**0.5, limit], state.u.dtype))
+    own, less = ((x * state.tangent * absent).sum(0) for x in (nearer, near))
+    eaten = (own < 0) & (own < 10 * less) & (own < -1e3 * (state.tangent**2 * absent).sum(0))
+    used = nearer * (state.tangent**2 * absent).sum(0) / jnp.where(eaten, own, 1)
+    tangent = jnp.where(eaten, jnp.where(absent, 0, state.tangent - used), state.tangent)
+    return jnp.where(absent & (field.plain(state.t, state.u) < 0), 0, tangent)
 
 
 def integrate_lanes(
-    method: Method, w: Walker, params: Any, dparams: Any, ts: Array, settings: Any
+    config: Configuration, state: SolverState, params: Any, dparams: Any, ts: Array, settings: Any
 ) -> tuple[Array, Array]:
     """Outputs `(time, state, member)` and statuses, from the careful tier and then the stiff."""
     rtol, atol, limit = settings
-    control = Control(rtol, atol, ts[0], ts[-1])
-    first = _outputs(w)
-    if w.tangent is not None:
-        w = w._replace(tangent=_surviving(method, list(params), w))
+    tolerances = Tolerances(rtol, atol, ts[0], ts[-1])
+    first = _outputs(state)
+    if state.tangent is not None:
+        state = state._replace(tangent=_surviving(config, list(params), state))
     ys = jnp.full((len(ts), *first.shape), jnp.nan, first.dtype).at[0].set(first)
-    run = _Run(w, jnp.ones_like(w.steps), ys)
+    run = _Run(state, jnp.ones_like(state.steps), ys)
     for tier in (Tier.CAREFUL, Tier.STIFF):
-        method = Method(method.structure, method.varied, tier)
-        run = _run_tier(method, list(params), dparams, control, ts, limit, run)
-        if not is_traced(run.walker.status) and not (run.walker.status == HANDOVER).any():
+        config = Configuration(config.system, config.varied, tier)
+        run = _run_tier(config, list(params), dparams, tolerances, ts, limit, run)
+        if not is_traced(run.state.status) and not (run.state.status == HANDOVER).any():
             break
-    return run.ys, run.walker.status
+    return run.ys, run.state.status
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(
-    structure: Structure, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
+    system: System, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
 ) -> tuple[Array, Array]:
-    w = new_walker(ts[0], jnp.stack(starts)[:, None])
-    ys, status = integrate_lanes(Method(structure), w, params, None, ts, settings)
+    state = initial_state(ts[0], jnp.stack(starts)[:, None])
+    ys, status = integrate_lanes(Configuration(system), state, params, None, ts, settings)
     return ys[..., 0], status[0].astype(ys.dtype)
 
 
-def _solve_jvp(structure: Structure, primals: Any, tangents: Any) -> Any:
+def _solve_jvp(system: System, primals: Any, tangents: Any) -> Any:
     """Integrate the variational equations, one lane for each number that is being perturbed.
 
     The whole Jacobian is formed and then applied. That is linear in the tangents, so JAX can
@@ -158,22 +161,24 @@ def _solve_jvp(structure: Structure, primals: Any, tangents: Any) -> Any:
     y0 = jnp.stack(starts)
     v0 = jnp.stack([seeds.get(i, jnp.zeros(lanes, ts.dtype)) for i in range(n)])
     if timed:  # starting later is starting from one step back along the flow
-        back = -_rates(structure, params, ts[:1], y0[None])[0]
+        back = -_rates(system, params, ts[:1], y0[None])[0]
         v0 = v0.at[:, -1].set(back)
     varied = tuple(i - n for i in moving if i >= n)
     spread = [
         jnp.broadcast_to(p[..., None], (*p.shape, lanes)) if i in varied else p
         for i, p in enumerate(params)
     ]
-    w = new_walker(ts[0], jnp.broadcast_to(y0[:, None], v0.shape))._replace(tangent=v0)
+    state = initial_state(ts[0], jnp.broadcast_to(y0[:, None], v0.shape))._replace(tangent=v0)
     dparams = [seeds[i + n] for i in varied]
-    out, status = integrate_lanes(Method(structure, varied), w, spread, dparams, ts, settings)
+    out, status = integrate_lanes(
+        Configuration(system, varied), state, spread, dparams, ts, settings
+    )
     ys, jacobian = out[:, :n, 0], out[:, n:]
     weights = [jnp.ravel(changes[i] / units[i]) for i in moving]
     weights += [tangents[2][:1]] if timed else []
     dys = jacobian @ jnp.concatenate(weights) if weights else jnp.zeros_like(ys)
     if timed:
-        dys += _rates(structure, params, ts, ys) * tangents[2][:, None]
+        dys += _rates(system, params, ts, ys) * tangents[2][:, None]
     code = status.max().astype(ys.dtype)
     return (ys, code), (dys, jnp.zeros_like(code))
 
@@ -181,15 +186,15 @@ def _solve_jvp(structure: Structure, primals: Any, tangents: Any) -> Any:
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _rates(structure: Structure, params: Any, ts: Array, ys: Array) -> Array:
-    field = Field(Method(structure), params).during(ts)
+def _rates(system: System, params: Any, ts: Array, ys: Array) -> Array:
+    field = VectorField(Configuration(system), params).during(ts)
     absent = field.populations & (ys.T == 0)
     return field.rates(ts, ys.T, jnp.zeros_like(absent), absent).T
 
 
 def warn_of_pulse_at_start(model: Model, ts: Any) -> None:
     """A start is the state just after any pulse at that time. Say so if a first pulse is lost."""
-    schedule = model._structure.schedule
+    schedule = system_of(model).schedule
     timing = {name: value for name, value in model.params.items() if name in schedule.parameters}
     if not schedule.pulses or is_traced((timing, ts)):
         return
@@ -229,29 +234,29 @@ def solve(
     times = jnp.asarray(ts if is_traced(ts) else check_times(ts, dtype), dtype)
     if times.ndim != 1 or not times.size:
         check_times(np.zeros(times.shape))
-    control = Control.checked(rtol, atol, times[0], times[-1], dtype)
-    control = Control(*(jnp.asarray(x, dtype) for x in control))
+    tolerances = Tolerances.checked(rtol, atol, times[0], times[-1], dtype)
+    tolerances = Tolerances(*(jnp.asarray(x, dtype) for x in tolerances))
     limit = check_count("max_steps", max_steps)
     check_range({**model.states, **model.params}, dtype)
     starts = [jnp.asarray(x, dtype) for x in model.states.values()]
     params = [jnp.asarray(x, dtype) for x in model.params.values()]
-    structure = model._structure
+    system = system_of(model)
     warn_of_pulse_at_start(model, ts)
-    if is_traced([part.trace(dtype).constants for part in (structure, *structure.jumps)]):
+    if is_traced([part.trace(dtype).constants for part in (system, *system.jumps)]):
         raise TypeError(
             "The model function closes over a value that JAX is tracing. Declare it in "
             "`params` and set it with model.replace(name=value)."
         )
-    if plain := check_engine(structure, engine, solver, step):
+    if plain := check_engine(system, engine, solver, step):
         ys, status, _ = plain_solve(
-            structure, plain, limit, jnp.stack(starts), params, times, control
+            system, plain, limit, jnp.stack(starts), params, times, tolerances
         )
     else:
-        settings = (control.rtol, control.atol, jnp.int32(limit))
-        ys, status = _solve(structure, starts, params, times, settings)
+        settings = (tolerances.rtol, tolerances.atol, jnp.int32(limit))
+        ys, status = _solve(system, starts, params, times, settings)
     if not is_traced((ys, status)) and status != Status.OK:
         advice = ADVICE[Status(int(status))]
         warnings.warn(f"The solution {advice}. Later rows are NaN.", JaxecoWarning, stacklevel=2)
     # What `replace` and `check_times` refuse cannot be seen while tracing; it gives NaN instead.
-    negative = (structure.populations & (jnp.stack(starts) < 0)).any()
+    negative = (system.populations & (jnp.stack(starts) < 0)).any()
     return ys * jnp.where(negative | (jnp.diff(times) < 0).any(), jnp.nan, 1).astype(dtype)

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["ADVICE", "Flag", "Status"]
-
 
 class Flag(enum.IntEnum):
     """A small integer stored in results. Codes are part of the file format: only ever add one."""

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxeco.model import Structure
-
-__all__ = ["Clock", "clocks", "rounding", "window"]
+from jaxeco.system import System
 
 
 def rounding(t: Any) -> Any:
@@ -34,11 +32,11 @@ class Clock(NamedTuple):
     """`(entry, member)`: the next event of each of the series' times."""
 
 
-def clocks(structure: Structure, params: Sequence[Any], t: Array) -> list[Clock]:
+def clocks(system: System, params: Sequence[Any], t: Array) -> list[Clock]:
     """One for each of the schedule's series."""
     found = []
-    for firsts, every, endless in structure.schedule.series(
-        dict(zip(structure.param_names, params, strict=True))
+    for firsts, every, endless in system.schedule.series(
+        dict(zip(system.param_names, params, strict=True))
     ):
         first = jnp.concatenate([(x + jnp.zeros_like(t))[None] for x in firsts]).astype(t.dtype)
         ahead = lax.stop_gradient(t + rounding(abs(t) + abs(first)) - first)

@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-__all__ = ["all_attractors", "flag_names", "write_csv"]
-
 # For each question: the variable whose dimensions make the rows, and those spread over columns.
 _TABLES = {
     "simulate": ("trajectory", ("state",)),

@@ -22,8 +22,6 @@ from typing import IO, NamedTuple, TypeVar
 
 import filelock
 
-__all__ = ["WORK", "Parcel", "Writer", "exclusive", "has_locks", "retried", "write_files"]
-
 T = TypeVar("T")
 WORK = ".jaxeco"
 RETRY_SECONDS = (0.1, 0.5, 2.0, 5.0)

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-__all__ = ["annotated", "attributes"]
-
 _LONG_NAMES = {
     # Coordinates
     "attractor": "attractor number",
@@ -190,7 +188,7 @@ def annotated(result: xr.Dataset, meanings: Mapping[str, str]) -> xr.Dataset:
     """`result`, described in place. `meanings` name the model's own coordinates."""
     for name, variable in result.variables.items():
         if name in meanings and name in result.coords and variable.dtype.kind == "f":
-            variable.attrs["long_name"] = meanings[name]
+            variable.attrs["long_name"] = meanings[str(name)]
         elif "long_name" not in variable.attrs:
             variable.attrs.update(attributes(result.attrs["question"], name))
     return result

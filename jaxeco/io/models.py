@@ -11,13 +11,11 @@ from pathlib import Path
 
 from jaxeco import catalogue
 from jaxeco._messages import JaxecoWarning, listed, unknown
-from jaxeco.io.ode import read_ode
 from jaxeco.io.results import MissingFile
 from jaxeco.io.text import read_bytes, readings
 from jaxeco.io.toml import from_tables, read_toml
-from jaxeco.model import Model
-
-__all__ = ["load_model", "split_source"]
+from jaxeco.io.xppaut.reader import read_ode
+from jaxeco.system import Model
 
 MOST_BYTES = {".toml": 10_000_000, ".ode": 2_000_000}
 

@@ -11,8 +11,6 @@ from typing import Any
 
 import xarray as xr
 
-__all__ = ["TRUE_NAME", "portable", "restored"]
-
 TRUE_NAME = "jaxeco_name"
 """The attribute that holds a renamed array's own name."""
 _DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")

@@ -18,17 +18,6 @@ from jaxeco.io.csv import write_csv
 from jaxeco.io.lock import WORK, exclusive
 from jaxeco.io.names import portable, restored
 
-__all__ = [
-    "FORMAT",
-    "PARTIAL",
-    "RESULT_SUFFIXES",
-    "check_target",
-    "load",
-    "replacing",
-    "require_result",
-    "save",
-]
-
 FORMAT = 1
 """The version of the result schemas in docs/results.md."""
 RESULT_SUFFIXES = (".nc", ".zarr", ".csv")

@@ -8,6 +8,7 @@ files reach the store through a `Writer`.
 import contextlib
 import dataclasses
 import errno
+import functools
 import io
 import json
 import math
@@ -26,8 +27,6 @@ from jaxeco.io.lock import WORK, Parcel, Writer, exclusive, has_locks, retried, 
 from jaxeco.io.long_names import attributes
 from jaxeco.io.names import TRUE_NAME, portable
 from jaxeco.io.results import PARTIAL, check_target, replacing
-
-__all__ = ["Claim", "Column", "Store"]
 
 JOB_FORMAT = 1
 """The version of what the folder `.jaxeco` holds."""
@@ -229,7 +228,7 @@ class Claim:
         draft = _Draft()
         for name in sorted(values, key="status".__eq__):
             folder = str(self.writer.store / name)
-            like: Any = self.writer.attempt(lambda at=folder: zarr.open_array(at, mode="r"))
+            like: Any = self.writer.attempt(functools.partial(zarr.open_array, folder, mode="r"))
             same = ("shape", "dtype", "chunks", "fill_value", "serializer", "compressors")
             options = {option: getattr(like, option) for option in same}
             draft.group.create_array(name, **options, config=_EVERY_CHUNK)[tile] = values[name]

@@ -4,8 +4,6 @@ import math
 
 import xarray as xr
 
-__all__ = ["WHOLE", "thinned"]
-
 WHOLE = "thinned_from"
 """The attribute that holds how many members there were."""
 _TILED = ("simulate", "scan", "basins", "stability_map")

@@ -11,10 +11,8 @@ import numpy as np
 
 from jaxeco._messages import concerning, entry_of, unknown
 from jaxeco.io.results import check_target, replacing
-from jaxeco.model import Model, Pulse, is_traced, require_model
-from jaxeco.model.equations import Equations
-
-__all__ = ["from_tables", "read_toml", "save_model"]
+from jaxeco.system import Model, Pulse, is_traced, system_of
+from jaxeco.system.text.equations import Equations
 
 _TABLES = ("states", "params", "definitions", "equations", "meanings")
 _TEXT = ("name", "description", "source")
@@ -137,7 +135,7 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
 
     The file appears whole or not at all. An existing one is kept unless `overwrite` is true.
     """
-    function, about = require_model(model)._structure.function, model._about
+    function, about = system_of(model).function, model._about
     if not isinstance(function, Equations) or any(callable(p.jump) for p in model.pulses):
         part = "has a pulse that is" if isinstance(function, Equations) else "is"
         raise ValueError(
@@ -146,7 +144,7 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
         )
     if is_traced(model):
         raise TypeError("A model cannot be saved under jit, vmap or grad.")
-    target, options = check_target(path, [".toml"], overwrite), model._structure.schedule.record()
+    target, options = check_target(path, [".toml"], overwrite), system_of(model).schedule.record()
     pulses = options.pop("pulses", [])
     top = {key: getattr(about, key) for key in _TEXT} | {"signed": model.signed} | options
     texts = function.definitions, function.rates, about.meanings

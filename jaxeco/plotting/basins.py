@@ -17,8 +17,6 @@ from jaxeco.plotting import shares
 from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
 from jaxeco.plotting.style import INK, add_legend, titled
 
-__all__ = ["draw"]
-
 _MARKERS = "osD^v<>ph*X"
 
 

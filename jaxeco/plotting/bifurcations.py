@@ -11,11 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxeco.bifurcation.stability import regime_labels
+from jaxeco.local.stability_map import regime_labels
 from jaxeco.plotting.maps import categorise, draw_map, legend_entries
 from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
-
-__all__ = ["draw", "draw_stability"]
 
 _MOST_PANELS = 6
 _MARKERS = {

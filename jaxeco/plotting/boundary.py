@@ -20,8 +20,6 @@ from jaxeco.plotting.style import (
     titled,
 )
 
-__all__ = ["draw_boundary", "draw_entropy", "on_basins", "retitled"]
-
 
 def on_basins(result: xr.Dataset, ax: Axes | None) -> Axes:
     """Axes that hold the basin map of a result, which has one or two dimensions."""

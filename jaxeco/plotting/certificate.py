@@ -11,12 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
-from jaxeco.control.certificate import Reason
-from jaxeco.control.trials import Outcome
+from jaxeco.fuzzy.certificate import Reason
+from jaxeco.fuzzy.trials import Outcome
 from jaxeco.plotting.maps import Category, cell_edges, draw_map, legend_entries
 from jaxeco.plotting.style import INK, add_legend, colour, panels, tint, titled
-
-__all__ = ["draw"]
 
 _AXES = {"interval": "interval between pulses", "strength": "pulse strength |K|"}
 _HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "hatch": "///", "linewidth": 0}

@@ -14,8 +14,6 @@ from matplotlib.lines import Line2D
 from jaxeco.plotting.series import state_style
 from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
 
-__all__ = ["draw_control", "draw_fit", "draw_sensitivity"]
-
 _MOST_PANELS = 6
 _MOST_LINES = 8
 

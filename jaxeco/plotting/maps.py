@@ -13,18 +13,6 @@ from matplotlib.patches import Patch
 from jaxeco.io.csv import flag_names
 from jaxeco.plotting.style import COLOURS, is_geometric, panels, text, tint
 
-__all__ = [
-    "Category",
-    "Map",
-    "categorise",
-    "cell_edges",
-    "draw_map",
-    "label_axes",
-    "legend_entries",
-    "share",
-    "with_failures",
-]
-
 _MOST_CELLS = 2048  # along one axis; a figure has no more pixels than that
 _MOST_POINTS = 50_000
 _SLICES = 6

@@ -11,8 +11,6 @@ from matplotlib.lines import Line2D
 
 from jaxeco.plotting.style import INK, add_legend, colour, figure_of, panels, text, titled
 
-__all__ = ["draw"]
-
 _Entries = dict[str, Any]
 _CURVES: dict[str, dict[str, Any]] = {
     "stable manifold": {"color": INK, "linewidth": 1.4},

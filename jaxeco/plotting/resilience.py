@@ -10,11 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator, PercentFormatter
 
-from jaxeco.plotting.boundary import draw_boundary, draw_entropy, on_basins, retitled
+from jaxeco.plotting.boundary import on_basins, retitled
 from jaxeco.plotting.maps import categorise, cell_edges, label_axes
 from jaxeco.plotting.style import INK, add_legend, colour, panels, text, titled
-
-__all__ = ["draw", "draw_boundary", "draw_entropy"]
 
 _MEASURES = {
     "minimal_shock": "minimal shock",

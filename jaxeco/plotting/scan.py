@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxeco.dynamics.fate import Kind
-from jaxeco.dynamics.outcomes import scan_outcomes
+from jaxeco.attractors.outcomes import scan_outcomes
+from jaxeco.attractors.verdict import Kind
 from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
 from jaxeco.plotting.style import (
     INK,
@@ -23,8 +23,6 @@ from jaxeco.plotting.style import (
     text,
     titled,
 )
-
-__all__ = ["draw"]
 
 _MOST_PANELS = 6
 

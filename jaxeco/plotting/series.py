@@ -24,8 +24,6 @@ from jaxeco.plotting.style import (
     titled,
 )
 
-__all__ = ["draw", "state_style"]
-
 _MOST_LINES = 10
 _MOST_PANELS = 6
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))

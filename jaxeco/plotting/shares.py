@@ -13,8 +13,6 @@ from matplotlib.ticker import PercentFormatter
 from jaxeco.plotting.maps import cell_edges, label_axes
 from jaxeco.plotting.style import COLOURS, INK, add_legend, colour, panels, text, tint, titled
 
-__all__ = ["draw"]
-
 _MOST_PANELS = 6
 _GREY = "#C8C8C8"
 

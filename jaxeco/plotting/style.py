@@ -14,20 +14,6 @@ from matplotlib.figure import Figure
 
 from jaxeco._messages import unknown
 
-__all__ = [
-    "COLOURS",
-    "INK",
-    "add_legend",
-    "chosen_states",
-    "colour",
-    "figure_of",
-    "is_geometric",
-    "panels",
-    "text",
-    "tint",
-    "titled",
-]
-
 # Okabe and Ito's palette, then part of Paul Tol's muted one; both suit colour-blind readers.
 COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),

@@ -1,0 +1,1 @@
+"""Which kind of attractor each member reaches. There is one module for each kind."""

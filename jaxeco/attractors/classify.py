@@ -1,0 +1,123 @@
+"""Attractor classification: follow members, in rounds that double in length, to a verdict."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco.attractors.chaos import CHAOS
+from jaxeco.attractors.cycle import LIMIT_CYCLE, PERIODIC_POINT
+from jaxeco.attractors.equilibrium import HELD_AT_REST, attracted
+from jaxeco.attractors.invasion import check_faces
+from jaxeco.attractors.torus import TORUS
+from jaxeco.attractors.verdict import Verdict
+from jaxeco.attractors.window import History, WindowTest, next_window
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, joined, put, take
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.stroboscopic import StroboscopicMap
+from jaxeco.integrate.status import Status
+from jaxeco.local.stability import spectrum
+
+MAX_STEPS = 200_000
+_FIRST_ROUND = 48
+_TRANSIENT = 300  # steps; most equilibria are known by then, and need no second kernel
+_WINDOW_RTOL = 1e-9
+
+
+class _Tests(NamedTuple):
+    """How the attractors of one kind of evolution are recognised."""
+
+    of_windows: tuple[WindowTest, ...]
+    """Tried in turn."""
+    of_states: Callable[[Any, Members, np.ndarray, bool], Verdict] | None = None
+    """Needs only the present states. Where there is one, it alone is tried at first."""
+
+
+_TESTS: dict[type, _Tests] = {
+    Flow: _Tests((HELD_AT_REST, LIMIT_CYCLE, CHAOS, TORUS), attracted),
+    StroboscopicMap: _Tests((PERIODIC_POINT, CHAOS, TORUS)),
+}
+
+
+def _judge_window(
+    evolution: Evolution, members: Members, history: History, steps: int, max_steps: int
+) -> Verdict:
+    """Observe `members` for about `steps` steps, update `history`, and give any verdicts."""
+    evolution, verdict = evolution.tightened(_WINDOW_RTOL), Verdict.blank(*history.top.shape)
+    with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN
+        window = next_window(evolution, members, history, steps, max_steps)
+        for test in _TESTS[type(evolution)].of_windows:
+            if (chosen := test.suspects(evolution, window) & ~verdict.known).any():
+                put(verdict, chosen, test.judge(evolution, take(window, chosen)))
+        check_faces(evolution, window, verdict)
+    put(verdict, ~verdict.known, Verdict.blank(len(history.top), 1))
+    put(history, slice(None), window.now)
+    return verdict
+
+
+@functools.lru_cache(maxsize=256)
+def _uses(*_: object) -> Iterator[int]:
+    return itertools.count()
+
+
+def _compile_meanwhile(flow: Any, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
+    """The kernels for equilibria compile while the stepper's does."""
+    if next(_uses(flow.engine.config, flow.engine.layout)) == 0:
+        flow.engine.job.meanwhile(
+            lambda: (flow.linearise(y.T, varied), spectrum(flow, y.T, varied, 1 + abs(y.T)))
+        )
+
+
+def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_steps: int) -> Verdict:
+    """The verdict on each of `members`, which began at `starts (state, member)`.
+
+    Each member's tier and count of steps are left at what it needed.
+    """
+    verdict, history, given = Verdict.blank(*starts.shape), History.new(abs(starts)), members
+    members, index = take(members, slice(None)), np.arange(members.size)
+    steps, spent, of_states = _FIRST_ROUND, 0, _TESTS[type(evolution)].of_states
+    if of_states:
+        _compile_meanwhile(evolution, *take((starts, members.varied), slice(1)))
+    while len(index):
+        if of_states and spent < _TRANSIENT:
+            evolution.advance(members, steps, max_steps)
+            found = Verdict.blank(len(starts), len(index))
+        else:
+            found = _judge_window(evolution, members, history, steps, max_steps)
+        state = members.state
+        np.fmax(history.top, abs(state.y), out=history.top)
+        if of_states and (unsure := (state.status == Status.OK) & ~found.known).any():
+            some, scale = take((members, history.scale), unsure)
+            put(found, unsure, of_states(evolution, some, scale, spent >= _TRANSIENT))
+        hopeless = (state.logged & (state.u < CRITERIA.heteroclinic_depth)).any(0)
+        hopeless &= spent > 8 * _TRANSIENT
+        failed = (state.status != Status.OK) & ~hopeless & ~found.known
+        found.status[found.known] = Status.OK
+        found.status[failed] = state.status[failed]
+        over = (
+            found.known | failed | hopeless | (state.steps >= max_steps) | (spent > 8 * max_steps)
+        )
+        put(verdict, index[over], take(found, over))
+        given.tier[index], given.state.steps[index] = members.tier, state.steps
+        evolution.engine.job.advance(over.sum())
+        members, history, index = take((members, history, index), ~over)
+        spent += steps
+        steps = min(spent, max_steps, 2**28)
+    return verdict
+
+
+def classify_in_parallel(
+    evolution: Evolution, members: Members, starts: np.ndarray, max_steps: int
+) -> tuple[Verdict, Members]:
+    """`classify` on all threads. The members are returned with the tier and steps they needed."""
+    job, layout = evolution.engine.job, evolution.engine.layout
+
+    def work(batch: slice) -> tuple[Verdict, Members]:
+        some = take(members, batch)
+        return classify(evolution, some, starts[:, batch], max_steps), some
+
+    return joined(job.map(work, job.batches(members.size, layout.capacity, max(256, layout.lanes))))

@@ -1,0 +1,179 @@
+"""Equilibria of a flow: whether a member is in the region of attraction of one, or is held at one.
+
+Here rows are members, and arrays are `(member, state)`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxeco import _linalg
+from jaxeco.attractors.lyapunov_function import QuadraticLyapunov, slow_spiral
+from jaxeco.attractors.verdict import Kind, Verdict
+from jaxeco.attractors.window import Window, WindowTest
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, put
+from jaxeco.evolution.coordinates import came_from_inside, present_in, to_point, to_state
+from jaxeco.evolution.flow import Flow
+from jaxeco.local.newton import Roots, nearby_roots, on_continuum
+from jaxeco.local.stability import is_marginal, jacobian_from_inside, leading_rates
+from jaxeco.system import scales
+
+_DEEPER = 1e-70  # a second, far smaller trace of the absent species
+
+
+class _Approach(NamedTuple):
+    """Members at `y`, each beside a root."""
+
+    y: np.ndarray
+    roots: Roots
+    varied: tuple[np.ndarray, ...]
+    scale: np.ndarray
+    support: np.ndarray
+    """The states that the member has. The others cannot invade it."""
+    unit: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "_Approach":
+        return jax.tree.map(lambda x: x[rows], self)
+
+    @property
+    def distance(self) -> np.ndarray:
+        return abs((self.y - self.roots.y) / self.unit).max(1, initial=0)
+
+    def eigenvalues(self, jacobian: np.ndarray) -> np.ndarray:
+        """Over the support; the other states add ones that cannot lead."""
+        size = abs(_linalg.restrict(jacobian, self.support, 0.0)).sum((1, 2))
+        return _linalg.eigenvalues(_linalg.restrict(jacobian, self.support, -size - 1e-300))
+
+    def jacobian(self, flow: Flow, depth: float = 1.0) -> np.ndarray:
+        """At the root, as the member nears it."""
+        return jacobian_from_inside(
+            flow, self.roots.y, self.varied, depth * self.scale * self.support
+        )
+
+
+def _contracts(flow: Flow, near: _Approach, jacobian: np.ndarray, spiral: np.ndarray) -> np.ndarray:
+    """A hyperbolic sink: the level set of its Lyapunov function through the member contracts."""
+    tolerance, (y, roots, varied, _, support, unit) = flow.engine.tolerances.rtol, near
+    gap = np.maximum(abs(np.where(roots.free, y - roots.y, 0) / unit).max(1), tolerance)[:, None]
+    # A vanishing population is measured so that its distance compares with the others'.
+    unit = np.where(roots.free, unit, np.maximum(y, 1e-30 * unit) / gap)
+    function = QuadraticLyapunov.around(roots.y, varied, jacobian, unit, support, spiral)
+    offset = ((y - roots.y) / unit)[:, None]
+    least = tolerance**2 * np.einsum("mii->m", function.matrix * support[:, None])
+    radius = np.sqrt(np.maximum(function.level(offset)[:, 0], least))[:, None, None]
+    rim = radius * function.rays(8)
+    small = abs(rim * roots.free[:, None]).max((1, 2)) < CRITERIA.linear_region
+    offsets = np.concatenate([rim, np.linspace(0.2, 0.8, 4)[:, None] * offset], 1)[small]
+    falls = function.only(small).contracts(flow, offsets)
+    small[small] = (falls | (abs(offsets).max(2) < tolerance / 10)).all(1)
+    return small
+
+
+def _creeps(flow: Flow, near: _Approach, at_root: np.ndarray) -> np.ndarray:
+    """A sink with a zero or tiny real eigenvalue: the member creeps along the slow direction,
+    and the pull weakens steadily towards the root without changing sign."""
+    f, jacobian = flow.linearise(near.y, near.varied)
+    halfway = flow.linearise((near.y + near.roots.y) / 2, near.varied)[1]
+    here, midway = (_linalg.leading(near.eigenvalues(x)) for x in (jacobian, halfway))
+    gap, speed = near.distance, abs(np.where(near.support, f, 0) / near.unit).max(1)
+    weakens = (here.real < midway.real) & (midway.real < np.minimum(at_root.real, 0))
+    slow = (here.imag == 0) & (speed < -CRITERIA.creep_speed * here.real * gap)
+    flat = at_root.real < -CRITERIA.creep_flatness * here.real
+    return (gap < CRITERIA.creep_distance) & weakens & slow & flat
+
+
+def _keeps_falling(flow: Flow, near: _Approach, jacobian: np.ndarray) -> np.ndarray:
+    """A decline that eases with rarity, as Gompertz growth makes it, stops short of zero."""
+    vanishing = near.support & ~near.roots.free
+    deeper, now = (
+        np.einsum("mii->mi", x) * vanishing for x in (near.jacobian(flow, _DEEPER), jacobian)
+    )
+    return (deeper <= now + CRITERIA.same_rate * abs(now) + 1e-30).all(1)
+
+
+def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -> Verdict:
+    """A verdict for each member that is in the region of attraction of an equilibrium.
+
+    `scale (state, member)` is the largest size that each state has had. With `spirals`, slow
+    spirals get the costlier test that suits them.
+    """
+    populations, state, scale = flow.populations, members.state, scale.T
+    verdict = Verdict.blank(*state.u.shape)
+    y = np.where(populations & (1e-100 * scale > state.y.T), 0, state.y.T)
+    roots = nearby_roots(flow, y, members.varied, scale)
+    if not len(index := np.flatnonzero(roots.found)):
+        return verdict
+    support, unit = (
+        present_in(state, populations).T,
+        scales.local_units(populations, roots.y, scale),
+    )
+    near = _Approach(y, roots, members.varied, scale, support, unit).only(index)
+    y, roots, varied, scale, support, _ = near
+    values = near.eigenvalues(jacobian := near.jacobian(flow))
+    with np.errstate(all="ignore"):
+        fastest = scales.fastest_rate(_linalg.restrict(jacobian, support, 0.0).T)
+    flat, top = is_marginal(abs(values), fastest), _linalg.leading(values)
+    neutral: Any = flat.any(1) & roots.free.any(1)
+    neutral[neutral] = on_continuum(flow, *near.only(neutral)[1:4])
+    still = (np.where(support, flow.residual(y, varied), 0) == 0).all(1) & (
+        support == roots.free
+    ).all(1)
+    arrived = near.distance < CRITERIA.arrival * flow.engine.tolerances.rtol
+    drawn: Any = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
+    if (i := (top.real < 0) & ~drawn & ~neutral).any():
+        drawn[i] = _contracts(flow, near.only(i), jacobian[i], slow_spiral(top[i]) * spirals)
+    if (i := (top.imag == 0) & ~drawn & ~neutral).any():
+        drawn[i] = _creeps(flow, near.only(i), top[i])
+    if (i := drawn & (support & ~roots.free).any(1)).any():
+        drawn[i] = _keeps_falling(flow, near.only(i), jacobian[i])
+    found = _described(flow, *near.only(drawn)[1:4], neutral[drawn])
+    # Being drawn in from inside shows stability where the linearisation cannot.
+    shown = (
+        came_from_inside(state, populations)[index] & ~(still & (top.real > 0) & ~flat.all(1))
+    )[drawn]
+    found.stable[:] |= shown
+    found.lyapunov[shown & (found.lyapunov > 0)] = np.nan
+    found.support[:] |= support[drawn].T
+    put(verdict, index[drawn], found)
+    return verdict
+
+
+def _described(
+    flow: Flow, roots: Roots, varied: tuple[np.ndarray, ...], scale: np.ndarray, neutral: np.ndarray
+) -> Verdict:
+    """Polished equilibria. Those that are `neutral` lie on a continuum."""
+    y = np.where(~flow.populations & (abs(roots.y) < 1e-15 * scale), 0, roots.y)
+    rate, non_hyperbolic = leading_rates(flow, y, varied, scale)
+    return Verdict.blank(*y.T.shape)._replace(
+        kind=np.where(neutral, Kind.NEUTRAL, Kind.EQUILIBRIUM).astype(np.int8),
+        stable=rate < 0,
+        lyapunov=rate,
+        non_hyperbolic=non_hyperbolic,
+        mean=y.T,
+        low=y.T,
+        high=y.T,
+        survives=roots.free.T,
+        point=to_point(y.T, flow.populations),
+        support=roots.free.T | (rate < 0),
+    )
+
+
+def _held(flow: Flow, window: Window) -> Verdict:
+    """At an equilibrium that is singular, or a saddle reached along an invariant subspace."""
+    varied, growth = window.members.varied, window.orbit.growth
+    y, scale = to_state(window.community, flow.populations).T, window.now.scale.T
+    roots = nearby_roots(flow, y, varied, scale)
+    reach = CRITERIA.arrival * CRITERIA.at_rest * np.where(flow.populations, y, scale)
+    there = roots.found & (abs(roots.y - y) <= reach).all(1)
+    roots = roots._replace(y=np.where(roots.found[:, None], roots.y, y))
+    verdict = _described(flow, roots, varied, scale, on_continuum(flow, roots, varied, scale))
+    # Dying species prove that time has passed, but a perturbation must not have been growing.
+    sink = (window.fall > 0).any(0) & (growth < np.log1p(window.steps) + 3)
+    verdict.kind[~(there & (sink | (growth > CRITERIA.stretched)))] = Kind.NONE
+    verdict.lyapunov[sink & (verdict.lyapunov > 0)] = np.nan
+    return verdict._replace(stable=sink)
+
+
+HELD_AT_REST = WindowTest(lambda _, x: x.orbit.intact & (x.size <= CRITERIA.at_rest), _held)

@@ -1,0 +1,79 @@
+"""Invasion analysis by simulation: the growth of rare species on an attractor that moves.
+
+Points are `(state, member)`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxeco.attractors.verdict import Kind, Verdict
+from jaxeco.attractors.window import Window
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, take
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.coordinates import came_from_inside, members_at, present_in
+
+_DEPTH = 60.0  # natural logarithms below its usual size at which a species counts as rare
+
+
+def _drift(
+    evolution: Evolution, point: np.ndarray, like: Members, duration: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """How fast each logarithm changes over a second `duration`, once a first has passed."""
+    members = members_at(point, like, evolution.populations)
+    steps = evolution.allowance(like, duration, steps)
+    first, second = (evolution.observe(members, duration, steps) for _ in range(2))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        drift = np.where(second.point == -np.inf, -np.inf, second.point - first.point)
+        return np.where(members.state.status == 0, drift / second.elapsed, np.nan)
+
+
+def _dying_out(
+    evolution: Evolution, window: Window, attractor: np.ndarray, span: np.ndarray
+) -> Any:
+    """Whether the species that have been falling will go on doing so for ever.
+
+    Their course is carried on to a far greater depth, beside the rest of the community at
+    `attractor`; there they must fall as they do now. In a crawl past a saddle, one turns round.
+    """
+    point, fall, falling = window.orbit.point, window.fall, window.fall > 0
+    ahead = 3 * _DEPTH / np.where(falling, fall, np.inf).min(0)
+    deep = np.where(falling, point - np.maximum(ahead, 1) * fall, attractor)
+    now, later = (
+        _drift(evolution, x, window.members, span, 4 * window.steps) for x in (point, deep)
+    )
+    return (~falling | ((later < 0) & (abs(now - later) < -CRITERIA.steady_fall * later))).all(0)
+
+
+def invasion_rate(
+    evolution: Evolution,
+    members: Members,
+    attractor: np.ndarray,
+    invaders: np.ndarray,
+    duration: np.ndarray,
+    steps: np.ndarray,
+) -> np.ndarray:
+    """The fastest growth per head among the `invaders`, each added to `attractor` in a trace."""
+    # Deep enough to stay a trace throughout: a step is no longer than a few doubling times.
+    start = np.where(invaders, -_DEPTH - 4.0 * steps, attractor)
+    return np.where(invaders, _drift(evolution, start, members, duration, steps), -np.inf).max(0)
+
+
+def check_faces(evolution: Evolution, window: Window, verdict: Verdict) -> None:
+    """Confirm that fading species die out, and see whether absent ones could invade. In place."""
+    state, period, span = window.members.state, verdict.period, window.orbit.elapsed
+    span = np.where(np.isnan(period), span, period * np.ceil(span / period))
+    if len(i := np.flatnonzero(verdict.known & (window.fall > 0).any(0))):
+        verdict.kind[i[~_dying_out(evolution, *take((window, verdict.point, span), i))]] = Kind.NONE
+    inside = came_from_inside(state, evolution.populations)
+    # An orbit's largest exponent, if it is negative, may be that of a species that is dying out.
+    fading = (verdict.duration > 0) & ~(verdict.lyapunov >= 0) & ~verdict.survives.all(0)
+    if len(i := np.flatnonzero(verdict.known & verdict.stable & (~inside | fading))):
+        given = (window.members, verdict.point, ~verdict.survives, span, 4 * window.steps)
+        rate = invasion_rate(evolution, *take(given, i))
+        verdict.stable[i] = inside[i] | (rate < 0)
+        verdict.kind[i[fading[i] & np.isnan(rate)]] = Kind.NONE
+        counts = np.where(rate > 0, ~inside[i], fading[i])
+        verdict.lyapunov[i] = np.fmax(verdict.lyapunov[i], np.where(counts, rate, np.nan))
+    verdict.support[:] = present_in(state, evolution.populations) | (verdict.stable & ~inside)

@@ -1,0 +1,113 @@
+"""Quadratic Lyapunov functions of sinks, and tests of their regions of attraction."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxeco import _linalg
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members
+from jaxeco.evolution.flow import Flow
+
+
+def slow_spiral(leading: np.ndarray) -> np.ndarray:
+    """Each leading eigenvalue if it belongs to a lightly damped focus, and otherwise zero."""
+    return np.where(
+        (leading.real < 0) & (abs(leading.imag) > -CRITERIA.slow_spiral * leading.real), leading, 0
+    )
+
+
+@functools.cache
+def _directions(n: int, count: int) -> np.ndarray:
+    spread = np.random.default_rng(0).normal(size=(count, n))
+    return np.vstack([np.eye(n), -np.eye(n), spread / np.linalg.norm(spread, axis=1)[:, None]])
+
+
+class QuadraticLyapunov(NamedTuple):
+    """One row for each sink. Offsets from `centre` are `(sink, sample, state)`, in `unit`s."""
+
+    centre: np.ndarray
+    varied: tuple[np.ndarray, ...]
+    unit: np.ndarray
+    support: np.ndarray
+    """The states that take part; the others stay at zero."""
+    spiral: np.ndarray
+    matrix: np.ndarray
+    """NaN where the function is not positive."""
+    axes: np.ndarray
+
+    @classmethod
+    def around(
+        cls,
+        centre: np.ndarray,
+        varied: tuple[np.ndarray, ...],
+        jacobian: np.ndarray,
+        unit: np.ndarray,
+        support: np.ndarray,
+        spiral: np.ndarray,
+    ) -> "QuadraticLyapunov":
+        """The function that falls at the rate `|offset|^2` under the linearised flow."""
+        with np.errstate(all="ignore"):
+            scaled = _linalg.restrict(jacobian * unit[:, None] / unit[..., None], support, -1.0)
+            matrix = _linalg.lyapunov_matrix(np.nan_to_num(scaled, posinf=0, neginf=0))
+            values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+            axes = vectors / np.sqrt(np.where(values > 0, values, np.nan))[:, None]
+        matrix = np.where(values[:, :1, None] > 0, matrix, np.nan)
+        return cls(centre, varied, unit, support, spiral, matrix, axes * support[..., None])
+
+    def only(self, rows: np.ndarray) -> "QuadraticLyapunov":
+        """Some of the sinks."""
+        return jax.tree.map(lambda x: x[rows], self)
+
+    def level(self, offsets: np.ndarray) -> np.ndarray:
+        """The function's value."""
+        return ((offsets @ self.matrix) * offsets).sum(2)
+
+    def rays(self, count: int) -> np.ndarray:
+        """Offsets at level 1: along the axes both ways, then `count` more."""
+        return _directions(self.centre.shape[1], count) @ self.axes.transpose(0, 2, 1)
+
+    def contracts(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
+        """Whether the model makes the function fall about as fast as its linearisation."""
+        populations = flow.populations
+        offsets = np.where((populations & (self.centre == 0))[:, None], abs(offsets), offsets)
+        falls = ~(populations & (self._states(offsets) < 0)).any(2)
+        turning = self.spiral != 0
+        with np.errstate(all="ignore"):
+            for rows, test in (
+                (~turning, QuadraticLyapunov._at_once),
+                (turning, QuadraticLyapunov._over_a_turn),
+            ):
+                if rows.any():
+                    falls[rows] &= test(self.only(rows), flow, offsets[rows] * falls[rows, :, None])
+        return falls
+
+    def _states(self, offsets: np.ndarray) -> np.ndarray:
+        return self.centre[:, None] + offsets * self.unit[:, None]
+
+    def _members(self, offsets: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        count, n = offsets.shape[1:]
+        return self._states(offsets).reshape(-1, n), tuple(np.repeat(v, count) for v in self.varied)
+
+    def _at_once(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
+        f = flow.residual(*self._members(offsets)).reshape(offsets.shape)
+        velocity = np.where(self.support[:, None], f / self.unit[:, None], 0)
+        return 2 * ((offsets @ self.matrix) * velocity).sum(2) <= -CRITERIA.contraction * (
+            offsets**2
+        ).sum(2)
+
+    def _over_a_turn(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
+        """Round a slow spiral the quadratic terms outweigh the damping at every instant, but they
+        cancel over a turn. Judged that way, the function holds very much further out."""
+        (y, varied), period = self._members(offsets), 2 * np.pi / abs(self.spiral.imag)
+        members, turn = Members.starting(0.0, y.T.copy(), varied), period.repeat(offsets.shape[1])
+        arrived = flow.tightened(1e-11).observe(members, turn, 20_000).statistics.arrived
+        end = np.where(arrived, members.state.y, np.nan).T.reshape(offsets.shape)
+        after = self.level((end - self.centre[:, None]) / self.unit[:, None])
+        return (
+            after
+            <= self.level(offsets)
+            * np.exp(2 * CRITERIA.contraction * self.spiral.real * period)[:, None]
+        )

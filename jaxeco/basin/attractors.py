@@ -1,0 +1,212 @@
+"""The attractors of one model at one set of parameter values, gathered from members' verdicts."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxeco.attractors.verdict import WANDERING, Kind, Verdict
+from jaxeco.basin.cloud import FOREVER, Cloud
+from jaxeco.basin.traps import Trap, ellipsoid_trap, tube_trap
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, take
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.coordinates import members_at
+
+
+@dataclasses.dataclass
+class Attractor:
+    """One attractor, or one continuum."""
+
+    verdict: Verdict
+    """Of the first member to reach it; for a continuum, pooled over all of them."""
+    scale: np.ndarray
+    member: Members
+    """One with the attractor's parameters, and the tier that it needs."""
+    make_cloud: Callable[[], Cloud] | None
+    periods: int
+    """The period of a map's cycle, in steps of the map; otherwise zero."""
+    count: int = 0
+    """Members pooled so far."""
+    tried: set[bytes] = dataclasses.field(default_factory=set)
+    """The sets of species for which a trap has been sought."""
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.verdict.kind[0])
+
+    @property
+    def cloud(self) -> Cloud | None:
+        """Points on it, made when first asked for; None for a continuum or a plain equilibrium."""
+        return self.make_cloud() if self.make_cloud else None
+
+    @property
+    def middle(self) -> list[float]:
+        """The means to four digits. One that is lost in the width of the orbit is zero."""
+        mean, low, high = (
+            x[:, 0] for x in (self.verdict.mean, self.verdict.low, self.verdict.high)
+        )
+        centred = (low < 0) & (abs(mean) < 1e-3 * (high - low))
+        return [float(f"{x:.4g}") for x in np.where(centred, 0, mean)]
+
+    @property
+    def order(self) -> tuple[float, ...]:
+        """Stable first, then the richest community. The order of finding plays no part."""
+        verdict = self.verdict
+        means, alive = (-x for x in self.middle), verdict.survives[:, 0]
+        tops = (-float(f"{x:.4g}") for x in verdict.high[:, 0])
+        return (
+            not verdict.stable[0],
+            -int(alive.sum()),
+            *(~alive).tolist(),
+            self.kind,
+            *means,
+            *tops,
+        )
+
+
+class Attractors:
+    """A growing list of attractors, each with the traps that lead to it."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self.evolution = evolution
+        self.found: list[Attractor] = []
+        self.traps: list[tuple[int, Trap]] = []
+        self.incomplete = False
+        """Whether some start is known to have reached none of them."""
+
+    def fork(self) -> "Attractors":
+        """A copy that can grow and change without touching this one."""
+        other = copy.copy(self)
+        other.traps = list(self.traps)
+        other.found = [
+            dataclasses.replace(
+                a, verdict=take(a.verdict, slice(None)), tried=set(a.tried), count=0
+            )
+            for a in self.found
+        ]
+        return other
+
+    @property
+    def semi_stable(self) -> bool:
+        """Whether members are drawn to an isolated equilibrium with a zero eigenvalue."""
+        verdicts = (a.verdict for a in self.found if a.kind == Kind.EQUILIBRIUM)
+        return any((f.non_hyperbolic & f.stable & f.survives.all()).item() for f in verdicts)
+
+    def register(
+        self,
+        verdict: Verdict,
+        members: Members,
+        scale: np.ndarray,
+        patience: int = 0,
+        weights: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Each member's attractor, adding those that are new; -1 without a verdict.
+
+        Traps are sought if there is `patience`, in steps, to test them. `weights` says how many
+        members each stands for.
+        """
+        weights = np.ones(members.size, int) if weights is None else weights
+        labels, number = np.full(members.size, -1, np.int32), 0
+        while len(waiting := np.flatnonzero(verdict.known & (labels < 0))):
+            new = number == len(self.found)
+            if new:
+                first = waiting[:1]
+                self.add(take(verdict, first), take(members, first), scale[:, first])
+            attractor = self.found[number]
+            # Tiles bring many copies of the first to be found, and those need no test.
+            same = (verdict.point[:, waiting] == attractor.verdict.point).all(0)
+            same &= (verdict.kind[waiting] == attractor.kind) & (attractor.kind != Kind.NEUTRAL)
+            same[0] |= new
+            if len(others := waiting[~same]):
+                same[~same] = self._same(attractor, *take((verdict, members), others))
+            reached = waiting[same]
+            if len(reached):
+                labels[reached] = number
+                self._pool(attractor, take(verdict, reached), weights[reached])
+            if len(reached) and patience:
+                for i in reached[
+                    np.unique(verdict.support[:, reached], axis=1, return_index=True)[1]
+                ]:
+                    one = np.array([i])
+                    self._set_trap(number, take(verdict, one), take(members, one), patience)
+            number += 1
+        return labels
+
+    def identify(self, verdict: Verdict, member: Members) -> int | None:
+        """The attractor of one member, if it is among those found."""
+        return next(
+            (i for i, a in enumerate(self.found) if self._same(a, verdict, member)[0]), None
+        )
+
+    def add(self, verdict: Verdict, member: Members, scale: np.ndarray) -> int:
+        """Add the attractor of one member, and give its position."""
+        make = functools.cache(functools.partial(Cloud, self.evolution, verdict, member, scale))
+        moves = verdict.kind[0] != Kind.NEUTRAL and verdict.duration[0] > 0
+        periods = np.nan_to_num(verdict.period / self.evolution.time_step(member))[0]
+        self.found.append(
+            Attractor(verdict, scale, member, make if moves else None, round(periods))
+        )
+        return len(self.found) - 1
+
+    def _set_trap(self, number: int, verdict: Verdict, member: Members, patience: int) -> None:
+        attractor = self.found[number]
+        if attractor.kind == Kind.NEUTRAL or verdict.support.tobytes() in attractor.tried:
+            return
+        attractor.tried.add(verdict.support.tobytes())
+        if attractor.cloud is None or not verdict.support.any():
+            trap = ellipsoid_trap(self.evolution, verdict, member, attractor.scale)
+        else:
+            trap = tube_trap(self.evolution, verdict, member, attractor.cloud, patience)
+        if trap:
+            self.traps.append((number, trap))
+
+    def _same(self, attractor: Attractor, verdict: Verdict, members: Members) -> np.ndarray:
+        known, populations = attractor.verdict, self.evolution.populations
+        same = (verdict.kind == known.kind) & (verdict.survives == known.survives).all(0)
+        if attractor.kind == Kind.NEUTRAL:
+            return (
+                same
+                & (verdict.stable == known.stable)
+                & ((verdict.duration > 0) == (known.duration > 0))
+            )
+        if attractor.make_cloud is None:
+            size = np.where(populations[:, None], known.mean, abs(known.mean) + attractor.scale)
+            tolerance = np.where(
+                verdict.non_hyperbolic | known.non_hyperbolic, *CRITERIA.same_equilibrium[::-1]
+            )
+            return same & (abs(verdict.mean - known.mean) <= tolerance * size).all(0)
+        if attractor.kind == Kind.CYCLE:
+            same &= abs(verdict.period / known.period - 1) < CRITERIA.same_period
+            for ours, theirs in ((verdict.low, known.low), (verdict.high, known.high)):
+                size = known.high - known.low + 1e-3 * abs(known.high)
+                same &= (abs(ours - theirs) <= CRITERIA.same_extent * size).all(0)
+        # In a plane, two cycles with the same range would have to cross.
+        if not same.any() or known.survives.sum() < self.evolution.chaotic_dimension:
+            return same
+        # Mirror images agree in all of that, so the orbits themselves must meet.
+        cloud = attractor.make_cloud()
+        orbits = members_at(verdict.point[:, same], take(members, same), populations)
+        distances = [cloud.distance(orbits.state.y)]
+        for _ in range(16 if attractor.kind in WANDERING else 0):
+            self.evolution.advance(orbits, 37, FOREVER)
+            distances.append(cloud.distance(orbits.state.y))
+        same[same] = np.median(distances, 0) <= CRITERIA.same_cloud * cloud.widest
+        return same
+
+    @staticmethod
+    def _pool(attractor: Attractor, verdict: Verdict, weights: np.ndarray) -> None:
+        known, before = attractor.verdict, attractor.count
+        attractor.count += int(weights.sum())
+        if verdict.stable.any() and not known.stable[0]:
+            known.stable[0], known.lyapunov[0] = True, verdict.lyapunov[verdict.stable.argmax()]
+        if attractor.kind == Kind.NEUTRAL:
+            known.low[:, 0] = np.minimum(known.low[:, 0], verdict.low.min(1))
+            known.high[:, 0] = np.maximum(known.high[:, 0], verdict.high.max(1))
+            known.mean[:, 0] = (
+                before * known.mean[:, 0] + verdict.mean @ weights
+            ) / attractor.count
+            if not np.allclose(verdict.period, known.period, rtol=1e-6, atol=0):
+                known.period[0] = np.nan

@@ -1,0 +1,136 @@
+"""Trapping regions: a member that enters one belongs to its attractor, and so can stop."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxeco import _linalg
+from jaxeco.attractors.lyapunov_function import QuadraticLyapunov, slow_spiral
+from jaxeco.attractors.verdict import WANDERING, Verdict
+from jaxeco.basin.cloud import FOREVER, Cloud
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, take
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.coordinates import members_at, present_in, to_point, to_state
+from jaxeco.integrate.state import SolverState
+from jaxeco.local.stability import jacobian_from_inside
+from jaxeco.system import scales
+
+_RADII = 0.2 / 2.0 ** np.arange(8)  # of a tube, in units of the orbit's range
+
+
+class Trap(Protocol):
+    """A test of members' present states."""
+
+    @property
+    def visits(self) -> int:
+        """How many tests in a row a member must pass."""
+
+    def holds(self, state: SolverState) -> np.ndarray: ...
+
+
+def _lacks(state: SolverState, invaders: np.ndarray) -> np.ndarray | bool:
+    """Which members have none of the species that might invade."""
+    return not invaders.any() or ~(state.logged[invaders] | (state.u[invaders] != 0)).any(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ellipsoid:
+    centre: np.ndarray
+    matrix: np.ndarray
+    invaders: np.ndarray
+    visits: int = 1
+
+    def holds(self, state: SolverState) -> np.ndarray:
+        offset = state.y - self.centre[:, None]
+        with np.errstate(all="ignore"):
+            level = np.einsum("im,im->m", np.einsum("ij,jm->im", self.matrix, offset), offset)
+        return (level < 1) & _lacks(state, self.invaders)
+
+
+def ellipsoid_trap(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray) -> Trap | None:
+    """The largest level set of a quadratic Lyapunov function that contracts at thousands of
+    points spread through its volume, less a margin. The arguments are those of one member."""
+    centre, support, scale, n = verdict.mean.T, verdict.support.T, scale.T, len(scale)
+    unit = scales.local_units(flow.populations, centre, scale)
+    if not support.any():
+        return _Ellipsoid(centre[0], np.zeros((n, n)), ~support[0])
+    jacobian = jacobian_from_inside(flow, centre, like.varied, scale * support)
+    top = _linalg.leading(_linalg.eigenvalues(jacobian[:, support[0]][:, :, support[0]]))
+    function = QuadraticLyapunov.around(
+        centre, like.varied, jacobian, unit, support, slow_spiral(top)
+    )
+    if not np.isfinite(function.matrix).all():
+        return None
+    rays = function.rays(4096)
+    radius = 0.5 / abs(rays).max()
+    for _ in range(6):
+        depth = radius * (0.02 + 0.98 * (np.arange(rays.shape[1]) * 0.618034 % 1))
+        falls = function.contracts(flow, depth[:, None] * rays)[0] | ~rays[0].any(1)
+        if falls.all():
+            shape = (
+                function.matrix[0]
+                * support
+                * support.T
+                / (unit * unit.T * (CRITERIA.trap_margin * radius) ** 2)
+            )
+            return _Ellipsoid(centre[0], shape, ~support[0])
+        radius = 0.9 * depth[~falls].min()
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tube:
+    cloud: Cloud
+    radius: float
+    invaders: np.ndarray
+    visits: int
+
+    def holds(self, state: SolverState) -> np.ndarray:
+        complete = present_in(state, self.cloud.populations)[self.cloud.alive].all(0)
+        near = self.cloud.distance(state.y, self.radius) < self.radius
+        return near & complete & _lacks(state, self.invaders)
+
+
+def _trial_starts(cloud: Cloud, support: np.ndarray, reach: np.ndarray, random: Any) -> np.ndarray:
+    """Points `(state, trial)` at each distance in `reach` from the cloud, along the `support`."""
+    y, logs = cloud.y[:, random.integers(cloud.y.shape[1], size=len(reach))], cloud.logs
+    push = random.normal(size=y.shape) * support[:, None]
+    push *= reach / np.linalg.norm(push, axis=0)
+    unit = cloud.unit[: len(y), None] * np.ones_like(y)
+    # A population moves by whichever of its two measures allows less.
+    y[logs] = np.maximum(y[logs], 1e-300)
+    unit[logs] = np.minimum(unit[logs] / y[logs], cloud.unit[len(y) :, None])
+    moved = np.where(cloud.populations[:, None], abs(y + push * unit), y + push * unit)
+    point = to_point(np.where(logs[:, None], y, moved), cloud.populations)
+    point[logs] += (push * unit)[logs]
+    return point
+
+
+def tube_trap(
+    evolution: Evolution, verdict: Verdict, like: Members, cloud: Cloud, patience: int
+) -> Trap | None:
+    """Half the widest tube from within which hundreds of trial starts all come much closer."""
+    populations, support, random = (
+        cloud.populations,
+        verdict.support[:, 0],
+        np.random.default_rng(0),
+    )
+    if not len(radii := _RADII[2 * cloud.grain < _RADII]):
+        return None
+    reach = np.repeat(radii, 192) * random.uniform(0.5, 1, 192 * len(radii))
+    point = _trial_starts(cloud, support, reach, random)
+    trials = members_at(point, take(like, np.zeros(len(reach), int)), populations)
+    goal = np.maximum(
+        CRITERIA.trap_approach * cloud.distance(to_state(point, populations)), cloud.grain
+    )
+    away, steps, spent = np.arange(len(reach)), 16, 0
+    while len(away) and spent < patience:
+        evolution.advance(trials, steps, FOREVER)
+        away, trials = take((away, trials), ~(cloud.distance(trials.state.y, 0.1) <= goal[away]))
+        spent += steps
+        steps = max(steps, spent // 6 | 1)
+    safe = radii[radii < reach[away].min(initial=np.inf)]
+    visits = CRITERIA.trap_visits if verdict.kind[0] in WANDERING else 1
+    return _Tube(cloud, safe[0] / 2, ~support, visits) if len(safe) else None

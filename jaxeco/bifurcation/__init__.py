@@ -1,1 +1,0 @@
-"""Equilibria, stability maps, continuation and normal forms."""

@@ -1,0 +1,1 @@
+"""Branches of equilibria and cycles, and their bifurcations."""

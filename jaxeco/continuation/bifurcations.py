@@ -1,0 +1,174 @@
+"""`bifurcations`: branches along one parameter, or curves in two, from their ranges alone."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import listed, unknown
+from jaxeco.continuation.branches import grow_branches
+from jaxeco.continuation.chart import Chart
+from jaxeco.continuation.curves import grow_curves
+from jaxeco.continuation.cycles import grow_cycles
+from jaxeco.continuation.diagram import Diagram
+from jaxeco.continuation.variables import to_variables
+from jaxeco.ensemble.engine import RunOptions
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.results import make_result
+from jaxeco.evolution.factory import open_flow
+from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.system import Model, check_interval, check_values, require_model
+
+_SEEDS = 201  # values of one parameter at which all equilibria are sought
+_SLICES, _SLICE_SEEDS = 9, 41
+_CLEAN_ENDS = {
+    "range",
+    "closed",
+    "boundary",
+    "unbounded",
+    "hopf",
+    "infinite-period",
+    "bogdanov-takens",
+    "imperfect",
+    "fed from outside",
+}
+
+
+def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
+        raise ValueError('Give the range of one parameter or of two, as in {"K": (0.1, 10)}.')
+    checked = {}
+    for name, given in ranges.items():
+        if name in model.state_names:
+            raise ValueError(f"{name} is a state. Give the range of a parameter.")
+        if name not in model.param_names:
+            raise ValueError(unknown("parameter", name, model.param_names))
+        if np.ndim(model.params[name]):
+            raise ValueError(f"{name} is an array. Make the entry to be varied a parameter.")
+        checked[name] = check_interval(f"The range of {name}", given)
+    return checked
+
+
+def _lines(own: np.ndarray) -> np.ndarray:
+    """`(line, seed, parameter)`: the coordinates at which to seek equilibria.
+
+    They avoid round fractions of a range, where a model is often degenerate. They crowd towards its
+    ends, and beside the model's `own` values, in case the range is far wider than the branches.
+    """
+
+    def spaced(count: int) -> np.ndarray:
+        return np.linspace(0.00123, 0.99829, count)
+
+    def along(i: int, count: int) -> np.ndarray:
+        ends = 1.23 * 10.0 ** np.arange(-7, -3)
+        mine = own[i] * 0.9987 if 0 < own[i] < 1 else 0.4321
+        return np.concatenate([spaced(count), ends, 1 - ends, [mine]])
+
+    if len(own) == 1:
+        return along(0, _SEEDS)[None, :, None]
+    first, second = (
+        np.stack(np.meshgrid(along(i, _SLICE_SEEDS), spaced(_SLICES)), -1) for i in (0, 1)
+    )
+    return np.concatenate([first, second[..., ::-1]])
+
+
+def _curves(
+    chart: Chart, ranges: Mapping[str, Any], seeds: Any, lines: np.ndarray
+) -> tuple[Diagram, int, int]:
+    """The curves, and the counts of equilibria not continued and of points not resolved."""
+    (y, params, line), names, met, missed = seeds, list(ranges), [], 0
+    for number, values in enumerate(lines[:, 0]):
+        along, chosen = number // _SLICES, line == number
+        model = chart.derivatives.model.replace(**{names[1 - along]: values[1 - along]})
+        cut, diagram = Chart.of(model, {names[along]: ranges[names[along]]}, chart.scale), Diagram()
+        missed += grow_branches(diagram, cut, y[chosen], params[chosen][:, [along]])
+        for _, special in diagram.specials:
+            at = np.where(np.arange(2) == along, cut.params(special.node.q)[0], values)
+            met.append((special, at, along))
+    named = [entry for entry in met if entry[0].kind != "unresolved"]
+    grow_curves(diagram := Diagram(), chart, named)
+    return diagram, missed, len(met) - len(named)
+
+
+def bifurcations(
+    model: Model,
+    ranges: Mapping[str, Sequence[float]],
+    *,
+    cycles: bool = True,
+    at: Sequence[float] = (),
+    box: Mapping[str, Sequence[float]] | None = None,
+    communities: Iterable[Iterable[str]] | None = None,
+) -> xr.Dataset:
+    """Every branch and bifurcation within the range of one parameter, or curves within two.
+
+    Args:
+        ranges: `{name: (low, high)}` for one or two parameters.
+        cycles: With one parameter, whether to follow the cycles from each Hopf point.
+        at: With one parameter, values at which every branch gets a node.
+        box, communities: Where to seek equilibria to start from; see `equilibria`.
+
+    Returns:
+        Along `special`: `special_kind`, `special_params`, `special_state`, `special_l1`,
+        `special_period` and `special_gradient`. Along `branch` and `node`: the branches.
+    """
+    ranges = _check_ranges(require_model(model), ranges)
+    values = np.ravel(check_values("`at`", at, population=False))
+    if len(values) and len(ranges) == 2:
+        raise ValueError(
+            "`at` gives values of a single parameter. Leave it out, or give one range."
+        )
+    searched, limits = list_communities(model, communities), check_box(model, box)
+    plain = Chart.of(model, ranges, ones := np.ones(len(model.state_names)))
+    with np.errstate(all="ignore"):
+        own = plain.coordinates(ones, np.array([model.params[name] for name in ranges]))
+    lines = plain.params(_lines(own[len(ones) :]))[0]
+    params = lines.reshape(-1, len(ranges))
+    grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
+    # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
+    with (
+        open_flow("bifurcations", grid, RunOptions(progress=False)) as flow,
+        np.errstate(all="ignore"),
+    ):
+        search = Search(flow, grid, searched, limits)
+        found = search.run(np.arange(grid.size), search.effort(grid.size, 2**16, 64))
+        y, cells = found.y[~found.continuum], found.cell[~found.continuum]
+        chart, notes = Chart.of(model, ranges, search.scale), []
+        if len(ranges) == 2:
+            diagram, missed, unresolved = _curves(
+                chart, ranges, (y, params[cells], cells // lines.shape[1]), lines
+            )
+        else:
+            missed = grow_branches(diagram := Diagram(), chart, y, params[cells])
+            unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
+            if cycles and (unstarted := grow_cycles(diagram)):
+                notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
+            marks = chart.coordinates(np.ones((len(values), len(chart.scale))), values[:, None])[
+                :, -1
+            ]
+            for branch in diagram.branches:
+                branch.mark_values(marks)
+        variables, coords = to_variables(flow, chart, diagram, list(ranges))
+    if found.continuum.any():
+        notes.append(
+            "The model has a continuum of equilibria, which was not followed. If a total is "
+            "conserved, use it to remove a state."
+        )
+    if not len(found.y):
+        notes.append("No equilibrium was found in this range. Narrow it, or check the model.")
+    if missed:
+        notes.append(f"{missed} degenerate equilibria could not be continued; see `equilibria`.")
+    if unresolved:
+        notes.append(
+            f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
+            "Hopf point whose frequency is lost to rounding. Nothing was followed from it."
+        )
+    if early := [
+        end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS
+    ]:
+        notes.append(
+            f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
+            "see `branch_end`."
+        )
+    settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
+    return make_result("bifurcations", model, settings, variables, coords, notes)

@@ -1,0 +1,298 @@
+"""Branches of equilibria along one parameter, with their folds, branch points and Hopf points."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxeco.continuation.arclength import ConvergenceError, Node, Problem, correct, node_at, zeros
+from jaxeco.continuation.chart import Chart, Linearisation
+from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, located
+from jaxeco.continuation.normal_forms import critical_pair, first_lyapunov, null_vectors
+from jaxeco.criteria import CRITERIA
+from jaxeco.local.stability import invasion_groups
+
+
+@dataclasses.dataclass(eq=False)
+class Steady(Problem):
+    """Equilibria of one community."""
+
+    chart: Chart
+
+    def linearise(self, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        linear = self.chart.linearised(x[None])
+        return linear.velocity[0] + (np.nan if linear.fed[0] else 0), linear.slope[0]
+
+    def longest_step(self, path: list[Node]) -> float:
+        return 0.04 if abs(path[-1].tangent[-self.chart.free :]).max() > 1e-4 else 0.15
+
+    def ending(self, path: list[Node]) -> str | None:
+        node, chart = path[-1], self.chart
+        z, speed = node.x[: chart.size], node.tangent[: chart.size]
+        if len(path) > 1 and node is path[-2]:
+            return (
+                "fed from outside"
+                if chart.linearised((node.x + 1e-6 * node.tangent)[None]).fed[0]
+                else None
+            )
+        # Far out, a branch has ended once the parameters have all but stopped moving.
+        rate = abs(node.tangent[-chart.free :]).max()
+        falling = chart.populations[chart.present] & (z < 0)
+        leaving = (z * speed > 0) & (
+            ((abs(z) > 3) & (rate < CRITERIA.halted_parameter)) | (abs(z) > 60)
+        )
+        if leaving.any():
+            return "unbounded" if (leaving & ~falling).any() else "boundary"
+        return None
+
+
+def differences(function: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A function of rows at `x`, and its Jacobian by central differences. It only steers Newton's
+    method: the solution is set by the residual, which comes from exact derivatives."""
+    offsets = 1e-6 * np.eye(len(x))
+    values = function(np.vstack([x, x + offsets, x - offsets]))
+    return values[0], (values[1 : len(x) + 1] - values[len(x) + 1 :]).T / 2e-6
+
+
+@dataclasses.dataclass(eq=False)
+class Crossing(Steady):
+    """Moore's equations for two branches that cross within a community.
+
+    After the states come a left null vector and an imperfection, which is zero at a true crossing.
+    `along` is the free parameter in which the branches run.
+    """
+
+    along: int = 0
+    rate: float = 1.0
+
+    @classmethod
+    def near(cls, chart: Chart, x: np.ndarray, along: int) -> tuple["Crossing", np.ndarray]:
+        """The problem and a guess, from a point close to the crossing."""
+        k, slope = chart.size, chart.linearised((x + 1e-3 * np.eye(len(x))[0])[None]).slope[0]
+        guess = np.concatenate([x[:k], null_vectors(slope[:, :k])[0], [0], x[k:]])
+        return cls(chart, along, float(abs(slope).max())), guess
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        k, linear = self.chart.size, self.chart.linearised(x)
+        left, imperfection = x[:, k : 2 * k], x[:, 2 * k, None]
+        critical = np.einsum("mi,mij->mj", left, linear.slope[..., [*range(k), k + self.along]])
+        unit = (left**2).sum(1, keepdims=True) - 1
+        return np.hstack([linear.velocity + self.rate * imperfection * left, critical, unit])
+
+    def linearise(self, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return differences(self.residuals, x)
+
+    def ending(self, path: list[Node]) -> str | None:
+        return (
+            "imperfect"
+            if abs(path[-1].x[2 * self.chart.size]) > CRITERIA.imperfection
+            else super().ending(path)
+        )
+
+
+def _crossing(chart: Chart, x: np.ndarray) -> np.ndarray:
+    """The crossing near `x`, where the ordinary equations are too singular to locate it well."""
+    problem, x = Crossing.near(chart, x, 0)
+    for _ in range(12):
+        residual, jacobian = problem.linearise(x, x)
+        if not np.isfinite(jacobian).all():
+            break
+        x = x - np.linalg.lstsq(jacobian, residual, 1e-9)[0]
+        if abs(residual).max() < 1e-13 * max(1, problem.rate) and abs(x[2 * chart.size]) < 1e-11:
+            return np.append(x[: chart.size], x[-1])
+    raise ConvergenceError
+
+
+def invaders(chart: Chart, linear: Linearisation) -> list[np.ndarray]:
+    """The groups of absent states, judged over all the rows of `linear`."""
+    return invasion_groups(np.fmax.reduce(abs(linear.jacobian), 0), ~chart.present)
+
+
+def _tests(
+    chart: Chart, groups: list[np.ndarray], nodes: list[Node]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Columns: crossing, fold, each sorted real part, and each absent group's invasion rate.
+
+    Real parts are used rather than a determinant that a neutral saddle would also annul.
+    """
+    linear = chart.linearised(np.array([node.x for node in nodes]))
+    tangents = np.array([node.tangent for node in nodes])
+    bordered = np.concatenate([linear.slope, tangents[:, None]], 1)
+    sign, size = np.linalg.slogdet(np.nan_to_num(bordered))
+    values = chart.eigenvalues(linear)
+    rates = [chart.eigenvalues(linear, group).real.max(1) for group in groups]
+    tests = np.column_stack(
+        [sign * np.exp(size.clip(-600, 600)), tangents[:, -1], np.sort(values.real), *rates]
+    )
+    return tests, abs(values).max(1, initial=0)
+
+
+def _find_specials(branch: Branch) -> None:
+    chart, path = branch.chart, branch.path
+    groups = invaders(chart, chart.linearised(np.array([node.x for node in path])))
+    table, radius = _tests(chart, groups, path)
+
+    def value(column: int, node: Node) -> float:
+        return float(_tests(node.problem.chart, groups, [node])[0][0, column])
+
+    for column, values in enumerate(table.T):
+        test, own = functools.partial(value, column), 2 <= column < 2 + chart.size
+        fold, real_part, invasion = CRITERIA.test_noise
+        others = (0, fold, invasion * np.fmax(radius, abs(values).max()) + 1e-20)
+        noise = real_part * radius if own else others[min(column, 2)]
+        for i, low, high in zeros(path, values, noise, test):
+            middle = path[i].x + (low + high) / 2 * path[i].tangent
+            known = [
+                s.node.x for s in branch.specials if s.kind == "branch" and column < 2 + chart.size
+            ]
+            crossed = any(np.linalg.norm(x - middle) < high - low for x in known)
+            if column == 0:
+                found = _at_crossing(path[i], low, high, test)
+            elif column == 1 and crossed:
+                continue  # the side branch of a pitchfork turns round, but does not fold
+            else:
+                found = located("fold" if column == 1 else "branch", path[i], low, high, test)
+            if not found or (own and not _is_new_mode(branch, found[1], column - 2, crossed)):
+                continue
+            if own and found[1].kind == "branch" and _is_lone_mode(found[1].node, radius.max()):
+                _mark_unresolved(branch, i, found, abs(values) > noise)
+            else:
+                branch.mark(i, *found)
+
+
+def _is_lone_mode(node: Node, rate: float) -> bool:
+    """Whether just one direction is neutral, where symmetry would make two so."""
+    chart = node.problem.chart
+    sizes = np.linalg.svd(
+        chart.linearised(node.x[None]).slope[0, :, : chart.size], compute_uv=False
+    )
+    return bool(len(sizes) > 1 and sizes[-2] > CRITERIA.second_null * rate)
+
+
+def _mark_unresolved(
+    branch: Branch, first: int, found: tuple[float, Special], readable: np.ndarray
+) -> None:
+    """An eigenvalue changed sign, but at no fold, crossing or visible complex pair.
+
+    That is how a Hopf point looks once its frequency is lost to rounding. The eigenvalue then reads
+    zero over a whole stretch, on which the sum of the pair still places the point.
+    """
+    path, where = branch.path, first
+
+    def total(node: Node) -> float:
+        own = node.problem.chart
+        return critical_pair(own.eigenvalues(own.linearised(node.x[None]))[0])[0]
+
+    for i in range(first, first + 1 + int(np.argmax(readable[first + 1 :]))):
+        if total(path[i]) * total(path[i + 1]) <= 0 and (
+            better := located("unresolved", path[i], 0, path[i].step, total)
+        ):
+            where, found = i, better
+            break
+    found[1].kind = "unresolved"
+    if not any(abs(s.node.x - found[1].node.x).max() < CRITERIA.together for s in branch.specials):
+        branch.mark(where, *found)
+
+
+def _at_crossing(node: Node, low: float, high: float, test: Any) -> tuple[float, Special] | None:
+    chart = node.problem.chart
+    try:
+        ends = [node_at(node, s) for s in (low, high)]
+        share = test(ends[0]) / (test(ends[0]) - test(ends[1]))
+        guess = ends[0].x + share * (ends[1].x - ends[0].x)
+        x = _crossing(chart, guess)
+    except ConvergenceError:
+        return located("branch", node, low, high, test, 1e-7)
+    special = Special(
+        "branch", Node(node.problem, x, node.tangent), lambda other: _crossing(other, x)[-1:]
+    )
+    return (
+        (low + share * (high - low), special) if abs(x - guess).max() < 2 * (high - low) else None
+    )
+
+
+def _is_new_mode(branch: Branch, special: Special, rank: int, crossed: bool) -> bool:
+    """Name the point where an eigenvalue crosses, and say whether another test has not had it."""
+    chart, x = branch.chart, special.node.x
+    values = chart.eigenvalues(chart.linearised(x[None]))[0]
+    value = values[np.argsort(values.real)[rank]]
+    if abs(value.imag) > CRITERIA.hopf_frequency * abs(values).max():
+        special.kind, special.l1 = "hopf", first_lyapunov(chart, x)
+        return not any(s.kind == "hopf" and abs(s.node.x - x).max() < 1e-9 for s in branch.specials)
+    # Otherwise it is a fold or a crossing, unless symmetry makes two eigenvalues cross together.
+    return not crossed and not any(
+        abs(s.node.x - x).max() < CRITERIA.together for s in branch.specials
+    )
+
+
+def _offshoots(branch: Branch, special: Special) -> Iterator[Node]:
+    """Starts on the other branch at a branch point."""
+    chart, x = branch.chart, special.node.x
+    linear, y, params = chart.linearised(x[None]), chart.state(x), chart.params(x[-1:])[0]
+    unit = chart.scale.copy()
+    unit[chart.present] = chart.unit(x)
+    matrix = linear.jacobian[0] * unit / unit[:, None]
+    guesses = []
+    for group in invaders(chart, linear):
+        block = matrix[np.ix_(group, group)]
+        if abs(
+            np.linalg.eigvals(np.nan_to_num(block)).real.max()
+        ) < CRITERIA.neutral_invasion * abs(matrix[chart.present]).max(initial=1):
+            joined, entering = y.copy(), np.isin(range(len(y)), group)
+            joined[group] = 1e-5 * unit[group] * abs(null_vectors(block)[1])
+            wider = chart.with_present(chart.present | entering)
+            guesses.append(
+                (wider, wider.coordinates(joined, params), np.append(entering[wider.present], 0.0))
+            )
+    if not guesses and chart.size:
+        plane = np.linalg.svd(linear.slope[0])[2][-2:]
+        a, b = plane @ special.node.tangent
+        across = (b * plane[0] - a * plane[1]) / np.hypot(a, b)
+        guesses = [(chart, x + side * across, across) for side in (3e-3, -3e-3)]
+    for own, guess, normal in guesses:
+        try:
+            yield correct(Steady(own), guess, normal)
+        except ConvergenceError:
+            continue
+
+
+def grow_branches(diagram: Diagram, chart: Chart, y: np.ndarray, params: np.ndarray) -> int:
+    """Follow the branch through each equilibrium `y`, and all that meet them.
+
+    Returns how many of the equilibria could not be continued.
+    """
+
+    def grow(seed: Node) -> None:
+        waiting = [seed]
+        while waiting:
+            node = waiting.pop()
+            if (
+                0 <= node.q[0] <= 1
+                and not diagram.covered("equilibrium", node.problem.chart, node.x[None])[0]
+            ):
+                diagram.branches.append(branch := both_ways("equilibrium", node))
+                _find_specials(branch)
+                for special in branch.specials:
+                    waiting += _offshoots(branch, special) if special.kind == "branch" else ()
+
+    presence, missed = (y != 0) | ~chart.populations, 0
+    for present in np.unique(presence, axis=0):
+        own, rows = chart.with_present(present), (presence == present).all(1)
+        points, stuck = own.coordinates(y[rows], params[rows]), []
+        # From the middle outwards: the ends of a range are often special, as zero is.
+        points = points[np.argsort(abs(points[:, -1] - 0.487))]
+        points = points[~diagram.covered("equilibrium", own, points)]
+        while len(points):
+            point, points, count = points[0], points[1:], len(diagram.branches)
+            try:
+                grow(correct(Steady(own), point, np.eye(len(point))[-1]))
+            except ConvergenceError:
+                stuck.append(point)
+            if len(diagram.branches) > count:
+                points = points[~diagram.covered("equilibrium", own, points)]
+        missed += int(
+            (~diagram.covered("equilibrium", own, np.reshape(stuck, (-1, own.size + 1)))).sum()
+        )
+    return missed

@@ -1,0 +1,157 @@
+"""Families of cycles from Hopf points: their multipliers, bifurcations and ends."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow, zeros
+from jaxeco.continuation.branches import invaders
+from jaxeco.continuation.collocation import Periodic
+from jaxeco.continuation.diagram import Branch, Diagram, Special, located
+from jaxeco.continuation.normal_forms import hopf_mode
+from jaxeco.criteria import CRITERIA
+from jaxeco.local.floquet import Cycle, by_modulus, multipliers_of, transverse
+
+_FIRST_AMPLITUDE = 1e-3
+
+
+@dataclasses.dataclass(eq=False)
+class Family(Periodic):
+    """Cycles that may shrink to a Hopf point, or slow down for ever."""
+
+    def longest_step(self, path: list[Node]) -> float:
+        node = path[-1]
+        size = self.amplitude(node.x)
+        shrinking = self.amplitude(node.x + 1e-3 * size * node.tangent) < size
+        return min(0.04 * max(1, size), size / 2 if shrinking else 2 * size)
+
+    def ending(self, path: list[Node]) -> str | None:
+        node, first = path[-1], path[0]
+        own: Family = node.problem  # type: ignore[assignment]
+        if len(path) > 3 and own.amplitude(node.x) < _FIRST_AMPLITUDE / 2:
+            return "hopf"
+        depth = (own.profile(node.x) * own.chart.populations[own.chart.present]).min()
+        stuck = depth < -160 or (len(path) > 1 and node is path[-2])
+        longer = own.period(node.x) / min(own.period(n.x) for n in (first, path[len(path) // 2]))
+        # How far the parameter would still move, were the period to grow by as much again.
+        remaining = abs(node.tangent[-1] / node.tangent[-2]) / 5 if node.tangent[-2] > 0 else np.inf
+        if remaining < CRITERIA.halted_family[bool(stuck)] and longer > 2:
+            y = own.chart.state(own.profile(node.x))
+            travel = (abs(np.roll(y, -1, 0) - y) / (np.ptp(y, axis=0) + 1e-300)).max(1)
+            speed = travel / np.diff(own.times, append=1)
+            # A canard's parameter stands still too, but it does not linger at an equilibrium.
+            if speed.min() < CRITERIA.lingering[bool(stuck)] * speed.max():
+                return "infinite-period"
+        return "below 1e-280" if depth < -160 else None
+
+
+def multipliers(node: Node) -> tuple[np.ndarray, np.ndarray]:
+    """The Floquet multipliers within the community, less the trivial one, and those of invaders."""
+    from scipy.linalg import expm
+
+    problem: Periodic = node.problem  # type: ignore[assignment]
+    chart, k = problem.chart, problem.chart.size
+    linear, times = problem.linearised(node.x), problem.quadrature(node.x)
+    if k == 2:  # Liouville's formula
+        spread = times @ np.trace(linear.slope[..., :k], axis1=1, axis2=2)
+        within = np.exp([min(spread, 600) + 0j])
+    else:
+        blocks = problem.blocks(node.x, linear.slope[..., :k])
+        transfer = -np.linalg.solve(blocks[..., k:], blocks[..., :k])[:, -k:]
+        edges = problem.profile(node.x)[:: len(problem.times) // len(problem.widths)]
+        along = chart.linearised(np.column_stack([edges, np.full(len(edges), node.x[-1])])).velocity
+        within = multipliers_of(transverse(transfer, along[..., None]))
+    outside = []
+    for group in invaders(chart, linear):
+        growth = linear.jacobian[:, group[:, None], group] * times[:, None, None]
+        alone = len(group) == 1
+        outside.append(
+            np.exp(growth.sum((0, 1)).clip(None, 600)) if alone else multipliers_of(expm(growth))
+        )
+    return within, np.concatenate([np.zeros(0, complex), *outside])
+
+
+def cycle_at(node: Node) -> Cycle:
+    """A node of any branch in the model's own terms."""
+    if isinstance(problem := node.problem, Periodic):
+        values = by_modulus(np.concatenate(multipliers(node)))
+        mean, low, high = problem.extent(node.x)
+        return Cycle(problem.period(node.x), mean, low, high, values)
+    y = problem.chart.state(node.x)
+    return Cycle(np.nan, y, y, y, np.full(len(y) - 1, complex(np.nan, np.nan)))
+
+
+def _tests(node: Node) -> np.ndarray:
+    """A multiplier at 1, one at -1, a pair whose product is 1, and each invader's at 1."""
+    within, outside = multipliers(node)
+    i, j = np.triu_indices(len(within), 1)
+    squashed = [
+        (x / (abs(x) + 2)).prod().real for x in (within - 1, within + 1, within[i] * within[j] - 1)
+    ]
+    readable = len(within) == 1 or abs(within).max() < CRITERIA.readable_multiplier
+    return np.append(np.where(readable, squashed, 0), np.tanh(np.log(abs(outside) + 1e-300)))
+
+
+def _find_specials(branch: Branch) -> None:
+    path = branch.path
+    table = np.array([_tests(node) for node in path])
+    for column, values in enumerate(table.T):
+        test = functools.partial(lambda c, node: float(_tests(node)[c]), column)
+        for i, low, high in zeros(path, values, CRITERIA.multiplier_noise, test):
+            turns = any(
+                a.tangent[-1] * path[i].tangent[-1] < 0 for a in path[max(i - 1, 0) : i + 3]
+            )
+            kinds = (
+                "cycle-fold" if turns or high - low < path[i].step else "cycle-branch",
+                "period-doubling",
+                "torus",
+            )
+            found = located(
+                (*kinds, "cycle-branch")[min(column, 3)], path[i], low, high, test, 1e-10
+            )
+            if not found:
+                continue
+            within = multipliers(found[1].node)[0]
+            # Two real multipliers whose product is 1 are no torus.
+            if (
+                column != 2
+                or ((within.imag != 0) & (abs(abs(within) - 1) < CRITERIA.unit_modulus)).any()
+            ):
+                branch.mark(i, *found)
+
+
+def _first_cycle(hopf: Special) -> Node:
+    chart, x = hopf.node.problem.chart, hopf.node.x
+    omega, _, mode = hopf_mode(chart.linearised(x[None]).slope[0, :, :-1])
+    problem = Family.uniform(chart)
+    wave = np.sqrt(2) * (mode * np.exp(2j * np.pi * problem.times)[:, None]).real
+    guess = problem.pack(x[:-1] + _FIRST_AMPLITUDE * wave, 2 * np.pi / omega, x[-1])
+    return correct(problem, guess, np.append(wave, [0, 0]))
+
+
+def grow_cycles(diagram: Diagram) -> int:
+    """Follow the cycles of every Hopf point. Returns how many families could not be started."""
+    waiting, missed = [special for _, special in diagram.specials if special.kind == "hopf"], 0
+    while waiting:
+        try:
+            path, end = follow(_first_cycle(waiting.pop(0)), _FIRST_AMPLITUDE)
+        except ConvergenceError:
+            missed += 1
+            continue
+        diagram.branches.append(branch := Branch("cycle", path, ("hopf", end)))
+        _find_specials(branch)
+        last, chart = path[-1], branch.chart
+        if end == "infinite-period":
+            branch.specials.append(Special(end, last))
+        if end == "hopf":  # that Hopf point's cycles are these
+            centre = np.append(last.x[: chart.size], last.q)
+            gaps = [
+                abs(h.node.x - centre).max()
+                if (h.node.problem.chart.present == chart.present).all()
+                else 1
+                for h in waiting
+            ]
+            if gaps and min(gaps) < 0.01:
+                waiting.pop(int(np.argmin(gaps)))
+    return missed

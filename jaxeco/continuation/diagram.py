@@ -1,0 +1,148 @@
+"""What a bifurcation analysis collects: branches, and special points on them."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from jaxeco.continuation.arclength import (
+    ConvergenceError,
+    Node,
+    correct,
+    follow,
+    node_at,
+    root_between,
+)
+from jaxeco.continuation.chart import Chart
+from jaxeco.criteria import CRITERIA
+
+Test = Callable[[Node], float]
+
+
+@dataclasses.dataclass
+class Special:
+    """A special point. `drift(chart)` gives its parameters' coordinates under a nearby chart."""
+
+    kind: str
+    node: Node
+    drift: Callable[[Chart], np.ndarray] | None = None
+    l1: float = np.nan
+
+
+@dataclasses.dataclass
+class Branch:
+    """A path of equilibria or cycles, or a curve of bifurcations."""
+
+    kind: str
+    path: list[Node]
+    ends: tuple[str, str]
+    marks: list[tuple[int, float, Node]] = dataclasses.field(default_factory=list)
+    """Further nodes to report, each after a node of the path and at a step from it."""
+    specials: list[Special] = dataclasses.field(default_factory=list)
+    hidden: list[Node] = dataclasses.field(default_factory=list)
+    """Nodes of the path that lie past its true end."""
+
+    @property
+    def chart(self) -> Chart:
+        return self.path[0].problem.chart
+
+    @property
+    def nodes(self) -> list[Node]:
+        """The path with its marks, in order."""
+        places = [(i, 0.0, node) for i, node in enumerate(self.path)] + self.marks
+        places.sort(key=lambda place: place[:2])
+        return [node for *_, node in places if not any(node is past for past in self.hidden)]
+
+    def mark(self, i: int, step: float, special: Special) -> None:
+        self.marks.append((i, step, special.node))
+        self.specials.append(special)
+
+    def mark_values(self, values: Iterable[float]) -> None:
+        """Add a node wherever the one parameter's coordinate takes one of `values`."""
+        q = np.array([node.q[0] for node in self.path])
+        for value in values:
+            for i in np.flatnonzero((q[:-1] - value) * (q[1:] - value) < 0):
+                node = self.path[i]
+                try:
+                    step = root_between(node, lambda n, v=value: n.q[0] - v, 0, node.step)  # type: ignore[misc]
+                    self.marks.append((int(i), step, node_at(node, step)))
+                except ConvergenceError:
+                    continue
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which `points`, as states' and parameters' coordinates, lie on this path."""
+        k, free, held = self.chart.size, self.chart.free, np.zeros(len(points), bool)
+        plain = [*range(k), *range(-free, 0)]
+        xs = np.array([node.x[plain] for node in self.path])
+        starts, chords = (xs[:-1], np.diff(xs, axis=0)) if len(xs) > 1 else (xs, 0 * xs)
+        for j, point in enumerate(points):
+            share = (((point - starts) * chords).sum(1) / ((chords**2).sum(1) + 1e-300)).clip(0, 1)
+            gaps = np.linalg.norm(point - starts - share[:, None] * chords, axis=1)
+            node = self.path[i := int(gaps.argmin())]
+            held[j] = gaps[i] < 1e-6
+            if not held[j] and gaps[i] < 0.05 * node.step:  # within a chord's sag: look closely
+                guess, normal = node.x.copy(), np.zeros(len(node.x))
+                guess[plain], normal[plain] = starts[i] + share[i] * chords[i], chords[i]
+                try:
+                    held[j] = (
+                        abs(correct(node.problem, guess, normal).x[plain] - point).max() < 1e-5
+                    )
+                except ConvergenceError:
+                    held[j] = True
+        return held
+
+
+def both_ways(kind: str, seed: Node) -> Branch:
+    """The whole branch through `seed`."""
+    ahead, last = follow(seed)
+    if last == "closed":
+        return Branch(kind, ahead, (last, last))
+    behind, first = follow(Node(seed.problem, seed.x, -seed.tangent))
+    turned = [Node(node.problem, node.x, -node.tangent) for node in behind[:0:-1]]
+    for node, after in zip(turned, [*turned, seed][1:], strict=True):
+        node.step = float(node.tangent @ (after.x - node.x))
+    return Branch(kind, turned + ahead, (first, last))
+
+
+def located(
+    kind: str, node: Node, low: float, high: float, test: Test, tolerance: float = 1e-13
+) -> tuple[float, Special] | None:
+    """The zero of `test` in a bracket, unless the change of sign is a jump or a pole."""
+    try:
+        step = root_between(node, test, low, high, tolerance)
+        found = node_at(node, step)
+        ends = max(abs(test(node_at(node, s))) for s in (low, high))
+        if not abs(test(found)) <= max(CRITERIA.true_zero, 10 * tolerance / (high - low)) * ends:
+            return None
+    except ConvergenceError:
+        return None
+    slope: list[tuple[np.ndarray, float]] = []
+
+    def drift(chart: Chart) -> np.ndarray:
+        # One Newton step along the path, with the slope that it has under the model's own values.
+        if not slope:
+            before, after = (node_at(found, s) for s in (-1e-5, 1e-5))
+            slope.append((after.q - before.q, test(after) - test(before)))
+        moved = correct(found.problem.on(chart), found.x, found.tangent)
+        return moved.q - slope[0][0] * test(moved) / slope[0][1]
+
+    return step, Special(kind, found, drift)
+
+
+class Diagram:
+    """The branches found so far."""
+
+    def __init__(self) -> None:
+        self.branches: list[Branch] = []
+
+    def covered(self, kind: str, chart: Chart, points: np.ndarray) -> np.ndarray:
+        """Which `points` of a community lie on a branch of this kind already."""
+        held = np.zeros(len(points), bool)
+        for branch in self.branches:
+            if branch.kind == kind and (branch.chart.present == chart.present).all():
+                held[~held] = branch.holds(points[~held])
+        return held
+
+    @property
+    def specials(self) -> list[tuple[Branch, Special]]:
+        return [(branch, special) for branch in self.branches for special in branch.specials]

@@ -1,0 +1,139 @@
+"""A diagram as the variables of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxeco.continuation.arclength import ConvergenceError, Node
+from jaxeco.continuation.chart import Chart
+from jaxeco.continuation.cycles import cycle_at
+from jaxeco.continuation.diagram import Branch, Diagram, Special
+from jaxeco.continuation.normal_forms import first_lyapunov
+from jaxeco.criteria import CRITERIA
+from jaxeco.evolution.flow import Flow
+from jaxeco.local.stability import spectrum
+
+_MOST_GRADIENTS = 64  # parameters; each costs two Newton solves at every special point
+
+
+def _params(node: Node) -> np.ndarray:
+    return node.problem.chart.params(node.q)[0]
+
+
+def _gradient(special: Special, name: str) -> np.ndarray:
+    """How the point's free parameters move with another, by central differences."""
+    chart = special.node.problem.chart
+    value = float(chart.derivatives.model.params[name])
+    step = 1e-5 * abs(value) or 1e-7
+    try:
+        if special.drift is None:
+            raise ConvergenceError
+        below, above = (special.drift(chart.with_value(name, value + s)) for s in (-step, step))
+    except (ConvergenceError, np.linalg.LinAlgError):
+        return np.full(chart.free, np.nan)
+    return (above - below) / (2 * step) * chart.params(special.node.q)[1]
+
+
+def _distinct(diagram: Diagram, chart: Chart) -> list[tuple[int, Special]]:
+    """Each special point once, with the number of a branch that it lies on, in order."""
+    kept: list[tuple[int, Special, np.ndarray]] = []
+    for number, branch in enumerate(diagram.branches):
+        for special in branch.specials:
+            place = np.append(special.node.q, cycle_at(special.node).mean / chart.scale)
+            if not any(
+                s.kind == special.kind and abs(p - place).max() < CRITERIA.same_point
+                for _, s, p in kept
+            ):
+                kept.append((number, special, place))
+    return [entry[:2] for entry in sorted(kept, key=lambda entry: entry[2].tolist())]
+
+
+def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
+    """The branch's nodes. An end that runs into a branch point on the boundary is put there."""
+    nodes, scale = branch.nodes, branch.chart.scale
+    for end, side in zip(branch.ends, (0, -1), strict=True):
+        last = nodes[side]
+        for special in specials if end == "boundary" else ():
+            gap = np.append(
+                special.node.q - last.q, (cycle_at(special.node).mean - cycle_at(last).mean) / scale
+            )
+            if special.kind == "branch" and abs(gap).max() < CRITERIA.together:
+                nodes[side] = special.node
+    return nodes
+
+
+def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
+    """The variables and the coordinates."""
+    model, branches, n = chart.derivatives.model, diagram.branches, len(chart.scale)
+    numbered = _distinct(diagram, chart)
+    specials = [special for _, special in numbered]
+    paths = [_joined(branch, specials) for branch in branches]
+    nodes = [node for path in paths for node in path]
+    others = [k for k, v in model.params.items() if k not in names and not np.ndim(v)]
+    others = others if len(others) <= _MOST_GRADIENTS else []
+
+    def table(rows: Any, *shape: int) -> np.ndarray:
+        rows = list(rows)
+        return np.reshape(np.array(rows, float), (len(rows), *shape))
+
+    orbits, params = list(map(cycle_at, nodes)), table(map(_params, nodes), len(names))
+    y, blank = table((orbit.mean for orbit in orbits), n), complex(np.nan, np.nan)
+    linear = spectrum(flow, y, tuple(params.T[np.argsort(chart.derivatives.free)]), chart.scale)
+    cyclic = table(orbit.period for orbit in orbits) > 0
+    stable = np.where(cyclic, table(orbit.stable for orbit in orbits) > 0, linear.stable)
+    eigenvalues = np.where(cyclic[:, None], blank, linear.eigenvalues)
+    floquet = np.reshape([[1, *orbit.multipliers] for orbit in orbits], y.shape)
+    floquet = np.where(cyclic[:, None], floquet, blank)
+    points = [cycle_at(special.node) for special in specials]
+    periods = [
+        np.inf if s.kind == "infinite-period" else p.period
+        for s, p in zip(specials, points, strict=True)
+    ]
+    gradients = ([_gradient(special, name) for name in others] for special in specials)
+    l1 = [
+        first_lyapunov(node.problem.chart, node.x) if branch.kind == "hopf" else np.nan
+        for branch, path in zip(branches, paths, strict=True)
+        for node in path
+    ]
+    each, modes = ("node", "state"), ("node", "mode")
+    variables = {
+        "special_kind": ("special", np.array([s.kind for s in specials], str)),
+        "special_params": (
+            ("special", "param"),
+            table((_params(s.node) for s in specials), len(names)),
+        ),
+        "special_state": (("special", "state"), table((point.mean for point in points), n)),
+        "special_l1": ("special", table(s.l1 for s in specials)),
+        "special_period": ("special", table(periods)),
+        "special_branch": ("special", np.array([number for number, _ in numbered], np.int32)),
+        "special_gradient": (
+            ("special", "param", "wrt"),
+            table(gradients, len(others), len(names)).transpose(0, 2, 1),
+        ),
+        "branch_kind": ("branch", np.array([branch.kind for branch in branches], str)),
+        "branch_present": (("branch", "state"), table((b.chart.present for b in branches), n) > 0),
+        "branch_start": ("branch", np.array([branch.ends[0] for branch in branches], str)),
+        "branch_end": ("branch", np.array([branch.ends[1] for branch in branches], str)),
+        "node_branch": (
+            "node",
+            np.repeat(np.arange(len(paths), dtype=np.int32), list(map(len, paths))),
+        ),
+        "node_params": (("node", "param"), params),
+        "node_state": (each, y),
+        "node_min": (each, table((orbit.low for orbit in orbits), n)),
+        "node_max": (each, table((orbit.high for orbit in orbits), n)),
+        "node_period": ("node", table(orbit.period for orbit in orbits)),
+        "node_l1": ("node", table(l1)),
+        "node_stable": ("node", stable),
+        "node_eigenvalue_real": (modes, eigenvalues.real),
+        "node_eigenvalue_imag": (modes, eigenvalues.imag),
+        "node_multiplier_real": (modes, floquet.real),
+        "node_multiplier_imag": (modes, floquet.imag),
+    }
+    coords = {
+        "param": names,
+        "wrt": np.array(others, str),
+        "special": np.arange(len(specials)),
+        "branch": np.arange(len(branches)),
+    }
+    return variables, coords

@@ -1,0 +1,197 @@
+"""The thresholds that decide a verdict. Every result records them, as its attribute `criteria`.
+
+Numbers that only steer a search, and so cost time but cannot change what is accepted, stay beside
+their code. "Of the range" means in units of the orbit's range, with populations as logarithms.
+"""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Criteria:
+    """Each threshold, with its meaning and the reason for its size."""
+
+    # The end of an orbit
+    extinction_steps: int = 256
+    """An extinction within this many smallest steps has happened; no step could come closer."""
+    sublinear_loss: float = 1.00001
+    """Loss per capita must rise by this factor with rarity, or zero is never reached."""
+    blow_up: float = 1e-4
+    """Relative growth in a smallest step that makes a failure `unbounded`, and not `stalled`."""
+    heteroclinic_depth: float = -1e9
+    """A logarithm this low with no verdict is a heteroclinic approach; more steps cannot help."""
+
+    # Equilibria
+    root: float = 1e-7
+    """The relative Newton step and residual of a root. A double root has only half the digits."""
+    vanished: float = 1e-4
+    """A population that Newton's method shrinks by this factor is absent from the root."""
+    same_root: float = 2e-6
+    """Roots this close are one, since a double root is located no more sharply."""
+    same_degenerate_root: float = 1e-4
+    """The same for roots with a singular Jacobian, which may be triple."""
+    singular_condition: float = 1e13
+    """A normal matrix this ill-conditioned is singular: near the limit of float64."""
+    continuum_step: float = 0.01
+    """A root that is still found half this far along the flattest direction is in a continuum."""
+    trace: float = 1e-60
+    """The size of an absent species for derivatives: negligible, yet its cube is a float."""
+    same_jacobian: float = 1e-6
+    """Jacobians from two ways of nearing zero must agree this well, or the point is singular."""
+    same_rate: float = 1e-3
+    """So must two estimates of a rare species' growth rate, or it has no limit."""
+    zero_eigenvalue: float = 1e-7
+    """A real eigenvalue this small beside the fastest rate is zero, as `root` limits it."""
+    zero_real_part: float = 1e-10
+    """The same for a complex pair. Its root is simple, and so is known to nearly all digits."""
+    focus: float = 1e-6
+    """The share of imaginary part that makes a focus. A repeated real pair splits by less."""
+
+    # Attraction to an equilibrium
+    linear_region: float = 0.1
+    """A Lyapunov level set must be this small, relatively, for a few points to speak for it."""
+    contraction: float = 0.5
+    """It must shrink at this share of its linear rate, which leaves a margin between points."""
+    slow_spiral: float = 20.0
+    """Frequency over damping beyond which contraction is judged over a whole turn."""
+    arrival: float = 10.0
+    """Within this many tolerances of a root a member is at it: steps cannot bring it closer."""
+    creep_distance: float = 0.01
+    """How near a non-hyperbolic root a member must be for one power of the distance to lead."""
+    creep_speed: float = 3.0
+    """Its speed may be this many times what the slow direction explains, and no more."""
+    creep_flatness: float = 1e-4
+    """The root's eigenvalue may be positive by this share of the member's, through rounding."""
+    at_rest: float = 1e-6
+    """An orbit of smaller relative range is not moving: ten times the error of a step."""
+
+    # Dying out
+    rare: float = 7.0
+    """A species this many e-folds below its largest size may be dying out: about a thousandth."""
+    falling: float = 0.3
+    """Its peak must also have fallen by so many e-folds since the last window, unlike a cycle's."""
+    steady_fall: float = 0.25
+    """Far rarer, it must fall at the same rate within this share. Past a saddle it does not."""
+
+    # Cycles
+    near_return: float = 0.1
+    """A return this near, of the range, is shot at, and its cycle may lie this far off."""
+    exact_return: float = 2e-3
+    """A return this near is as good as exact, since that is the error of interpolation."""
+    same_return: tuple[float, float] = (1e-2, 1e-5)
+    """An earlier return this near suggests a shorter period: if interpolated, and if exact."""
+    closed: float = 1e-9
+    """The gap, of the range, of a closed orbit. A spiral that loses less in a turn is neutral."""
+    polished: float = 1e-6
+    """Its last Newton step must be this small too, or a multiplier near 1 hides a larger error."""
+    collapsed: float = 0.5
+    """A closed orbit of a flow with less than this share of the range is an equilibrium."""
+    linear_reach: float = 0.25
+    """The first Newton step must be right within this share, so that the member is captured."""
+    neutral_multiplier: float = 1e-6
+    """By shooting, a multiplier this near the unit circle is on it; it is known no better."""
+    stable_multiplier: float = 1e-9
+    """By collocation, multipliers this far inside the unit circle make a cycle stable."""
+    faintest_multiplier: float = 1e-9
+    """The least contraction that one integration resolves beside a neutral direction."""
+    on_cycle: float = 1e-5
+    """A member that stays this near an unstable cycle is held by an invariant subspace."""
+    same_range: float = 0.01
+    """Its window's range must then be the cycle's, within this share."""
+    same_cycle: float = 1e-4
+    """A cycle of shorter period this near is the same one, gone round fewer times."""
+
+    # Chaos and tori
+    long_window: int = 5000
+    """Steps in a window that may show chaos or a torus: some hundreds of turns."""
+    stretched: float = 30.0
+    """After so many e-folds of growth, even a rounding error would have shown."""
+    steady_range: float = 0.3
+    """The range may move this much between windows. Towards a heteroclinic cycle it grows."""
+    steady_exponent: float = 0.5
+    """The exponent may change by this share between windows, as finite-time estimates do."""
+    same_mean: float = 2e-5
+    """Weighted means this close, of the range, repeat. They converge fast only without chaos."""
+    kick: float = 0.01
+    """The displacement, of the range, from which an orbit must return to a torus."""
+    kept_mean: float = 0.02
+    """On a continuum a kicked orbit's means drift by under this share of the kick's effect."""
+    level_growth: tuple[float, float] = (2.0, 8.0)
+    """E-folds that a transverse perturbation may gain or lose on a torus: lately, and in all."""
+    torus_core: float = 0.3
+    """An attracting cycle this near, of the range, makes a thin torus a slow spiral."""
+    sliding_multiplier: float = 0.1
+    """A close return on a torus has a multiplier this near 1. After period doublings none is."""
+
+    # The identity of attractors
+    same_equilibrium: tuple[float, float] = (1e-7, 1e-3)
+    """Equilibria this close are one attractor: if hyperbolic, and if not, when roots are rough."""
+    same_period: float = 1e-5
+    """Cycles must agree this well in period, with a wide margin over the error of 1e-9."""
+    same_extent: float = 1e-3
+    """And this well in their extremes, which are interpolated to about 1e-5."""
+    same_cloud: float = 2.0
+    """Their orbits must come within this many gaps between sampled points, unlike mirror images."""
+    carried: float = 0.15
+    """The most that a mean may move in a small step of the parameters. More is a jump."""
+    trap_margin: float = 0.9
+    """The share of a checked ellipsoid that is trusted, since only some points were checked."""
+    trap_approach: float = 0.25
+    """Every trial start in a tube must close in to this share of its distance."""
+    trap_visits: int = 3
+    """Visits in a row to the tube of a torus or of chaos, which an orbit may only be crossing."""
+
+    # Resilience
+    shock_margin: float = 1e-4
+    """A shock is checked this share to either side: the precision of the search in ten species."""
+    no_shock: float = 1e-9
+    """A shock this small a share of a state's size is none, being below the error of a step."""
+
+    # Bifurcations
+    test_noise: tuple[float, float, float] = (1e-10, 1e-12, 1e-13)
+    """Rounding in the tests for a fold, a real part and an invasion rate. Less has no sign."""
+    multiplier_noise: float = 1e-8
+    """The same for the tests on multipliers, which the mesh limits."""
+    readable_multiplier: float = 1e9
+    """Beside a larger multiplier the others are lost to rounding, and no point is sought."""
+    true_zero: float = 1e-3
+    """A test must fall to this share of its size at the ends, or its change of sign is a pole."""
+    together: float = 1e-4
+    """Two tests with zeros this close have found one point, since a crossing is ill-conditioned."""
+    same_point: float = 1e-6
+    """Points of one kind this close are one: a hundred times the error of locating them."""
+    hopf_frequency: float = 1e-7
+    """A pair with a smaller imaginary part beside the fastest rate may be real."""
+    second_null: float = 1e-6
+    """A second singular value this small beside the fastest rate is zero too, as by symmetry."""
+    neutral_invasion: float = 1e-8
+    """An invasion rate this small beside the fastest rate is the one that a branch point annuls."""
+    imperfection: float = 1e-9
+    """Branches whose unfolding parameter is larger do not cross: above the error of Newton."""
+    unit_modulus: float = 1e-4
+    """A complex pair this near the unit circle makes a torus point; a real pair does not."""
+    halted_parameter: float = 1e-7
+    """A branch far out, whose parameter moves this slowly, has reached a face or infinity."""
+    halted_family: tuple[float, float] = (1e-6, 1e-4)
+    """The parameter's way left to an infinite period: if the family could go on, and if not."""
+    lingering: tuple[float, float] = (1e-5, 1e-3)
+    """The slowest over the fastest speed on such a cycle, likewise. A canard does not linger."""
+
+    # Optimal control and fitting
+    feasible: float = 1e-5
+    """The violation of a limit that is aimed for, in units of its level."""
+    resolved_cost: float = 2e-6
+    """The most that halving the step may change a cost, over its scale: below the tolerance."""
+    passing: float = 10.0
+    """A policy has converged within this many times each aim, since the check is independent."""
+    same_cost: float = 1e-3
+    """Costs that differ by more, over their scale, are other optima: a hundred tolerances."""
+    fit_gain: tuple[float, float] = (1e-11, 1e-6)
+    """The share of the sum of squares left to gain at convergence; and once no step gains it."""
+    confounded: float = 1e-6
+    """A singular value of the scaled Jacobian this small is zero within integration error."""
+    inflation: float = 300.0
+    """An error that collinearity inflates by more than this is of an unidentifiable value."""
+
+
+CRITERIA = Criteria()

@@ -1,1 +1,0 @@
-"""Long-run behaviour: attractors, scans and basins."""

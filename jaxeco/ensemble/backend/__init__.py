@@ -1,0 +1,1 @@
+"""The machine: blocks, devices, threads, memory and compilation."""

@@ -1,0 +1,154 @@
+"""What analyses know of a system's motion. None of them asks which kind of system it is."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.members import Members, put, take
+from jaxeco.ensemble.outputs import run_through
+from jaxeco.evolution.statistics import Observation
+from jaxeco.integrate.field import VectorField
+from jaxeco.integrate.status import Status
+from jaxeco.system import System
+from jaxeco.system.schedule import Series
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolution(abc.ABC):
+    """A dynamical system on an engine. Members lie along the last axis of every array."""
+
+    engine: Engine
+    transient: System | None = None
+    """The whole system, if it has events that do not recur. Members pass those first."""
+
+    continuous: ClassVar[bool]
+    """Whether time is continuous, so that an orbit is a curve, and not a sequence of points."""
+    chaotic_dimension: ClassVar[int]
+    """The fewest states in which orbits can wander, or pass each other."""
+    settings: ClassVar[Mapping[str, Any]] = {}
+    variables: ClassVar[Mapping[str, Callable[[Any, Members], np.ndarray]]] = {}
+    """What a result records: once, and for each member of a scan."""
+    phase: ClassVar[str] = ""
+    """When the states are looked at, in words, if not at all times."""
+
+    @property
+    def populations(self) -> np.ndarray:
+        """`(state,)`: which cannot be negative."""
+        return self.engine.system.populations
+
+    def with_engine(self, **changes: Any) -> Self:
+        """The same, with some settings of its engine changed."""
+        return dataclasses.replace(self, engine=dataclasses.replace(self.engine, **changes))
+
+    def tightened(self, rtol: float, atol: float | None = None) -> Self:
+        """The same, with at most these errors in a step. By default `atol` is `rtol / 100`."""
+        old, atol = self.engine.tolerances, atol or rtol / 100
+        return self.with_engine(
+            tolerances=old._replace(rtol=min(old.rtol, rtol), atol=min(old.atol, atol))
+        )
+
+    @property
+    def uncounted(self) -> Self:
+        """The same, for side work that is no part of the job's progress."""
+        return self.with_engine(job=self.engine.job.uncounted())
+
+    def series(self, system: System, members: Members) -> list[Series]:
+        """The members' own times of the events of `system`."""
+        params = VectorField.of_block(self.engine.config, self.engine.params, members.varied).params
+        return system.schedule.series(dict(zip(system.param_names, params, strict=True)))
+
+    def start(self, y0: np.ndarray, varied: tuple[np.ndarray, ...], max_steps: int) -> Members:
+        """Members from `y0 (state, member)` at t = 0, taken past the initial transient."""
+        members = Members.starting(0.0, y0.copy(), varied)
+        if self.transient is not None:
+            last, period = np.zeros(members.size), self.time_step(members)
+            for firsts, every, endless in self.series(self.transient, members):
+                for first in () if endless else firsts:
+                    last = np.maximum(last, np.asarray(first) - (0 if every is None else every))
+            ends = np.where(np.isnan(period), last, period * np.ceil(last / period))
+            if ends.any():
+                run_until(self.engine.for_system(self.transient), members, ends, max_steps)
+        return members
+
+    @abc.abstractmethod
+    def time_step(self, members: Members) -> np.ndarray:
+        """`(member,)`: the time from one point of an orbit to the next; NaN if there is none."""
+
+    @abc.abstractmethod
+    def advance(self, members: Members, steps: int, max_steps: int) -> None:
+        """Move `members` on in place by about that many steps, as in discarding a transient."""
+
+    @abc.abstractmethod
+    def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
+        """Move `members` on in place for `duration`, or at most `steps`, and report their orbits.
+
+        The options are those of `observe_orbits`.
+        """
+
+    @abc.abstractmethod
+    def window(self, pace: np.ndarray, steps: int, left: np.ndarray) -> tuple[Any, Any]:
+        """A duration of about so many `steps` at each member's `pace`, its time per step or NaN;
+        and how many of the steps that are `left` it may take."""
+
+    def allowance(self, members: Members, duration: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The steps to allow for a `duration` that should take about `steps`."""
+        return steps
+
+    @abc.abstractmethod
+    def range_floor(self, largest: np.ndarray) -> Any:
+        """The least relative range to measure a state by, beside the `largest` of any state."""
+
+    @abc.abstractmethod
+    def neutral_directions(self, velocity: np.ndarray) -> np.ndarray:
+        """`(member, state, direction)`: unit vectors along orbits with `velocity (state, member)`.
+
+        Each has a trivial Floquet multiplier of 1. A flow has one, and a map none.
+        """
+
+    @abc.abstractmethod
+    def sample_times(self, like: Members, duration: float, periodic: bool) -> np.ndarray:
+        """Times whose states outline one member's attractor, which it covers in `duration`."""
+
+    @abc.abstractmethod
+    def time_to_move(self, members: Members, length: Callable[[np.ndarray], np.ndarray]) -> float:
+        """A time in which typical members move by 1, where `length` measures `(state, member)`."""
+
+    @abc.abstractmethod
+    def orbit_diagram(
+        self, orbits: Members, duration: np.ndarray, ends: np.ndarray, count: int, max_steps: int
+    ) -> np.ndarray:
+        """`(state, count, member)`: what an orbit diagram shows of members on their attractors,
+        which they cover in `duration`. `ends (2, state, member)` is each state's range."""
+
+    def monodromy(
+        self, orbits: Members, duration: np.ndarray, steps: Any, weight: np.ndarray, **options: Any
+    ) -> tuple[Observation, np.ndarray]:
+        """The linearisation `(member, state, state)` of moving on for `duration (member,)`.
+
+        It acts on points multiplied by `weight (state, member)`. Each column takes a lane.
+        """
+        n, size = weight.shape
+        given = (orbits, duration, steps + np.zeros(size, int), weight, options)
+        orbits, duration, steps, weight, options = take(given, np.repeat(np.arange(size), n))
+        seeds = np.tile(np.eye(n), size) / np.where(weight > 0, weight, np.inf)
+        found = self.observe(orbits, duration, steps, weight=weight, tangent=seeds, **options)
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = weight * found.tangent * np.exp(found.growth)
+        whole = (found.intact & found.statistics.arrived).reshape(size, n).all(1)
+        first = take(found, np.arange(size) * n)._replace(intact=whole)
+        return first, columns.reshape(n, size, n).transpose(1, 0, 2)
+
+
+def run_until(engine: Engine, members: Members, ends: np.ndarray, max_steps: Any) -> None:
+    """Take each member to its own end and restart its clock; out of steps, it is `undecided`."""
+    for end in np.unique(ends):
+        index: Any = slice(None) if (ends == end).all() else ends == end
+        some = members if isinstance(index, slice) else take(members, index)
+        late = run_through(engine, some, np.array([end]), max_steps) == 0
+        some.state.status[late & (some.state.status == Status.OK)] = Status.UNDECIDED
+        put(members, index, some)
+    members.state.t[:] = 0

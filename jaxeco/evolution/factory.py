@@ -1,0 +1,69 @@
+"""Which `Evolution` a model has. This is the one place that asks what kind of model it is."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
+from jaxeco.ensemble.grid import Grid
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.stroboscopic import StroboscopicMap
+
+
+@contextlib.contextmanager
+def _endless(title: str, grid: Grid, options: RunOptions) -> Iterator[Engine]:
+    """An engine with no end time. Verdicts are reached in float64, whatever it steps in."""
+    dtype = check_dtype(options.dtype)
+    rtol = 1e-7 if options.rtol is None and dtype == np.float64 else options.rtol
+    options = options._replace(rtol=rtol, dtype=dtype)
+    with jax.enable_x64(True), Engine.open(title, grid, options, (0.0, math.inf)) as engine:
+        yield engine.for_system(grid.system.in_the_long_run())
+
+
+def _has_transient(grid: Grid) -> bool:
+    """Whether some pulse is single, or may begin later than its first interval."""
+    schedule = grid.system.schedule
+    varies = not schedule.parameters.isdisjoint(grid.names)
+    return any(
+        pulse.at or (pulse.first is not None and (varies or series.firsts[0] > series.every))
+        for pulse, series in zip(schedule.pulses, schedule.series(grid.model.params), strict=False)
+    )
+
+
+@contextlib.contextmanager
+def open_evolution(title: str, grid: Grid, options: RunOptions) -> Iterator[Evolution]:
+    """What is left of a model in the long run, for the question `title`."""
+    with _endless(title, grid, options) as engine:
+        if engine.system.uses_time and grid.system.schedule.period is None:
+            raise ValueError(
+                f"The equations or pulses depend on t but the model declares no period, so {title} "
+                "cannot tell its long run. If the forcing repeats, give `period=` (--period); "
+                "otherwise use simulate."
+            )
+        transient = grid.system if _has_transient(grid) else None
+        if engine.system.schedule:
+            (stroboscopic := StroboscopicMap(engine, transient)).check(grid)
+            yield stroboscopic
+        else:
+            yield Flow(engine, transient)
+
+
+@contextlib.contextmanager
+def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Flow]:
+    """For a question that only an autonomous model has an answer to."""
+    with _endless(title, grid, options) as engine:
+        if grid.system.schedule.pulses:
+            raise ValueError(
+                f"{title} needs a model without pulses. For the attractors of this one use scan "
+                "or basins; for the flow between its pulses, model.with_forcing(pulses=[])."
+            )
+        if grid.system.uses_time:
+            raise ValueError(
+                f"{title} needs a model that does not depend on t. Use simulate for this one, or "
+                "scan and basins if it declares its `period`, or replace the forcing by a constant."
+            )
+        yield Flow(engine)

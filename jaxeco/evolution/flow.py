@@ -1,0 +1,143 @@
+"""The flow of an autonomous differential equation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxeco._linalg import with_jacobian
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import Members, put, take
+from jaxeco.ensemble.outputs import run_through
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.coordinates import present_in, to_point, to_state
+from jaxeco.evolution.statistics import Observation, OrbitObserver, Statistics, observe_orbits
+from jaxeco.integrate.driver import Step
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.state import SolverState, Tier
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.steppers.hermite import Hermite
+from jaxeco.system import scales
+
+
+class _PoincareSection(NamedTuple):
+    """The plane through the anchor across `normal (state, member)`, crossed in one direction."""
+
+    normal: Any
+
+    def stop(self, observer: OrbitObserver, state: SolverState) -> Array:
+        return observer.start + observer.duration
+
+    def visited(self, field: VectorField, ends: Any, points: Any) -> list[Array]:
+        return points[1:]
+
+    def update(
+        self,
+        observer: OrbitObserver,
+        field: VectorField,
+        record: Statistics,
+        before: SolverState,
+        step: Step,
+        path: Hermite,
+    ) -> tuple[SolverState, Statistics]:
+        h, offset = step.state.t - before.t, path._replace(a=path.a - observer.anchor)
+        side = Hermite(*(sum(self.normal * x, jnp.zeros_like(h)) for x in offset))
+        crossed, s = (side.a < 0) & (sum(side) >= 0) & (before.t > observer.start), side.zero()
+        return step.state, observer.returned(record, crossed, before.t + s * h, path.at(s))
+
+
+def _linear_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+    return with_jacobian(VectorField.of_block(config, params, block[1]).autonomous, block[0]), None
+
+
+def _rates_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+    return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),), None
+
+
+class Flow(Evolution):
+    """Its equilibria are the roots of `residual`, which can be found without integrating."""
+
+    continuous, chaotic_dimension = True, 3  # by Poincare and Bendixson's theorem
+
+    def residual(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The rates `(member, state)` at `y (member, state)`."""
+        # For a few states, a second kernel would cost more than it saves.
+        kernel = _linear_kernel if y.shape[1] <= 4 else _rates_kernel
+        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T.copy()
+
+    def linearise(
+        self, y: np.ndarray, varied: tuple[np.ndarray, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual, and its Jacobians `(member, state, state)` by automatic differentiation."""
+        f, jacobian = self.engine.evaluate(_linear_kernel, (y.T, varied), self.engine.params)
+        return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
+
+    def time_step(self, members: Members) -> np.ndarray:
+        return np.full(members.size, np.nan)
+
+    def advance(self, members: Members, steps: int, max_steps: int) -> None:
+        state, far = members.state, 1e200 if self.engine.dtype == np.float64 else 1e30
+        goal = state.steps + steps
+        if (n := len(state.u)) > 8:  # an implicit step is then worth many others
+            goal = np.where(members.tier == Tier.STIFF, state.steps + -(-4 * steps // n), goal)
+        run_through(self.engine, members, np.array([far]), np.minimum(goal, max_steps))
+        # The model is autonomous, so the clock can restart: at rest, where steps grow without
+        # limit, and after a wait so long that the time could not resolve what came next.
+        restart = state.t > 0.99 * far
+        if state.status.any():
+            late = np.isin(state.status, (Status.STALLED, Status.UNBOUNDED)) & (state.t > 1e6)
+            late &= abs(state.y).max(0) < 1e99
+            state.status[late], restart = Status.OK, restart | late
+        if restart.any():
+            state.t[restart] = state.h[restart] = 0
+            state.steps[restart] += 1
+
+    def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
+        """Returns are counted across `velocity (state, member)`, which is that at the start."""
+        absent = ~present_in(members.state, self.populations)
+        normal = options.get("weight", 0.0) ** 2 * options.pop("velocity", 0.0)
+        section = _PoincareSection(normal + np.zeros(absent.shape))
+        found = observe_orbits(self.engine, members, duration, steps, section, **options)
+        found.statistics.high[absent] = -np.inf
+        return found
+
+    def window(self, pace: np.ndarray, steps: int, left: np.ndarray) -> tuple[Any, Any]:
+        duration = np.minimum(np.where(pace > 0, pace * steps, np.inf), 1e150)
+        return duration, np.minimum(np.where(pace > 0, 2 * steps, steps), left)
+
+    def range_floor(self, largest: np.ndarray) -> Any:
+        return 1e-3 * largest + 1e-9
+
+    def neutral_directions(self, velocity: np.ndarray) -> np.ndarray:
+        return (velocity / np.linalg.norm(velocity, axis=0)).T[..., None]
+
+    def sample_times(self, like: Members, duration: float, periodic: bool) -> np.ndarray:
+        return np.linspace(0, duration, 4097) if periodic else np.linspace(0, 4 * duration, 32769)
+
+    def time_to_move(self, members: Members, length: Callable[[np.ndarray], np.ndarray]) -> float:
+        return scales.time_to_move(1, length(self.residual(members.state.y.T, members.varied).T))
+
+    def orbit_diagram(
+        self, orbits: Members, duration: np.ndarray, ends: np.ndarray, count: int, max_steps: int
+    ) -> np.ndarray:
+        """The local maxima. A constant state has just one."""
+        populations, (low, high) = self.populations, ends
+        peaks = np.full((len(populations), count, orbits.size), np.nan)
+        with np.errstate(invalid="ignore"):
+            extent = to_point(high, populations) - to_point(low, populations)
+        varies = extent > CRITERIA.at_rest / 10 * np.where(populations[:, None], 1, abs(high))
+        peaks[:, 0], seen = np.where(varies, np.nan, high), np.where(varies, 0, count)
+        going = np.flatnonzero(varies.any(0))
+        while len(going):
+            some, wanted = take(orbits, going), seen[:, going] < count
+            left, steps = 1.001 * duration[going] - some.state.t, max_steps - some.state.steps
+            found = self.observe(some, left, steps, weight=wanted, stop_at_peak=True).statistics
+            put(orbits, going, some)
+            states, which = np.nonzero(peaked := ~np.isnan(found.peak))
+            places = states, seen[states, going[which]], going[which]
+            peaks[places] = to_state(found.peak, populations)[states, which]
+            seen[states, going[which]] += 1
+            going = going[peaked.any(0) & ~found.arrived & (seen[:, going] < count).any(0)]
+        return peaks

@@ -1,0 +1,248 @@
+"""The observer of long runs: extrema, means, returns to a section, and Benettin's growth rate.
+
+It keeps only a few numbers for each member. Arrays are `(member,)` or `(state, member)`, and
+states are points, as `coordinates` defines them.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.members import Members, put, take
+from jaxeco.evolution.coordinates import point_of, present_in
+from jaxeco.integrate.driver import Driver, Step
+from jaxeco.integrate.field import Configuration, VectorField, absent_in, largest, where
+from jaxeco.integrate.state import SolverState, Tier
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.steppers.hermite import Hermite, integral
+from jaxeco.integrate.steppers.tiers import stepper_of
+from jaxeco.system import scales
+from jaxeco.system.tracing import elementary
+
+_RESCALE_EVERY = 256  # steps; the tangent cannot overflow in fewer
+
+
+class Statistics(NamedTuple):
+    """What an orbit did."""
+
+    velocity: Any
+    """Of its last point."""
+    low: Any
+    high: Any
+    peak: Any
+    """Each state's latest local maximum, or NaN."""
+    total: Any
+    """The integral of the state itself, not of its logarithm."""
+    moments: Any
+    """Smoothly weighted means of the offset from the anchor and, beneath, of its square."""
+    best_time: Any
+    best_gap: Any
+    """A return to the anchor that no later one has bettered fourfold."""
+    first_time: Any
+    """The first return within `near`."""
+    arrived: Any
+
+
+class Observation(NamedTuple):
+    """The result of `observe_orbits`."""
+
+    statistics: Statistics
+    point: np.ndarray
+    elapsed: np.ndarray
+    tangent: np.ndarray
+    """The perturbation of the last point, divided by `exp(growth)`."""
+    growth: np.ndarray
+    intact: np.ndarray
+    """The member neither failed, nor gained or lost a species."""
+
+
+class Section(Protocol):
+    """Where an orbit's returns are counted. It is a pytree, with members along the last axis."""
+
+    def stop(self, observer: "OrbitObserver", state: SolverState) -> Array:
+        """The next time that a step must land on."""
+
+    def visited(self, field: VectorField, ends: Sequence[SolverState], points: Any) -> list[Array]:
+        """Which of a step's `points` count for the range: its start, its end, and its extreme."""
+
+    def update(
+        self,
+        observer: "OrbitObserver",
+        field: VectorField,
+        record: Statistics,
+        before: SolverState,
+        step: Step,
+        path: Hermite,
+    ) -> tuple[SolverState, Statistics]:
+        """Count any return within a step, whose points lie along `path`."""
+
+
+def point_and_velocity(field: VectorField, state: SolverState, slope: Array) -> list[Array]:
+    """In a kernel. An absent population has zero for both."""
+    plain = field.populations & ~state.logged & (state.u > 0)
+    size = jnp.where(plain, state.u, 1)
+    velocity = jnp.where(absent_in(field, state), 0, slope[: len(size)] / size)
+    point = jnp.where(plain, elementary.log(size), state.u)
+    return jnp.split(jnp.concatenate([point, velocity]), 2)  # so that XLA forms them only once
+
+
+class OrbitObserver(NamedTuple):
+    """An `Observer` whose record is `Statistics`."""
+
+    start: Any
+    duration: Any
+    anchor: Any
+    """Where the orbit starts. Returns are measured from here."""
+    weight: Any
+    """The inverse of each state's range, or zero to ignore that state."""
+    near: Any
+    stop_at_peak: Any
+    section: Section
+
+    def waiting(self, record: Statistics) -> Any:
+        """In NumPy or JAX."""
+        peaked = functools.reduce(operator.or_, list(record.peak == record.peak))
+        return ~record.arrived & ~(self.stop_at_peak & peaked)
+
+    def stop(self, state: SolverState) -> Array:
+        return self.section.stop(self, state)
+
+    def update(
+        self, field: VectorField, record: Statistics, before: SolverState, step: Step
+    ) -> tuple[SolverState, Statistics]:
+        # The end slope is in the coordinates of the start, whatever the step's events changed.
+        end, h = before._replace(t=step.state.t, u=step.end), step.state.t - before.t
+        x0, v0 = point_and_velocity(field, before, step.start_slope)
+        x1, v1 = point_and_velocity(field, end, step.slope)
+        path, turns = stepper_of(field).interpolate(h, x0, x1, v0, v1), (v0 * v1 <= 0) & (v0 != 0)
+        extreme = jnp.where(turns, path.at(path.turning_point()), x1)
+        y0, y1 = before.y, end.y
+        f0, f1 = (v * jnp.where(field.populations, y, 1) for v, y in ((v0, y0), (v1, y1)))
+        (m0, d0), (m1, d1) = self._weighted(before.t, x0, v0), self._weighted(end.t, x1, v1)
+        visited = self.section.visited(field, (before, end), (x0, x1, extreme))
+        new: Any = record._replace(
+            velocity=v1,
+            low=functools.reduce(jnp.minimum, visited, record.low),
+            high=functools.reduce(jnp.maximum, visited, record.high),
+            peak=jnp.where(turns & (v0 > 0) & (self.weight > 0), extreme, record.peak),
+            total=record.total + integral(h, y0, y1, f0, f1),
+            moments=record.moments + integral(h, m0, m1, d0, d1),
+            arrived=step.arrived,
+        )
+        state, new = self.section.update(self, field, new, before, step, path)
+        return state, where(step.accepted, new, record)
+
+    def _weighted(self, t: Array, x: Array, velocity: Array) -> tuple[Array, Array]:
+        """The integrand of a weighted Birkhoff average, and its derivative. A weight that vanishes
+        smoothly at both ends makes it converge fast on a torus; chaos gains nothing."""
+        s = (t - self.start) / self.duration
+        bump, offset = s * (1 - s), x - self.anchor
+        weight = 630 * bump**4 / self.duration
+        change = 2520 * bump**3 * (1 - 2 * s) / self.duration**2
+        value = jnp.concatenate([offset, offset**2])
+        slope = jnp.concatenate([velocity, 2 * offset * velocity])
+        return weight * value, change * value + weight * slope
+
+    def returned(self, record: Statistics, crossed: Array, t: Array, point: Array) -> Statistics:
+        """The record after the members that `crossed` the section did so at `t` and `point`."""
+        gap, time = largest(abs(self.weight * (point - self.anchor))), t - self.start
+        better = crossed & (gap < record.best_gap / 4) & (record.best_gap > CRITERIA.exact_return)
+        first = crossed & (gap < self.near) & jnp.isnan(record.first_time)
+        return record._replace(
+            best_time=jnp.where(better, time, record.best_time),
+            best_gap=jnp.where(better, gap, record.best_gap),
+            first_time=jnp.where(first, time, record.first_time),
+        )
+
+
+def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
+    (state, varied, (observer, record, step_limit)), (params, tolerances, _) = block, shared
+    driver = Driver(VectorField.of_block(config, params, varied), tolerances)
+    state, _, record = driver.advance(*driver.init(state), observer, record, step_limit)
+    return (state, record), None
+
+
+def _tangent_unit(state: SolverState, populations: np.ndarray) -> np.ndarray:
+    """How far `u` moves for a unit move of the point."""
+    return np.where(populations[:, None] & ~state.logged & (state.u > 0), state.u, 1.0)
+
+
+@dataclasses.dataclass
+class _Recording:
+    """Between calls it rescales the tangent, as Benettin, Galgani, Giorgilli and Strelcyn do."""
+
+    observer: OrbitObserver
+    record: Statistics
+    growth: np.ndarray
+    interval: int = _RESCALE_EVERY
+
+    def waiting(self) -> np.ndarray:
+        return self.observer.waiting(self.record)
+
+    def call(
+        self, engine: Engine, tier: Tier, some: Members, index: Any, pause: np.ndarray
+    ) -> SolverState:
+        observer, record = take((self.observer, self.record), index)
+        (moved, record), _ = engine.call(_kernel, tier, some, (observer, record, pause))
+        put(self.record, index, record)
+        unit = _tangent_unit(moved, engine.system.populations)
+        length = abs(scales.or_one(observer.weight) * moved.tangent / unit).max(0)
+        length = np.where((length > 0) & np.isfinite(length), length, 1)
+        self.growth[index] += np.log(length)
+        return moved._replace(tangent=moved.tangent / length)
+
+
+def observe_orbits(
+    engine: Engine,
+    members: Members,
+    duration: Any,
+    steps: Any,
+    section: Section,
+    *,
+    weight: Any = 0.0,
+    tangent: Any = 0.0,
+    near: Any = 0.0,
+    stop_at_peak: bool = False,
+) -> Observation:
+    """Advance `members` in place for `duration`, or at most `steps`.
+
+    `weight` is the inverse of each state's range; zeros switch off the search for returns.
+    `tangent` is a perturbation of the starting point.
+    """
+    layout = engine.layout.lighter(32 if engine.system.size <= 16 else 8, 4)
+    engine = dataclasses.replace(engine, dtype=np.dtype(float), layout=layout)
+    populations, state = engine.system.populations, members.state
+    present, point = present_in(state, populations), point_of(state, populations)
+    row, zeros = np.ones(members.size), np.zeros(point.shape)
+    observer = OrbitObserver(
+        start=state.t.copy(),
+        duration=duration * row,
+        anchor=np.where(present, point, 0),
+        weight=weight + zeros,
+        near=near * row,
+        stop_at_peak=row * stop_at_peak > 0,
+        section=section,
+    )
+    record = Statistics(
+        *(zeros.copy(), point, point.copy(), zeros + np.nan, zeros.copy()),
+        *(np.vstack([zeros, zeros]), row * np.nan, row * np.inf, row * np.nan, row < 0),
+    )
+    state = state._replace(tangent=present * tangent * _tangent_unit(state, populations))
+    recording = _Recording(observer, record, 0 * row)
+    engine.drive(members._replace(state=state), recording, state.steps + steps)
+    return Observation(
+        statistics=record,
+        point=point_of(state, populations),
+        elapsed=state.t - observer.start,
+        tangent=state.tangent / _tangent_unit(state, populations),
+        growth=recording.growth,
+        intact=(state.status == Status.OK) & (present_in(state, populations) == present).all(0),
+    )

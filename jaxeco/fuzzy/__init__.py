@@ -1,0 +1,1 @@
+"""Takagi-Sugeno fuzzy models, and certificates for impulsive control."""

@@ -1,0 +1,204 @@
+"""`fit`: parameters and starts from a table of counts, by least squares."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxeco._messages import listed, unknown
+from jaxeco.ensemble.grid import require_concrete
+from jaxeco.ensemble.results import make_result
+from jaxeco.ensemble.simulate import simulate
+from jaxeco.inference.least_squares import levenberg_marquardt, uncertainty
+from jaxeco.inference.sensitivity import check_names, variations
+from jaxeco.integrate.state import Tolerances
+from jaxeco.io.tables.columns import read_counts
+from jaxeco.system import Model, check_count, system_of
+
+_ITERATIONS = 200
+_CURVE_POINTS = 301
+
+
+def _limits(model: Model, names: list[str], guess: np.ndarray, bounds: Any) -> np.ndarray:
+    """`(2, free)`. With no bounds given, a population or a positive parameter stays positive."""
+    positive = [
+        system_of(model).is_population(k) or (k in model.params and v > 0)
+        for k, v in zip(names, guess, strict=True)
+    ]
+    limits = np.array([np.where(positive, 0, -np.inf), np.full(len(names), np.inf)])
+    for name, pair in (bounds or {}).items():
+        if name not in names:
+            raise ValueError("In `bounds`: " + unknown("free name", name, names))
+        if np.shape(pair) != (2,) or not pair[0] < pair[1]:
+            raise ValueError(f"The bounds of {name} must be (low, high), with low below high.")
+        i = names.index(name)
+        limits[:, i] = max(pair[0], 0) if system_of(model).is_population(name) else pair[0], pair[1]
+    return limits
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: Iterable[str],
+    *,
+    scale: str = "log",
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    restarts: int = 12,
+    time: str | None = None,
+    time_unit: str | None = None,
+    t_start: float | None = None,
+    seed: int = 0,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 20_000,
+) -> xr.Dataset:
+    """Estimate the parameters and starts named in `free`, starting from the model's values.
+
+    Args:
+        data: A CSV, TSV or xlsx file, a pandas or xarray object, or a mapping of columns. It has a
+            column of times and one for each observed state; cells may be missing.
+        scale: "log" or "linear": what the residuals are differences of.
+        bounds: `(low, high)` for some names. Otherwise what starts positive stays positive.
+        restarts: How many starting guesses run together. The first is the model's own.
+        time: The column of times, if its name does not show it.
+        time_unit: If the times are dates, the model's unit of time: "days", "years" and so on.
+        t_start: The time at which the starts apply. By default, the first in the data.
+
+    Returns:
+        `estimate`, `std_error`, `identifiable`, `at_bound (free)`; `correlation`;
+        `sum_of_squares`; `converged`; `observed`, `trajectory` and `residual (time, state)`.
+    """
+    require_concrete(model)
+    names, restarts = check_names(model, "free", free), check_count("restarts", restarts)
+    if scale not in ("log", "linear"):
+        raise ValueError(unknown("scale", scale, ("log", "linear")))
+    times, counts, place, time_unit, remarks = read_counts(data, model.state_names, time, time_unit)
+    seen, start = ~np.isnan(counts), times[0] if t_start is None else float(t_start)
+    if not start <= times[0]:
+        raise ValueError(f"t_start ({start:g}) must not be after the first time ({times[0]:g}).")
+    if scale == "log" and len(bad := np.argwhere(counts <= 0)):
+        row, column = bad[0]
+        raise ValueError(
+            f"{place(row)}: {model.state_names[column]} is {counts[row, column]:g} at time "
+            f"{times[row]:g}, and a zero or negative count has no logarithm. "
+            'Use scale="linear" (--scale linear), or empty such cells.'
+        )
+    if seen.sum() < len(names):
+        raise ValueError(f"{seen.sum()} observations cannot fix {len(names)} values. Free fewer.")
+    tolerances = Tolerances.checked(
+        1e-9 if rtol is None else rtol, atol, start, times[-1], np.float64
+    )
+    settings = {
+        "rtol": float(tolerances.rtol),
+        "atol": float(tolerances.atol),
+        "max_steps": check_count("max_steps", max_steps),
+    }
+    guess = np.array([{**model.params, **model.states}[name] for name in names])
+    limits = _limits(model, names, guess, bounds)
+    guess = guess.clip(*limits)
+    logs, unit = (limits[0] >= 0) & (guess > 0), np.where(guess == 0, 1, abs(guess))
+    smooth = np.linspace(start, times[-1], _CURVE_POINTS)
+
+    def values_at(x: np.ndarray) -> np.ndarray:
+        return (unit * np.where(logs, np.exp(x), x)).clip(*limits)
+
+    def coordinates(values: np.ndarray) -> np.ndarray:
+        return np.where(logs, np.log(values / unit), values / unit)
+
+    def run(x: np.ndarray, ts: np.ndarray) -> Any:
+        return variations(
+            model, names, values_at(x), np.append(start, ts), tuple(settings.values())
+        )
+
+    def residuals(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = run(x, times)
+        y, slopes = (
+            found.y[:, 1:][:, seen],
+            found.slopes[:, 1:][:, seen] * np.where(logs, values_at(x), unit)[:, None],
+        )
+        return (
+            (np.log(y / counts[seen]), slopes / y[..., None])
+            if scale == "log"
+            else (y - counts[seen], slopes)
+        )
+
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        # A free start is best guessed by its first count.
+        firsts = {
+            k: column[~np.isnan(column)][:1]
+            for k, column in zip(model.state_names, counts.T, strict=True)
+        }
+        informed = np.array(
+            [[*firsts.get(k, ()), v][0] or v for k, v in zip(names, guess, strict=True)]
+        )
+        spread = (
+            np.random.default_rng(seed).normal(size=(restarts, len(names)))
+            * np.linspace(0, 1.2, restarts)[:, None]
+        )
+        edges = coordinates(limits)
+        x = np.clip(
+            np.vstack([coordinates(guess), coordinates(informed.clip(*limits)) + spread[:-1]]),
+            *edges,
+        )
+        # Oscillations make false minima, so every other restart meets the data a stretch at a time.
+        order, gradual = np.nonzero(seen)[0] / len(times), np.arange(restarts)[:, None] % 2 == 1
+        floor = (100 * tolerances.rtol) ** 2 * (
+            seen.sum() if scale == "log" else np.nansum(counts**2)
+        )
+        for share in (0.3, 0.5, 0.75) if restarts > 1 else ():
+            x = levenberg_marquardt(residuals, x, edges, ~gradual | (order < share), 6, floor)[0]
+        x, totals, done = levenberg_marquardt(
+            residuals, x, edges, np.ones((restarts, seen.sum()), bool), _ITERATIONS, floor
+        )
+        if not np.isfinite(totals).any():
+            raise ValueError(
+                "No starting guess gives a usable trajectory: each fails, or reaches zero on "
+                "the log scale. Set values nearer the data (--set), or raise max_steps."
+            )
+        best = int(np.where(done, totals * (1 - 1e-7), totals).argmin())
+        estimate, (residual, jacobian) = values_at(x[best]), (part[best] for part in residuals(x))
+        errors, correlation, distinct = uncertainty(jacobian, totals[best])
+        fitted = run(x, times).y[best, 1:]
+        curve = simulate(
+            model.replace(**dict(zip(names, estimate, strict=True))), smooth, progress=False
+        )
+    at_bound = (x[best] <= edges[0]) | (x[best] >= edges[1]) | (logs & (x[best] < -14) & ~distinct)
+    table = np.full(counts.shape, np.nan)
+    table[seen] = -residual
+    chosen = np.array(names)
+    notes = {
+        "The fit did not converge. Try other starting values, more restarts, or bounds.": not done[
+            best
+        ],
+        f"The data cannot tell {listed(chosen[~distinct])} apart from other values. Fix some of "
+        "them, or observe more states.": not distinct.all(),
+        f"{listed(chosen[at_bound])} ended at a bound, so errors mean little.": at_bound.any(),
+    }
+    variables = {
+        "estimate": ("free", estimate),
+        "std_error": ("free", errors * np.where(logs, estimate, unit)),
+        "identifiable": ("free", distinct),
+        "at_bound": ("free", at_bound),
+        "correlation": (("free", "other"), correlation),
+        "sum_of_squares": ((), totals[best]),
+        "converged": ((), done[best]),
+        "restart_sum_of_squares": ("restart", totals),
+        "observed": (("time", "state"), counts),
+        "trajectory": (("time", "state"), fitted),
+        "residual": (("time", "state"), table),
+        "curve": (("curve_time", "state"), curve["trajectory"].values),
+    }
+    coords = {"free": names, "other": names, "time": times, "curve_time": smooth}
+    record: dict[str, Any] = {
+        **settings,
+        "scale": scale,
+        "restarts": restarts,
+        "seed": seed,
+        "t_start": start,
+        "time_unit": time_unit,
+    }
+    record["bounds"] = {k: [str(x) for x in pair] for k, pair in zip(names, limits.T, strict=True)}
+    remarks += [text for text, holds in notes.items() if holds]
+    return make_result("fit", model, record, variables, coords, remarks)

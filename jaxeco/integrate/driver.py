@@ -1,0 +1,149 @@
+"""The one loop that steps a block of members. It owns stops, events and statuses.
+
+A `Stepper` supplies each step, and an `Observer` says where to stop and records what it needs.
+Both are chosen while tracing, so neither costs anything at run time.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxeco.integrate.events import handle_events
+from jaxeco.integrate.field import VectorField, absent_in, resolution, where
+from jaxeco.integrate.pulses import apply_events, refill
+from jaxeco.integrate.state import SolverState, Tolerances
+from jaxeco.integrate.status import Status
+from jaxeco.integrate.step_control import ErrorControl
+from jaxeco.integrate.steppers.tiers import stepper_of
+from jaxeco.integrate.timing import clocks, rounding, window
+
+
+class Step(NamedTuple):
+    """The outcome of one attempt. Members lie along the last axis."""
+
+    state: SolverState
+    slope: Array
+    """The slope where the members now are, to be passed to the next attempt."""
+    start_slope: Array
+    end: Array
+    """`u` after the step, before any pulse, extinction or change of coordinates."""
+    accepted: Array
+    arrived: Array
+
+
+class Observer(Protocol):
+    """Follows members from inside the loop. What it has seen so far is its `record`, a pytree."""
+
+    def waiting(self, record: Any) -> Array:
+        """`(member,)`: who must go on."""
+
+    def stop(self, state: SolverState) -> Array:
+        """`(member,)`: the next time that a step must land on."""
+
+    def update(
+        self, field: VectorField, record: Any, before: SolverState, step: Step
+    ) -> tuple[SolverState, Any]:
+        """The members and the record after an attempt."""
+
+
+class Arrival(NamedTuple):
+    """The observer that only waits for a time. Its record is who has yet to arrive."""
+
+    time: Array
+
+    def waiting(self, record: Array) -> Array:
+        return record
+
+    def stop(self, state: SolverState) -> Array:
+        return self.time
+
+    def update(
+        self, field: VectorField, record: Array, before: SolverState, step: Step
+    ) -> tuple[SolverState, Array]:
+        return step.state, record & ~step.arrived
+
+
+class Driver(NamedTuple):
+    """One block's equations under one error control."""
+
+    field: VectorField
+    tolerances: Tolerances
+
+    def init(self, state: SolverState) -> tuple[SolverState, Array]:
+        """Ready members for `advance`, and give the slope to pass to it."""
+        return stepper_of(self.field).init(self.field, self.tolerances, state)
+
+    def advance(
+        self, state: SolverState, slope: Array, observer: Observer, record: Any, step_limit: Array
+    ) -> tuple[SolverState, Array, Any]:
+        """Step each member until the observer is done with it, or it fails or is at its limit."""
+
+        def active(carry: Any) -> Array:
+            state, _, record = carry
+            return (
+                observer.waiting(record) & (state.status == Status.OK) & (state.steps < step_limit)
+            )
+
+        def once(carry: Any) -> Any:
+            state, slope, record = carry
+            step = self._attempt(state, slope, observer.stop(state), active(carry))
+            state, record = observer.update(self.field, record, state, step)
+            return state, step.slope, record
+
+        return lax.while_loop(lambda carry: active(carry).any(), once, (state, slope, record))
+
+    def _attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
+        """Try one step for each `active` member, as far as `stop` or the next pulse or break."""
+        if not (system := self.field.system).schedule:
+            return self._smooth_attempt(state, slope, stop, active)
+        before = clocks(system, self.field.params, state.t)
+        field = dataclasses.replace(self.field, window=window(before, state.t))
+        due = functools.reduce(jnp.minimum, [clock.next for clock in before])
+        early, lost = due < stop - rounding(stop) / 2, active & jnp.isnan(due)
+        if system.jumps:
+            last = functools.reduce(jnp.maximum, [clock.last for clock in before])
+            state = where(active, refill(field, state, last), state)
+        step = self._replace(field=field)._smooth_attempt(
+            state, slope, jnp.where(early, due, stop), active & ~lost
+        )
+        new = step.state._replace(
+            steps=step.state.steps + (step.arrived & early),
+            status=jnp.where(lost, Status.STALLED, step.state.status).astype(jnp.int32),
+        )
+        new = apply_events(field, before, state.t, new)
+        return step._replace(state=new, arrived=step.arrived & ~early)
+
+    def _smooth_attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
+        field, stepper, n = self.field, stepper_of(self.field), len(state.u)
+        state, slope, noise = stepper.prepare(field, self.tolerances, state, slope)
+        absent, floor = absent_in(field, state), lax.stop_gradient(resolution(state.t))
+        control = ErrorControl(field, self.tolerances, state, stuck=state.h <= floor)
+        reach = jnp.maximum(state.h, floor)
+        lands = state.t + 1.01 * reach >= stop
+        t1 = jnp.where(lands, stop, state.t + reach)
+        # Under `jit` the model is traced once, not once for each stage. XLA inlines it.
+        rates = jax.jit(lambda t, z: field.joint_rates(t, z, state.logged, absent))
+        trial = stepper.step(
+            control, diffrax.ODETerm(lambda t, z, _: rates(t, z)), t1, slope, noise
+        )
+        ratio = control.ratio(*trial)
+        accepted, h = active & (ratio <= 1), lax.stop_gradient(t1 - state.t)
+        next_h = control.next_size(h, stepper.root(ratio), accepted & lands, t1, slope)
+        moved = jnp.where(accepted, trial.z, state.z)
+        new = state._replace(
+            t=jnp.where(accepted, t1, state.t),
+            h=jnp.where(active, next_h, state.h),
+            u=moved[:n],
+            steps=state.steps + (active & ~(accepted & lands)),
+            tangent=None if state.tangent is None else moved[n:],
+        )
+        failed = active & control.stuck & ~accepted
+        slopes = (slope, jnp.where(accepted, trial.slope, slope))
+        new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
+        accepted &= new.t == t1  # unless the step is left to the next tier
+        return Step(new, end_slope, slope, moved[:n], accepted, accepted & lands)

@@ -1,0 +1,96 @@
+"""Error control for each member of a block, after Hairer, Norsett and Wanner.
+
+A population's error is held relative to its own size, however small: that is what prevents
+false extinction. `atol` applies to signed states, and to a population that is leaving zero.
+Arrays are `(state, member)`, with any tangent stacked beneath the states in `z`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
+from jaxeco.integrate.state import SolverState, Tolerances
+
+
+def speed(field: VectorField, tolerances: Tolerances, state: SolverState, slope: Array) -> Array:
+    """How fast each state is changing, relative to its size."""
+    present = field.populations & (state.u > 0)
+    floor = tolerances.atol / tolerances.rtol + depth_limit(state.u.dtype)
+    size = abs(state.u) + jnp.where(present, 0, floor)
+    return abs(slope[: len(size)]) / jnp.where(state.logged, 1, size)
+
+
+def with_first_step(
+    field: VectorField, tolerances: Tolerances, state: SolverState, slope: Array
+) -> SolverState:
+    """Give a step size to the members that have none yet."""
+    span = jnp.minimum(tolerances.t_end - tolerances.t0, 1e5)
+    first = jnp.fmin(0.2 / largest(speed(field, tolerances, state, slope)), 0.01 * span)
+    first = jnp.where(largest(~jnp.isfinite(slope)), 0, first)  # it fails at once
+    return state._replace(h=lax.stop_gradient(jnp.where(state.h > 0, state.h, first)))
+
+
+class ErrorControl(NamedTuple):
+    """For one step from `state`."""
+
+    field: VectorField
+    tolerances: Tolerances
+    state: SolverState
+    stuck: Array
+    """`(member,)`: the step is the smallest that the time can resolve."""
+
+    def slack(self, noise: Any) -> Any:
+        """The absolute part of each state's allowed error, given the step's rounding `noise`."""
+        field, u, logged = self.field, self.state.u, self.state.logged
+        atol = self.tolerances.atol + depth_limit(u.dtype) ** 2
+        slack = jnp.where(field.populations & (u != 0) & ~self.stuck, 0, atol)
+        if not field.logarithms:
+            return slack
+        in_logs = atol * jnp.exp(-jnp.maximum(u, np.log(depth_limit(u.dtype)) / 2))
+        most = jnp.where(logged, in_logs, atol)
+        slack = jnp.where(logged, jnp.where(self.stuck, most, 0), slack)
+        return slack + jnp.fmin(noise, most)
+
+    def allowed(self, z: Array, slack: Any) -> Array:
+        """The error allowed in a step that ends at `z`."""
+        u, tangent, rtol = self.state.u, self.state.tangent, self.tolerances.rtol
+        size = jnp.maximum(abs(u), abs(z[: len(u)]))
+        scale = rtol * size + slack
+        if self.field.logarithms:
+            # Slack in a logarithm was worked out at the start; it shrinks as the population grows.
+            in_logs = slack * jnp.exp(jnp.minimum(u - z[: len(u)], 0))
+            scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100) + in_logs, scale)
+        if tangent is None:
+            return scale
+        return jnp.concatenate([scale, scale + rtol * jnp.maximum(abs(tangent), abs(z[len(u) :]))])
+
+    def ratio(self, z: Array, error: Array, slope: Array, slack: Any) -> Array:
+        """`(member,)`: the error over what is allowed. Infinite if a population went negative."""
+        feasible = ~(
+            self.field.populations & ~self.state.logged & (z[: len(self.state.u)] <= -slack)
+        )
+        if self.state.tangent is not None:
+            feasible = jnp.concatenate([feasible, feasible])
+        error = jnp.where(feasible, abs(error), jnp.inf) + 0 * slope  # NaN if either is not finite
+        # The quotient comes last: XLA computes a division once, but cheaper things in every use.
+        return lax.stop_gradient(largest(error / self.allowed(z, slack)))
+
+    def next_size(self, h: Array, root: Array, landed: Array, t1: Array, slope: Array) -> Array:
+        """After a step of size `h` to `t1`. `root` is its ratio, to the power of one over order."""
+        field, state = self.field, self.state
+        next_h = h * jnp.where(root < 4.5, jnp.minimum(0.9 / root, 10), 0.2)
+        next_h = jnp.where(landed & (next_h > h) & (next_h < state.h), state.h, next_h)
+        # With no end time, a creep towards a double root would reach the tolerance in a few huge
+        # steps and slip across. Steps in proportion to the time leave room to notice the root.
+        endless = (self.tolerances.t_end == jnp.inf) & (state.steps > 24)
+        if field.window is None:
+            longest = jnp.maximum(h, t1 / 7)
+            next_h = jnp.where(endless & (next_h > h), jnp.minimum(next_h, longest), next_h)
+        if field.logarithms:  # when all fade together, their ratios must not be lost to rounding
+            fading = endless & ~largest(~state.logged & ~absent_in(field, state))
+            most = 5 / largest(abs(slope[: len(state.u)]))
+            next_h = jnp.where(fading, jnp.fmin(next_h, most), next_h)
+        return next_h

@@ -1,0 +1,1 @@
+"""What a linearisation shows: equilibria, their stability, and Floquet multipliers."""

@@ -1,0 +1,81 @@
+"""`equilibria`: every feasible equilibrium of a model, with its linearisation."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco import _linalg
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.engine import RunOptions
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.results import make_result
+from jaxeco.evolution.factory import open_flow
+from jaxeco.local.portrait import check_orbits, portrait
+from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.local.stability import Spectrum, invasion_groups, spectrum
+from jaxeco.system import Model, system_of
+
+
+def _kind(linear: Spectrum, i: int, continuum: bool) -> str:
+    values = linear.eigenvalues[i]
+    if continuum or linear.singular[i]:
+        return "continuum" if continuum else "singular"
+    if linear.marginal[i].any():
+        return "non-hyperbolic"
+    turns = (abs(values.imag) > CRITERIA.focus * abs(values)).any()
+    if values.real.min() < 0 < values.real.max():
+        return "saddle-focus" if turns else "saddle"
+    return f"{'stable' if values.real.max() < 0 else 'unstable'} {'focus' if turns else 'node'}"
+
+
+def _invasion_rates(jacobian: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    rates = np.full(len(absent), np.nan)
+    for group in invasion_groups(jacobian, absent):
+        rates[group] = _linalg.eigenvalues(jacobian[np.ix_(group, group)][None]).real.max()
+    return rates
+
+
+def equilibria(
+    model: Model,
+    *,
+    box: Mapping[str, Sequence[float]] | None = None,
+    communities: Iterable[Iterable[str]] | None = None,
+    orbits: Iterable[Mapping[str, float]] = (),
+) -> xr.Dataset:
+    """All feasible equilibria that a numerical search finds, on every combination of species.
+
+    Args:
+        box: Ranges for some states. Only equilibria inside are listed.
+        communities: The combinations of present species to search; by default, all of them.
+        orbits: Starts, such as `{"N": 1, "P": 2}`, whose orbits the phase portrait shows.
+
+    Returns:
+        Along `equilibrium`: `point`, `kind`, `stable`, `jacobian`, `eigenvalue_real`,
+        `eigenvalue_imag` and `invasion_rate`. For up to three states, also what `plot` draws.
+    """
+    grid = Grid(model, None, None)
+    searched, limits = list_communities(model, communities), check_box(model, box)
+    starts, populations = check_orbits(model, orbits), system_of(model).populations
+    with open_flow("equilibria", grid, RunOptions(progress=False)) as flow:
+        search = Search(flow, grid, searched, limits)
+        found = search.run(np.arange(1), search.effort(1, 2**17, 2048))
+        order = np.lexsort([*found.y.T[::-1], found.community])
+        y, continuum = found.y[order], found.continuum[order]
+        linear = spectrum(flow, y, (), search.scale)
+        kinds = np.array([_kind(linear, i, continuum[i]) for i in range(len(y))], str)
+        drawing = portrait(model, y, linear, kinds, starts, limits, search.scale)
+    invasion = list(map(_invasion_rates, linear.jacobian, populations & (y == 0)))
+    each, modes = ("equilibrium", "state"), ("equilibrium", "mode")
+    variables: dict[str, Any] = {
+        "point": (each, y),
+        "kind": ("equilibrium", kinds),
+        "stable": ("equilibrium", linear.stable & ~continuum),
+        "jacobian": ((*each, "wrt"), linear.jacobian),
+        "eigenvalue_real": (modes, linear.eigenvalues.real),
+        "eigenvalue_imag": (modes, linear.eigenvalues.imag + 0),
+        "invasion_rate": (each, np.reshape(invasion, y.shape)),
+    }
+    coords = {"equilibrium": np.arange(len(y)), "wrt": list(model.state_names)}
+    return make_result("equilibria", model, search.settings, variables | drawing, coords)

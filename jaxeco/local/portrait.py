@@ -1,0 +1,152 @@
+"""The numbers behind a phase portrait, kept in the result so that a saved one can be drawn."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco.local.derivatives import Derivatives
+from jaxeco.local.stability import Spectrum
+from jaxeco.system import Model, system_of
+
+_FLOW_POINTS = 301
+_CURVE_POINTS = 1500
+_MOST_STEPS = 2000
+_MOST_SADDLES = 12
+_NEAR, _FAR = 3, 1e6  # how many frames away a curve is drawn, and is followed in case it returns
+
+
+def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndarray:
+    """The starts `(orbit, state)`; a state that is left out takes the model's value."""
+    starts = []
+    for start in [orbits] if isinstance(orbits, Mapping) else orbits:
+        if not isinstance(start, Mapping) or not set(start) <= set(model.state_names):
+            example = {model.state_names[0]: 1.0}
+            raise ValueError(f"Each orbit is a start that names states, as in {example}.")
+        starts.append(list(model.replace(**start).states.values()))
+    if starts and len(model.state_names) not in (2, 3):
+        raise ValueError("Orbits are drawn for two or three states. Use simulate for this model.")
+    return np.reshape(starts, (len(starts), len(model.state_names)))
+
+
+def _away(path: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """How far states lie from the middle of the frame, in units of its size."""
+    return abs(path - frame.mean(0)) / (frame[1] - frame[0])
+
+
+def _trace(
+    derivatives: Derivatives, y0: np.ndarray, direction: int, frame: np.ndarray
+) -> np.ndarray:
+    """An orbit, forwards or backwards, until it rests or has left for good."""
+    from scipy.integrate import LSODA
+
+    populations, size = system_of(derivatives.model).populations, frame[1] - frame[0]
+    logs, absent = populations & (y0 > 0), populations & (y0 <= 0)
+
+    def state(z: np.ndarray) -> np.ndarray:
+        return np.where(logs, np.exp(np.clip(z, -600, 600)), np.where(absent, np.maximum(z, 0), z))
+
+    def rates(_: float, z: np.ndarray) -> np.ndarray:
+        y = state(z)
+        return direction * derivatives.first(y[None])[0][0] / np.where(logs, y, 1)
+
+    z0 = np.where(logs, np.log(np.where(logs, y0, 1)), y0)
+    solver = LSODA(rates, 0, z0, 1e30, rtol=1e-8, atol=1e-8 * np.where(logs, 1, size))
+    path, reach = [y0], _FAR if direction > 0 else _NEAR
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            solver.step()
+            y = state(solver.y)
+            if solver.status == "failed" or solver.t == solver.t_old or not np.isfinite(y).all():
+                break
+            if (abs(y - path[-1]) > 0.03 * size).any():  # a chord would cut the corner
+                between = np.linspace(solver.t_old, solver.t, 9)[1:-1]
+                path += list(state(solver.dense_output()(between).T))
+            path.append(y)
+            if solver.status != "running" or not (_away(y, frame) < reach).all():
+                break
+    return np.array(path)
+
+
+def _is_bounded(path: np.ndarray, frame: np.ndarray) -> bool:
+    """Whether an orbit ends near the frame, or has turned back from as far as it goes."""
+    away = _away(path, frame)
+    earlier = away[: 1 + 3 * len(away) // 4].max(0)
+    turned = (away[-1] < 0.9 * away.max(0)) | (away.max(0) < 1.01 * earlier)
+    return bool((((away[-1] < 2) | turned) & (away.max(0) < _FAR / 10)).all())
+
+
+def _evenly(path: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Points at equal distances. What lies far outside the frame gets next to none."""
+    near = np.clip(path, *(frame.mean(0) + [[-_NEAR], [_NEAR]] * (frame[1] - frame[0])))
+    steps = np.linalg.norm(np.diff(near, axis=0, prepend=near[:1]) / (frame[1] - frame[0]), axis=1)
+    at = np.linspace(0, steps.sum(), _CURVE_POINTS)
+    return np.column_stack([np.interp(at, steps.cumsum(), column) for column in near.T])
+
+
+def _frame(
+    points: np.ndarray, populations: np.ndarray, box: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    low, high = np.where(populations, 0, points.min(0)), points.max(0)
+    margin = np.where(high > low, 0.25 * (high - low), scale)
+    return np.where(np.isfinite(box), box, [np.where(populations, 0, low - margin), high + margin])
+
+
+def portrait(
+    model: Model,
+    y: np.ndarray,
+    linear: Spectrum,
+    kinds: np.ndarray,
+    starts: np.ndarray,
+    box: np.ndarray,
+    scale: np.ndarray,
+) -> dict[str, Any]:
+    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits."""
+    n, populations = y.shape[1], system_of(model).populations
+    if n > 3:
+        return {}
+    derivatives = Derivatives(model, (), np.zeros(n))
+    own, reach = np.array(list(model.states.values())), abs(y).max(0, initial=0)
+    points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
+    frame = _frame(points, populations, box, scale)
+    size = frame[1] - frame[0]
+    forward: list[np.ndarray] = []
+    backward: list[np.ndarray] = []
+    for i in np.flatnonzero(np.char.startswith(kinds, "saddle"))[:_MOST_SADDLES]:
+        values, vectors = np.linalg.eig(linear.jacobian[i])
+        for direction, seeds in ((-1, backward), (1, forward)):
+            if (which := np.sign(values.real) == direction).sum() == 1:
+                vector = vectors[:, which][:, 0].real / size
+                vector = np.where(abs(vector) > 1e-12 * abs(vector).max(), vector, 0)
+                for side in (1e-6, -1e-6):
+                    y0 = y[i] + side * size * vector / abs(vector).max()
+                    if not (populations & (y0 < 0)).any():
+                        seeds.append(y0)
+    curves = [("unstable manifold", _trace(derivatives, y0, 1, frame)) for y0 in forward]
+    curves += [("orbit", _trace(derivatives, y0, 1, frame)) for y0 in starts]
+    # Orbits and unstable manifolds show how far the attractors reach.
+    bounded = [path for _, path in curves if _is_bounded(path, frame)]
+    frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
+    curves[:0] = [("stable manifold", _trace(derivatives, y0, -1, frame)) for y0 in backward]
+    variables: dict[str, Any] = {
+        "frame": (("edge", "state"), frame),
+        "curve_kind": ("curve", np.array([name for name, _ in curves], str)),
+        "curve_path": (
+            ("curve", "curve_point", "state"),
+            np.reshape([_evenly(path, frame) for _, path in curves], (-1, _CURVE_POINTS, n)),
+        ),
+    }
+    if n < 3:
+        # Beyond the frame too, for a portrait that is laid over a larger map.
+        reach = np.diff(frame, axis=0)[0]
+        low = np.where(populations, np.maximum(frame[0] - reach, 0), frame[0] - reach)
+        axes = np.linspace(low, frame[1] + reach, _FLOW_POINTS).T
+        variables |= {
+            name: (name, axis) for name, axis in zip(("flow_x", "flow_y"), axes, strict=False)
+        }
+        mesh = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        inside = np.where(populations & (mesh == 0), 1e-9 * size, mesh)
+        flow = derivatives.first(inside.reshape(-1, n))[0].reshape(mesh.shape)
+        variables["flow"] = ((*("flow_x", "flow_y")[:n], "state"), flow)
+    return variables

@@ -1,0 +1,212 @@
+"""Find every equilibrium by Newton's method from many starts, community by community."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxeco._linalg import inverse_of, with_jacobian
+from jaxeco._messages import unknown
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.grid import Grid, scattered
+from jaxeco.evolution.flow import Flow
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.system import Model, check_interval, scales, system_of
+
+MOST_COMMUNITIES = 4096
+_ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
+
+
+def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> np.ndarray:
+    """`(community, state)`: which states are present in each combination to be searched."""
+    populations, names = system_of(model).populations, model.state_names
+    if chosen is None:
+        count = int(populations.sum())
+        if 2**count > MOST_COMMUNITIES:
+            raise ValueError(
+                f"{count} species make {2**count:,} combinations of present and absent; at most "
+                f"{MOST_COMMUNITIES:,} are searched. Name those you want with communities=[[...], "
+                "...] (--community), or find the stable ones with basins on a sample of starts."
+            )
+        species = np.array(names)[populations]
+        sizes = range(count, -1, -1)
+        chosen = [c for size in sizes for c in itertools.combinations(species, size)]
+    rows = []
+    for community in chosen:
+        if isinstance(community, str):
+            raise TypeError(f"A community is a list of states, as in [[{community!r}]].")
+        for name in set(community := list(community)) - set(names):
+            raise ValueError("In `communities`: " + unknown("state", name, names))
+        rows.append(tuple(np.isin(names, community) | ~populations))
+    if not rows:
+        raise ValueError("`communities` is empty. Leave it out to search them all.")
+    return np.array(list(dict.fromkeys(rows)))
+
+
+def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.ndarray:
+    """`(2, state)`: the lowest and highest value allowed for each state."""
+    limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(model.state_names))
+    if box is not None and not isinstance(box, Mapping):
+        raise TypeError('`box` maps states to ranges, as in {"N": (0, 100)}.')
+    for name, given in (box or {}).items():
+        if name not in model.state_names:
+            raise ValueError("In `box`: " + unknown("state", name, model.state_names))
+        pair = check_interval(f"The box of {name}", given, system_of(model).is_population(name))
+        limits[:, model.state_names.index(name)] = pair
+    return limits
+
+
+def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
+    """Gauss-Newton on the rates per head, which have no roots on the boundary to fall into."""
+    (y, varied), (params, scale, iterations) = block, shared
+    field, n = VectorField.of_block(config, params, varied), len(y)
+    populations, eye = field.populations, np.eye(n)[..., None]
+    free = ~populations | (y > 0)
+    # A rate that is zero with all its slopes is a continuum only if it is zero elsewhere too.
+    probes = np.array([0.61, 1.3e-3])[:, None, None] * scale[:, None] * free
+    lively = (lax.map(field.autonomous, probes) != 0).any(0)
+
+    def iterate(carry: Any) -> Any:
+        count, y, size, _, _ = carry
+        unit = jnp.where(populations, y, abs(y) + scale[:, None])
+        f, matrix = with_jacobian(field.autonomous, y, unit)
+        matrix -= eye * jnp.where(populations, f, 0)
+        matrix = jnp.where(free[:, None] & free, matrix, eye)
+        rows = abs(matrix).sum(1) + 1e-300
+        matrix, residual = matrix / rows[:, None], jnp.where(free, f, 0) / rows
+        columns = abs(matrix).sum(0)
+        # A population that matters to no rate is free to take any value, if it is not tiny. If it
+        # is, this is the boundary's root met again.
+        idle, tiny = columns < 1e-12, populations & (y < 1e-9 * scale[:, None])
+        columns = jnp.where(idle & ~tiny, 0, columns)
+        matrix = jnp.where(columns > 0, matrix / columns, 0)
+        normal = (matrix[:, :, None] * matrix[:, None]).sum(0) + 1e-15 * eye
+        gradient = (matrix * residual[:, None]).sum(0)
+        step = -(inverse_of(normal) * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
+        # No population falls below a tenth or grows thirtyfold, and signed states move together.
+        excess = jnp.where(populations, 0, abs(step) / 2).max(0)
+        moved = y + unit * jnp.where(
+            populations, jnp.clip(step, -0.9, 30), step / jnp.maximum(excess, 1)
+        )
+        going = size > 1e-10
+        ghost = (free & tiny & idle & (columns > 0)).any(0)
+        fed = (~free & (f != 0)).any(0)
+        underflowed = (free & (rows < 1e-290) & lively).any(0)
+        error = jnp.where(ghost | fed | underflowed, jnp.inf, abs(residual).max(0))
+        length = abs(step).max(0)
+        lost = (free & populations & (moved < 1e-25 * scale[:, None])).any(0) & (count > 12)
+        new = (moved, jnp.where(lost, jnp.nan, length), error, normal)
+        return count + 1, *(jnp.where(going, a, b) for a, b in zip(new, carry[1:], strict=True))
+
+    ones = jnp.ones_like(y[0])
+    start: Any = (0, y, ones, ones, jnp.zeros((n, *y.shape)))
+    _, y, size, error, normal = lax.while_loop(
+        lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
+    )
+    flat = ~((inverse_of(normal) * eye).sum((0, 1)) < CRITERIA.singular_condition)
+    return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat), None
+
+
+class Found(NamedTuple):
+    """Distinct equilibria, one in each row."""
+
+    cell: np.ndarray
+    community: np.ndarray
+    y: np.ndarray
+    continuum: np.ndarray
+    """The row stands for a whole curve or surface of equilibria."""
+
+
+class Search:
+    """A search over the cells of a grid. It learns the scale of the states from what it finds."""
+
+    def __init__(self, flow: Flow, grid: Grid, communities: np.ndarray, box: np.ndarray) -> None:
+        self.flow, self.grid, self.communities, self.box = flow, grid, communities, box
+        self.populations, boxed = flow.populations, np.isfinite(box[1])
+        starts = scales.of_states(np.array([[x] for x in grid.model.states.values()]))
+        self.scale = np.where(boxed, abs(box).max(0), starts)
+        self.least, self.wide = self.scale * 1e-3, True
+        pilot = scattered(32, grid.size)
+        found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
+        sizes = scales.of_roots(found.y[~found.continuum], self.scale)
+        least, self.scale = np.where(np.isnan(sizes) | boxed, [self.least, self.scale], sizes)
+        self.least, self.wide = np.minimum(least / 10, self.scale / 100), False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records about the search."""
+        names = self.grid.model.state_names
+        box = {
+            k: pair.tolist() for k, pair in zip(names, self.box.T, strict=True) if pair[1] < np.inf
+        }
+        return {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
+
+    def effort(self, cells: int, budget: int, most: int) -> int:
+        """Starts for each species of a community, to spend about `budget` on `cells` cells."""
+        return int(np.clip(budget // (cells * max(1, self.communities.sum())), 6, most))
+
+    def _starts(self, present: np.ndarray, count: int) -> np.ndarray:
+        """`(start, state)`: even in the states, even in their logarithms, and far and wide."""
+        n = len(present)
+        golden = 2.0
+        for _ in range(40):  # the ratio whose powers spread points most evenly in n + 1 dimensions
+            golden = (1 + golden) ** (1 / (n + 2))
+        spread = (0.5 + np.arange(1, count + 1)[:, None] * golden ** -np.arange(1.0, n + 2)) % 1
+        u, common = spread[:, :n], spread[:, n:]
+        sign = np.where(self.populations, 1, np.sign(u - 0.5))
+        u = np.where(self.populations, u, abs(2 * u - 1))
+        near = (1.5 * self.scale * u, self.least * (3 * self.scale / self.least) ** u)
+        far = (self.scale * 10 ** (24 * common - 12 + 2 * u - 1), self.scale * 10 ** (12 * u - 6))
+        pattern = (*near, *far) if self.wide else (*near * 7, *far)
+        y = np.choose(np.arange(count)[:, None] % len(pattern), pattern) * sign
+        return np.where(present, y, 0)
+
+    def run(self, cells: np.ndarray, effort: int, hasty: bool = False) -> Found:
+        """The equilibria of some cells, from `effort` starts for each species of each community."""
+        varied, sizes, parts = self.grid.members(cells)[1], self.communities.sum(1), []
+        engine, iterations = self.flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
+        for size in np.unique(sizes):
+            numbers, count = np.flatnonzero(sizes == size), max(1, effort * size)
+            starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
+            # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
+            y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
+            block = (y, tuple(np.tile(v, count * len(numbers)) for v in varied))
+            y, found, flat = engine.evaluate(
+                _kernel, block, (engine.params, self.scale, iterations)
+            )
+            slack = 1e-9 * self.scale[:, None]
+            found &= (
+                (self.box[0, :, None] - slack <= y) & (y <= self.box[1, :, None] + slack)
+            ).all(0)
+            group, roots, continuum = self._distinct(
+                y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
+            )
+            which, cell = np.divmod(group, len(cells))
+            parts.append(Found(cells[cell], numbers[which], roots, continuum))
+        return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _distinct(self, y: np.ndarray, left: np.ndarray, flat: np.ndarray) -> list[np.ndarray]:
+        """Merge the roots `(state, start, group)` within each group."""
+        floor = np.where(self.populations, 0, self.scale)[:, None]
+        groups, parts = np.arange(y.shape[2]), [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0])]
+        while (busy := left.any(0)).any():
+            if not busy.all():
+                groups, y, left, flat = groups[busy], y[..., busy], left[:, busy], flat[:, busy]
+            first = (left.argmax(0), np.arange(len(groups)))
+            root, is_flat = y[:, *first], flat[first]
+            with np.errstate(all="ignore"):
+                gap = (abs(y - root[:, None]) / (abs(root) + floor + 1e-300)[:, None]).max(0)
+            # Isolated degenerate roots are few and each is hit often; on a continuum all differ.
+            continuum = np.zeros(len(groups), bool)
+            for k in np.flatnonzero(is_flat):
+                hits = left[:, k] & flat[:, k]
+                continuum[k] = (
+                    len(np.unique(np.log1p(gap[hits, k]).round(2))) > min(4, hits.sum() - 1) > 0
+                )
+            same = np.where(is_flat, CRITERIA.same_degenerate_root, CRITERIA.same_root)
+            left = left & ~(gap < same) & ~(continuum & flat)
+            parts.append((groups, np.where(abs(root) < 1e-14 * floor, 0, root).T, continuum))
+        return list(map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,148 @@
+"""The stability of an equilibrium by linearisation. Every question decides it here."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco import _linalg
+from jaxeco._linalg import with_jacobian
+from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import take
+from jaxeco.evolution.flow import Flow
+from jaxeco.integrate.field import Configuration, VectorField, largest
+from jaxeco.system import scales
+from jaxeco.system.tracing.guarded import guards
+
+
+def _root_of_zero(field: VectorField, y: Array) -> Array:
+    """Whether the model takes a fractional power of a state that is zero."""
+    program = field.system.trace(y.dtype)
+
+    def member(y: Array, params: list[Array]) -> Array:
+        hits = [jnp.array(False)]
+
+        def apply(op: Any, values: dict[int, Any]) -> Any:
+            if op.name in ("sqrt", "cbrt", "pow") and op.inputs[0] in program.on_state:
+                power = values[op.inputs[1]] if op.name == "pow" else 0.5
+                hits.append(jnp.any((values[op.inputs[0]] == 0) & (power < 1) & (power != 0)))
+            return guards(program).apply(op, values)
+
+        program.run([jnp.zeros_like(y[0]), y, *params], apply)
+        return jnp.stack(hits).any()
+
+    axes = [-1 if i in field.config.varied else None for i in range(len(field.params))]
+    return jax.vmap(member, (-1, axes))(y, list(field.params))
+
+
+def _kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+    (y, scale, varied), n = block, len(block[0])
+    field, order = VectorField.of_block(config, params, varied), np.arange(n)[:, None]
+    absent = field.populations & (y == 0)
+    # From inside; from inside along another direction, which must agree; and a little way off.
+    inside = jnp.where(absent, CRITERIA.trace * scale, y)
+    askew = jnp.where(absent, CRITERIA.trace**0.5 * scale * (1 + order), y)
+    beside = inside + 1e-3 * jnp.where(field.populations, y, scale) * (1 + order / n)
+    places = jnp.stack([inside, askew, beside])
+    exact, other, near = lax.map(lambda y: with_jacobian(field.autonomous, y)[1], places)
+    per_unit, share = scale / scale[:, None], CRITERIA.same_jacobian
+    agrees = abs(exact - other) * per_unit <= share * (abs(exact) * per_unit).sum((0, 1)) + 1e-12
+    held = largest(absent & (field.autonomous(y) < 0))
+    singular = largest(largest(~agrees)) | _root_of_zero(field, y) | held
+    exact = jnp.where(abs(exact) < share * abs(other), 0, exact)  # what vanishes with the trace
+    # If every eigenvalue is zero, only the neighbourhood can say what counts as small.
+    yardstick = abs(exact) + 1e3 * jnp.where(jnp.isfinite(near), abs(near - exact), 0)
+    return (jnp.where(agrees, exact, jnp.nan), singular, scales.fastest_rate(yardstick)), None
+
+
+def is_marginal(values: np.ndarray, fastest: np.ndarray) -> np.ndarray:
+    """Which eigenvalues `(row, mode)` have no real part, beside each row's `fastest` rate."""
+    share = np.where(values.imag == 0, CRITERIA.zero_eigenvalue, CRITERIA.zero_real_part)
+    return abs(values.real) <= share * fastest[:, None] + CRITERIA.trace**0.5
+
+
+class Spectrum(NamedTuple):
+    """One row for each equilibrium."""
+
+    jacobian: np.ndarray
+    """As seen from inside; NaN where it has no limit."""
+    eigenvalues: np.ndarray
+    """By falling real part; NaN at a singular point."""
+    singular: np.ndarray
+    """The model has no derivative there, as at a ratio or a root of zero, or a constant harvest."""
+    marginal: np.ndarray
+    """For each eigenvalue, whether its real part cannot be told from zero."""
+    fastest: np.ndarray
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether the linearisation shows that the equilibrium attracts."""
+        return np.asarray(((self.eigenvalues.real < 0) & ~self.marginal).all(1))
+
+    @property
+    def unstable(self) -> np.ndarray:
+        """Whether it shows that the equilibrium does not."""
+        return np.asarray(((self.eigenvalues.real > 0) & ~self.marginal).any(1))
+
+
+def spectrum(
+    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+) -> Spectrum:
+    """At the equilibria `y (equilibrium, state)`. `scale` broadcasts against them."""
+    block = (y.T, np.broadcast_to(scale, y.shape).T, varied)
+    jacobian, singular, fastest = flow.engine.evaluate(_kernel, block, flow.engine.params)
+    jacobian = jacobian.transpose(2, 0, 1)
+    values = -np.sort(-_linalg.eigenvalues(jacobian), 1)
+    values[singular] = complex(np.nan, np.nan)
+    return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest)
+
+
+def jacobian_from_inside(
+    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+) -> np.ndarray:
+    """Along one way of nearing `y (row, state)`: absent populations are a trace of `scale`.
+
+    One that a constant loss holds at zero gets a row and column that only say that it falls fast.
+    """
+    absent = flow.populations & (y == 0)
+    jacobian = flow.linearise(np.where(absent, CRITERIA.trace * scale, y), varied)[1]
+    held = absent & (flow.residual(y, varied) < 0)
+    return _linalg.restrict(jacobian, ~held, -abs(jacobian).sum((1, 2)) - 1e-100)
+
+
+def leading_rates(
+    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fastest growth rate at each of `y (row, state)`, and whether its eigenvalue is zero.
+
+    A singular point has a rate only if two ways of nearing it agree on one.
+    """
+    linear = spectrum(flow, y, varied, scale)
+    top, known = linear.eigenvalues[:, 0].copy(), ~linear.singular
+    if (i := linear.singular).any():
+        uneven = 10.0 ** (np.arange(y.shape[1]) % 4 - 70)
+        top[i], other = (
+            _linalg.leading(
+                _linalg.eigenvalues(jacobian_from_inside(flow, y[i], take(varied, i), s))
+            )
+            for s in (scale[i], uneven * scale[i])
+        )
+        known[i] = np.isclose(other.real, top.real[i], rtol=CRITERIA.same_rate, atol=0)
+        swept = (flow.residual(y[i], take(varied, i)) < 0) & flow.populations & (y[i] == 0)
+        top[i], known[i] = np.where(swept.all(1), -np.inf, top[i]), known[i] | swept.all(1)
+    marginal = is_marginal(top[:, None], linear.fastest)[:, 0]
+    return np.where(marginal, 0, np.where(known, top.real, np.nan)), marginal & (top.imag == 0)
+
+
+def invasion_groups(jacobian: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
+    """The absent states, in groups that can only invade together, such as stages of one species."""
+    index = np.flatnonzero(absent)
+    block = abs(jacobian[np.ix_(index, index)])
+    reach = (block > CRITERIA.trace**0.5 * np.fmax.reduce(block, None, initial=0)) | np.eye(
+        len(index), dtype=bool
+    )
+    for _ in range(len(index).bit_length()):
+        reach = reach @ reach
+    return [index[row] for row in np.unique(reach & reach.T, axis=0)[::-1]] if len(index) else []

@@ -1,0 +1,1 @@
+"""Resilience: linear measures, settling times and minimal shocks."""

@@ -1,0 +1,353 @@
+"""The model object: a function, its names, and their values."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
+from jaxeco.system.schedule import Pulse, Schedule, Time
+from jaxeco.system.system import System
+from jaxeco.system.text.equations import Equations
+from jaxeco.system.text.expression import is_name
+from jaxeco.system.values import check_values, is_traced
+
+
+class About(NamedTuple):
+    """A model's documentation. It has no bearing on the mathematics or on compiled code."""
+
+    name: str
+    description: str
+    source: str
+    meanings: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...] = ()
+    signs: tuple[tuple[str, float], ...] = ()
+    """The signs of the parameters from which the populations were inferred."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A system of differential equations with its parameter and starting values.
+
+    Make one with `@jaxeco.model`, `Model.from_equations` or `jaxeco.load_model`. A model is an
+    immutable pytree whose leaves are its values, so new values never recompile anything.
+    """
+
+    __slots__ = ("_about", "_params", "_starts", "_system")
+    _about: About
+    _system: System
+    _starts: tuple[Any, ...]
+    _params: tuple[Any, ...]
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        signed: Iterable[str] = (),
+        period: Time | None = None,
+        pulses: Sequence[Pulse] = (),
+        breaks: Sequence[Time] = (),
+        name: str | None = None,
+        description: str = "",
+        source: str = "",
+        meanings: Mapping[str, str] | None = None,
+    ) -> None:
+        params = {} if params is None else params
+        _check_names(states, params)
+        if not callable(function):
+            raise TypeError(f"A model needs a function (t, y, p), not {function!r:.60}.")
+        signed = (signed,) if isinstance(signed, str) else tuple(signed)
+        for state in signed:
+            with concerning("", "signed"):
+                if state not in list(states):
+                    raise ValueError("In `signed`: " + unknown("state", state, states))
+        values = []
+        for key, value in params.items():
+            with concerning("params", key):
+                values.append(check_values(key, value, population=False))
+        system = System(
+            function,
+            tuple(states),
+            tuple(params),
+            tuple(np.shape(value) for value in values),
+            tuple(state for state in states if state in signed),
+            Schedule.checked(period, pulses, breaks, function, list(states), params),
+        )
+        name = name or str(getattr(function, "__name__", "model"))
+        about = About(name, description, source, tuple((meanings or {}).items()))
+        starts = tuple(_checked(system, k, v, ()) for k, v in states.items())
+        system.trace(jnp.result_type(float))  # a faulty function fails here, not in a solver
+        for jump in system.jumps:
+            try:
+                jump.trace(jnp.result_type(float))
+            except (ValueError, TypeError) as error:
+                text = str(error).replace("model function", "jump").replace(" rate", " new value")
+                raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                    f"In a pulse: {text}"
+                ) from error
+        self._fill(system, about, starts, values)
+        self._check_times()
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Mapping[str, str],
+        *,
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, str] | None = None,
+        **options: Any,
+    ) -> "Model":
+        """A model from the text of each state's rate of change.
+
+        `definitions` names subexpressions. Other options are those of `jaxeco.model`.
+
+        >>> Model.from_equations({"N": "r*N*(1 - N/K)"}, states={"N": 1}, params={"r": 2, "K": 9})
+        Model('model', states: N=1; params: r=2, K=9)
+        """
+        params = {} if params is None else params
+        _check_names(states, params)
+        if not isinstance(equations, Mapping) or not isinstance(definitions or {}, Mapping):
+            raise TypeError('Equations and definitions map names to text, as in {"N": "r*N"}.')
+        function = Equations.from_text(equations, definitions or {}, list(states), list(params))
+        return cls(function, states=states, params=params, **options)
+
+    @property
+    def name(self) -> str:
+        """The model's name, as results and figures show it."""
+        return self._about.name
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """Names of the states, in the order of `y`."""
+        return self._system.state_names
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """Names of the parameters, in the order given."""
+        return self._system.param_names
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        """The states that may be negative."""
+        return self._system.signed
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What an XPPAUT file holds beyond the equations, and what may surprise in them."""
+        return self._about.notes
+
+    @property
+    def period(self) -> Time | None:
+        """The declared period of the forcing."""
+        return self._system.schedule.period
+
+    @property
+    def pulses(self) -> tuple[Pulse, ...]:
+        """The pulses, in the order in which they act if they coincide."""
+        return self._system.schedule.pulses
+
+    @property
+    def breaks(self) -> tuple[Time, ...]:
+        """The times at which the equations jump. With a period, they recur in each."""
+        return self._system.schedule.breaks
+
+    @property
+    def states(self) -> Mapping[str, Any]:
+        """Starting values by name."""
+        return MappingProxyType(dict(zip(self.state_names, self._starts, strict=True)))
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """Parameter values by name."""
+        return MappingProxyType(dict(zip(self.param_names, self._params, strict=True)))
+
+    def replace(self, /, **values: Any) -> "Model":
+        """A new model with other parameter or starting values. JAX tracers are accepted."""
+        merged = {**self.states, **self.params}
+        for name, value in values.items():
+            if (name := as_declared(name, merged)) not in merged:
+                if name in dict(getattr(self._system.function, "definitions", ())):
+                    raise ValueError(
+                        f"{name} is defined in the equations, so it cannot be set. Make it a "
+                        "parameter."
+                    )
+                raise ValueError(unknown("state or parameter", name, merged))
+            merged[name] = _checked(self._system, name, value, np.shape(merged[name]))
+        starts = tuple(merged[name] for name in self.state_names)
+        params = tuple(merged[name] for name in self.param_names)
+        new = Model.tree_unflatten((self._system, self._about), (starts, params))
+        new._check_times()
+        self._check_signs(values)
+        return new
+
+    def with_forcing(
+        self,
+        *,
+        period: Time | None = None,
+        pulses: Sequence[Pulse] | None = None,
+        breaks: Sequence[Time] | None = None,
+        params: Mapping[str, Any] | None = None,
+    ) -> "Model":
+        """This model with another `period`, `pulses` or `breaks`; what is not given is kept.
+
+        `params` adds parameters for them to use.
+
+        >>> decay = Model.from_equations({"N": "-N"}, states={"N": 1})
+        >>> decay.with_forcing(pulses=[Pulse({"N": "N + q"}, every=1)], params={"q": 2})
+        Model('model', states: N=1; params: q=2)
+        """
+        for name in (params or {}).keys() & self.params.keys():
+            raise ValueError(f"{name} is a parameter already. Change it with replace (--set).")
+        function = self._system.function
+        if isinstance(function, Equations):
+            for name in (params or {}).keys() & {"t", "pi", *dict(function.definitions)}:
+                raise ValueError(f"{name} has a meaning in the equations. Choose another name.")
+        return self._rebuilt(
+            params={**self.params, **(params or {})},
+            period=self.period if period is None else period,
+            pulses=self.pulses if pulses is None else pulses,
+            breaks=self.breaks if breaks is None else breaks,
+        )
+
+    def _rebuilt(self, **changes: Any) -> "Model":
+        """This model with other options, checked afresh."""
+        kept = ("states", "params", "signed", "period", "pulses", "breaks")
+        options = {name: getattr(self, name) for name in kept} | changes
+        return Model(self._system.function, **options)._annotated(**self._about._asdict())
+
+    def _annotated(self, **about: Any) -> "Model":
+        static = self._system, self._about._replace(**about)
+        return Model.tree_unflatten(static, (self._starts, self._params))
+
+    def _check_signs(self, values: Mapping[str, Any]) -> None:
+        """Warn of values, or arrays of them, under which an inferred population may not be one."""
+        for name, sign in self._about.signs:
+            value = values.get(name, 0)
+            if not is_traced(value) and (sign * np.asarray(value) < 0).any():
+                warnings.warn(
+                    f"The populations were inferred with {name} {'>=' if sign > 0 else '<'} 0. "
+                    "With its other sign one may be held at zero where it should go negative. "
+                    "List the states that may be negative with signed= (--signed).",
+                    JaxecoWarning,
+                    stacklevel=3,
+                )
+
+    def _check_times(self) -> None:
+        schedule = self._system.schedule
+        timing = {name: self.params[name] for name in schedule.parameters & self.params.keys()}
+        if schedule and not is_traced(timing):
+            with jax.ensure_compile_time_eval():
+                schedule.check(timing)
+
+    def _fill(self, system: System, about: About, starts: Any, params: Any) -> None:
+        object.__setattr__(self, "_about", about)
+        object.__setattr__(self, "_system", system)
+        object.__setattr__(self, "_starts", tuple(starts))
+        object.__setattr__(self, "_params", tuple(params))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._starts, self._params), (self._system, self._about)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "Model":
+        self = object.__new__(cls)
+        self._fill(static[0], static[1], *leaves)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.tree_unflatten, self.tree_flatten()[::-1]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A model is immutable. Use model.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        def show(values: Mapping[str, Any]) -> str:
+            return ", ".join(
+                f"{k}={v:g}" if isinstance(v, float) else f"{k}=<array {np.shape(v)}>"
+                for k, v in values.items()
+            )
+
+        signed = f"; signed: {', '.join(self.signed)}" if self.signed else ""
+        values = f"states: {show(self.states)}; params: {show(self.params)}"
+        return f"Model({self.name!r}, {values}{signed})"
+
+
+def _check_names(states: Any, params: Any) -> None:
+    for what, values in (("states", states), ("params", params)):
+        if not isinstance(values, Mapping):
+            raise TypeError(f'`{what}` must map names to values, as in {{"N": 1.0}}.')
+        for name in values:
+            with concerning(what, name):
+                if not is_name(name) or name.startswith("__"):
+                    raise ValueError(
+                        f"{name!r} in `{what}` is not a usable name. "
+                        "Start with a letter, and use letters, digits and underscores."
+                    )
+    if not states:
+        raise ValueError('A model needs at least one state, as in states={"N": 1.0}.')
+    for name in states:
+        with concerning("params", name):
+            if name in params:
+                raise ValueError(f"{name!r} is both a state and a parameter. Rename one of them.")
+
+
+def _checked(system: System, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    with concerning("states", name):
+        value = check_values(name, value, system.is_population(name))
+        if np.shape(value) != shape:
+            wanted = f"an array of shape {shape}" if shape else "one number"
+            raise ValueError(
+                f"{name} takes {wanted}, not shape {np.shape(value)}. "
+                "To try many values, pass them in `vary=` or `samples=`."
+            )
+    return value
+
+
+def require_model(value: Any) -> Model:
+    """`value`, if it is a model."""
+    if isinstance(value, Model):
+        return value
+    if isinstance(value, str):
+        raise TypeError(f"Expected a model, not text. Use jaxeco.load_model({value!r}).")
+    raise TypeError(
+        f"Expected a model, not {type(value).__name__}. Make one with @jaxeco.model(states=...)."
+    )
+
+
+def system_of(value: Any) -> System:
+    """The mathematics of a model, without its values or its documentation."""
+    return require_model(value)._system
+
+
+def model(
+    *,
+    states: Mapping[str, Any],
+    params: Mapping[str, Any] | None = None,
+    signed: Iterable[str] = (),
+    period: Time | None = None,
+    pulses: Sequence[Pulse] = (),
+    breaks: Sequence[Time] = (),
+    **about: Any,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Turn a JAX function `(t, y, p)` into a `Model`.
+
+    `states` and `params` give names and default values; `p.name` reads a parameter, which may be
+    an array. States are populations, never negative, unless listed in `signed`. `period` is
+    that of a forcing term, `pulses` change the states suddenly, and `breaks` are times at which
+    the equations jump. `name`, `description`, `source` and `meanings` are documentation.
+
+    >>> @model(states={"N": 0.1}, params={"K": 3.0})
+    ... def logistic(t, y, p):
+    ...     return y * (1 - y / p.K)
+    >>> logistic.replace(K=15)
+    Model('logistic', states: N=0.1; params: K=15)
+    """
+    options = {"signed": signed, "period": period, "pulses": pulses, "breaks": breaks, **about}
+    return lambda function: Model(function, states=states, params=params, **options)

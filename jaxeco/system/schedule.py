@@ -1,0 +1,210 @@
+"""When things happen to a model: its period, its pulses, and the times at which it jumps."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._messages import unknown
+from jaxeco.system.text.equations import Equations
+from jaxeco.system.text.expression import CONSTANTS, evaluate, names_in, parse
+
+Time = float | str
+"""A number, or an expression in the parameters."""
+
+
+def _time(what: str, value: Any) -> Time:
+    if isinstance(value, str):
+        try:
+            value = float(value)
+        except ValueError:
+            return value.strip()
+    number = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, bool) or not (number or getattr(value, "shape", None) == ()):
+        raise TypeError(f"{what} must be a number or a parameter's name, not {value!r:.60}.")
+    try:
+        value = float(value)
+    except TypeError:
+        raise TypeError(
+            f"{what} is being traced. Make it a parameter, name that here, and set it with "
+            "model.replace."
+        ) from None
+    if not math.isfinite(value):
+        raise ValueError(f"{what} must be finite, not {value}.")
+    return value
+
+
+def _times(what: str, given: Any) -> tuple[Time, ...]:
+    one = isinstance(given, str) or not np.iterable(given)
+    times = tuple(_time(what, value) for value in ([given] if one else given))
+    if len(set(times)) < len(times):
+        raise ValueError(f"{what} is listed twice. Keep one.")
+    return times
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Pulse:
+    """A sudden change of the states, such as a cull or a release.
+
+    `jump` is a function `(t, y, p)` that returns the new states, or text for those that change,
+    as in `{"N": "(1 - h)*N"}`. It acts `every` so often, from `first` on (by default, from
+    `t = every`), or `at` a list of times. A time is a number, or an expression in the parameters.
+    """
+
+    jump: Any
+    every: Time | None
+    at: tuple[Time, ...]
+    first: Time | None
+
+    def __init__(
+        self,
+        jump: Callable[..., Any] | Mapping[str, str],
+        every: Time | None = None,
+        at: Sequence[Time] | Time | None = None,
+        first: Time | None = None,
+    ) -> None:
+        if not (callable(jump) or (isinstance(jump, Mapping) and jump)):
+            raise TypeError(
+                'A pulse\'s jump is a function (t, y, p), or text such as {"N": "0.5*N"}, '
+                f"not {jump!r:.60}."
+            )
+        times = () if at is None else _times("A pulse's time", at)
+        if (every is None) == (not times) or (every is None and first is not None):
+            raise ValueError("A pulse needs either `every` (with `first`, if you like) or `at`.")
+        vars(self).update(
+            jump=jump if callable(jump) else dict(jump),
+            every=None if every is None else _time("A pulse's `every`", every),
+            at=times,
+            first=None if first is None else _time("A pulse's `first`", first),
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.every, self.at, self.first))
+
+
+class Series(NamedTuple):
+    """Events at each of `firsts`, and again `every` so often unless that is None."""
+
+    firsts: list[Any]
+    every: Any
+    endless: bool
+    """It has always been going on, so `firsts` are only phases."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The part of a model's structure that concerns time. It is false if there is none."""
+
+    period: Time | None = None
+    pulses: tuple[Pulse, ...] = ()
+    breaks: tuple[Time, ...] = ()
+    jumps: tuple[Callable[..., Any], ...] = ()
+    """Each pulse's jump as a function."""
+    endless: bool = False
+
+    @classmethod
+    def checked(
+        cls,
+        period: Any,
+        pulses: Any,
+        breaks: Any,
+        function: Any,
+        states: Sequence[str],
+        params: Mapping[str, Any],
+    ) -> "Schedule":
+        """The schedule of a model with that function and those names."""
+        pulses = tuple(pulses) if isinstance(pulses, list | tuple) else (pulses,)
+        if not all(isinstance(pulse, Pulse) for pulse in pulses):
+            raise TypeError("`pulses` is a list such as [jaxeco.Pulse(jump, every=1)].")
+        schedule = cls(
+            None if period is None else _time("The period", period),
+            pulses,
+            _times("A time in `breaks`", breaks),
+            tuple(_as_function(pulse.jump, function, states, list(params)) for pulse in pulses),
+        )
+        numbers = [name for name, value in params.items() if not np.ndim(value)]
+        for name in schedule.parameters - {*numbers, *CONSTANTS}:
+            raise ValueError(
+                "In a pulse's time or the period: " + unknown("parameter", name, numbers)
+            )
+        return schedule
+
+    def __bool__(self) -> bool:
+        return self.period is not None or bool(self.pulses or self.breaks)
+
+    @property
+    def parameters(self) -> set[str]:
+        """The names on which any time depends."""
+        times = [self.period, *self.breaks]
+        times += [time for pulse in self.pulses for time in (pulse.every, pulse.first, *pulse.at)]
+        return {name for time in times if isinstance(time, str) for name in names_in(parse(time))}
+
+    def series(self, params: Mapping[str, Any]) -> list[Series]:
+        """One for each pulse, then one for the breaks and the ends of periods, if there are any."""
+
+        def value(time: Time | None) -> Any:
+            return evaluate(parse(time), {**CONSTANTS, **params}) if isinstance(time, str) else time
+
+        found = [
+            Series(
+                list(map(value, p.at or [p.every if p.first is None else p.first])),
+                value(p.every),
+                self.endless,
+            )
+            for p in self.pulses
+        ]
+        if self.period is not None:
+            found.append(Series([0.0, *map(value, self.breaks)], value(self.period), True))
+        elif self.breaks:
+            found.append(Series(list(map(value, self.breaks)), None, False))
+        return found
+
+    def check(self, params: Mapping[str, Any]) -> None:
+        """Refuse values, or arrays of them, that make a time meaningless."""
+        given = [*(("pulse interval", p.every) for p in self.pulses), ("period", self.period)]
+        for (what, text), series in zip(given, self.series(params), strict=False):
+            if series.every is not None and not (np.asarray(series.every) > 0).all():
+                name = f" {text}" if isinstance(text, str) else ""
+                raise ValueError(
+                    f"The {what}{name} must be above zero, not {np.min(series.every):g}."
+                )
+            if not all(np.isfinite(first).all() for first in series.firsts):
+                raise ValueError(
+                    "The time of a pulse or a break is NaN or infinite. Check its text."
+                )
+
+    def in_the_long_run(self, forced: bool) -> "Schedule":
+        """What is left once every single event is past. `forced` says if the rates depend on t."""
+        kept = [i for i, pulse in enumerate(self.pulses) if pulse.every is not None]
+        timed = forced and self.period is not None
+        return Schedule(
+            self.period if timed else None,
+            tuple(self.pulses[i] for i in kept),
+            self.breaks if timed else (),
+            tuple(self.jumps[i] for i in kept),
+            bool(kept) and any(self.pulses[i].first is not None for i in kept),
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The options that make this schedule, as plain data apart from any function."""
+        pulses = [
+            {k: list(v) if k == "at" else v for k, v in vars(pulse).items() if v not in (None, ())}
+            for pulse in self.pulses
+        ]
+        options = {"period": self.period, "breaks": list(self.breaks), "pulses": pulses}
+        return {name: value for name, value in options.items() if value}
+
+
+def _as_function(jump: Any, function: Any, states: Sequence[str], params: list[str]) -> Any:
+    if callable(jump):
+        return jump
+    for name in jump:
+        if name not in states:
+            raise ValueError("In a pulse: " + unknown("state", name, states))
+    definitions = dict(function.definitions) if isinstance(function, Equations) else {}
+    try:
+        return Equations.from_text({k: k for k in states} | jump, definitions, states, params)
+    except ValueError as error:
+        raise ValueError(str(error).replace("the equation for", "the pulse on")) from None

@@ -1,0 +1,156 @@
+"""What a model is apart from its values: the key under which compiled code is kept."""
+
+import dataclasses
+import functools
+import inspect
+import os
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._messages import as_declared, listed, unknown
+from jaxeco.system.schedule import Schedule
+from jaxeco.system.tracing.program import Program
+
+
+class _UnknownParameter(ValueError, AttributeError):
+    """A wrong input to callers, and a missing attribute to `getattr` and `hasattr`."""
+
+
+class Parameters:
+    """The `p` of a model function: `p.name`, or `p["name"]` for names such as `lambda`."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getattr__(self, name: str) -> Any:
+        if (declared := as_declared(name, vars(self))) != name:  # Python respells some letters
+            return vars(self)[declared]
+        raise _UnknownParameter(unknown("parameter", name, vars(self)))
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"Read parameters by name, as p.name. They are: {listed(vars(self))}.")
+        return getattr(self, name)
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A model's state space (names and signs), its law (the function) and its events."""
+
+    function: Callable[..., Any]
+    state_names: tuple[str, ...]
+    param_names: tuple[str, ...]
+    param_shapes: tuple[tuple[int, ...], ...]
+    signed: tuple[str, ...]
+    schedule: Schedule = Schedule()  # noqa: RUF009  (a default on the class serves older pickles too)
+
+    def __hash__(self) -> int:
+        return hash((self.state_names, self.param_names))  # the function need not be hashable
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return len(self.state_names)
+
+    @property
+    def populations(self) -> np.ndarray:
+        """For each state, whether it is a population."""
+        return np.array([name not in self.signed for name in self.state_names])
+
+    @property
+    def jumps(self) -> list["System"]:
+        """Each pulse's jump, as a model whose "rates" are the new states."""
+        return [
+            dataclasses.replace(self, function=jump, schedule=Schedule())
+            for jump in self.schedule.jumps
+        ]
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether the rates, or the size of any pulse, depend on t."""
+        return any(part.trace(np.float64).uses_time for part in (self, *self.jumps))
+
+    def in_the_long_run(self) -> "System":
+        """Without the events that do not recur, or that change nothing."""
+        return dataclasses.replace(self, schedule=self.schedule.in_the_long_run(self.uses_time))
+
+    def is_population(self, name: str) -> bool:
+        """Whether `name` is a state that cannot be negative."""
+        return name in self.state_names and name not in self.signed
+
+    def trace(self, dtype: Any) -> Program:
+        """The function as a list of operations from `(t, y, *params)` to the rates."""
+        return _trace(self, np.dtype(dtype), jnp.result_type(float))
+
+    def rates(self, t: Any, y: Any, *values: Any) -> list[Any]:
+        """Call the user's function. The result is one vector, or one scalar for each state."""
+        out = self.function(t, y, Parameters(dict(zip(self.param_names, values, strict=True))))
+        apart = isinstance(out, tuple | list)
+        if out is None or isinstance(out, dict | str):
+            raise TypeError(
+                f"The model function returned {type(out).__name__}. Return a tuple or an array "
+                f"with the rates of {listed(self.state_names)}."
+            )
+        parts = [jnp.asarray(part) for part in (out if apart else [out])]
+        if any(jnp.iscomplexobj(part) for part in parts):
+            raise TypeError("The model function returned complex numbers. Rates must be real.")
+        shapes = [part.shape for part in parts]
+        if len(parts) == self.size and all(part.size == 1 for part in parts):
+            return [part.reshape(()).astype(y.dtype) for part in parts]
+        if shapes == [(self.size,)]:
+            return [parts[0].astype(y.dtype)]
+        raise ValueError(
+            f"The model has {self.size} state(s) ({listed(self.state_names)}) but its function "
+            f"returned {len(parts)} value(s) of shape {listed(map(str, shapes))}. "
+            "Return one rate for each state."
+        )
+
+
+def _place(function: Any, error: Exception) -> str:
+    """The file and line, of the file that holds `function`, where `error` arose."""
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
+    if code is None:
+        return ""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == code.co_filename]
+    line = lines[-1] if lines else code.co_firstlineno
+    return f"{os.path.basename(code.co_filename)}, line {line}: "
+
+
+@functools.lru_cache(maxsize=256)
+def _trace(system: System, dtype: np.dtype, _default_dtype: np.dtype) -> Program:
+    try:
+        inspect.signature(system.function).bind(0, 0, 0)
+    except TypeError:
+        raise TypeError("A model function takes three arguments: (t, y, p).") from None
+    shapes = [(), (system.size,), *system.param_shapes]
+    try:
+        jaxpr = jax.make_jaxpr(system.rates)(*(jax.ShapeDtypeStruct(s, dtype) for s in shapes))
+    except Exception as error:
+        place = _place(system.function, error)
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            raise TypeError(
+                f"{place}The model function uses a Python `if`, `and`, `or`, `min` or `max` on a "
+                "state, a parameter or t. Use jnp.where(condition, a, b), jnp.minimum or "
+                "jnp.maximum."
+            ) from error
+        traced = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+        if isinstance(error, traced) or isinstance(error.__cause__, traced):
+            raise TypeError(
+                f"{place}The model function passes a state, a parameter or t to NumPy, `math` or "
+                "float(). Use jax.numpy instead: jnp.exp, jnp.array and so on."
+            ) from error
+        if not place:
+            raise
+        text = str(error)
+        if "values to unpack" in text:
+            text += f". The model has {system.size} state(s): {listed(system.state_names)}."
+        elif not isinstance(error, ValueError | TypeError):
+            text = f"{type(error).__name__}: {text}"
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(place + text) from error
+    return Program(jaxpr)

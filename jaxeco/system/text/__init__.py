@@ -1,0 +1,1 @@
+"""Equations as text: the parser, and what can be read from it."""

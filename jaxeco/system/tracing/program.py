@@ -1,0 +1,109 @@
+"""A traced model function as a flat list of operations that can be run under other rules."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.extend.core as jex
+import numpy as np
+
+_TIME, _STATE = 0, 1
+
+
+class Operation(NamedTuple):
+    """One primitive. `inputs` and `outputs` number the program's slots."""
+
+    name: str
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    params: dict[str, Any]
+    bind: Callable[..., Sequence[Any]]
+
+
+class Program:
+    """The operations from `(t, y, *params)` to the rates, with nested `jit` calls opened.
+
+    What is written twice is computed once.
+    """
+
+    def __init__(self, closed: Any) -> None:
+        self.closed = closed
+        self.constants: dict[int, Any] = {}
+        self.operations: list[Operation] = []
+        self._slots = len(closed.jaxpr.invars)
+        self.shapes = {i: var.aval.shape for i, var in enumerate(closed.jaxpr.invars)}
+        self._known: dict[Any, Any] = {}
+        self.outputs = self._inline(closed, list(range(self._slots)))
+        self.maker = {slot: op for op in self.operations for slot in op.outputs}
+        self.on_state = self.downstream({_STATE})
+        self.uses_time = not self.downstream({_TIME}).isdisjoint(self.outputs)
+
+    def downstream(self, slots: set[int]) -> set[int]:
+        """`slots` and every slot computed from them."""
+        reached = set(slots)
+        for op in self.operations:
+            if not reached.isdisjoint(op.inputs):
+                reached.update(op.outputs)
+        return reached
+
+    def run(
+        self, arguments: Sequence[Any], apply: Callable[[Operation, dict[int, Any]], Sequence[Any]]
+    ) -> list[Any]:
+        """The outputs, where `apply(operation, values)` gives each operation's results."""
+        values = {**self.constants, **dict(enumerate(arguments))}
+        for op in self.operations:
+            values.update(zip(op.outputs, apply(op, values), strict=True))
+        return [values[slot] for slot in self.outputs]
+
+    def _new(self, constant: Any = None) -> int:
+        self._slots += 1
+        if constant is not None:
+            self.constants[self._slots - 1] = constant
+            self.shapes[self._slots - 1] = np.shape(constant)
+        return self._slots - 1
+
+    def _inline(self, closed: Any, inputs: list[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slots = dict(zip(jaxpr.constvars, map(self._new, closed.consts), strict=True))
+        slots.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(var: Any) -> int:
+            if not isinstance(var, jex.Literal):
+                return slots[var]
+            key = (repr(var.aval), np.asarray(var.val).tobytes())
+            if key not in self._known:
+                self._known[key] = self._new(var.val)
+            return self._known[key]
+
+        for eqn in jaxpr.eqns:
+            ins = [read(var) for var in eqn.invars]
+            if eqn.primitive.name in ("jit", "pjit"):
+                outs = self._inline(eqn.params["jaxpr"], ins)
+            elif (key := _key(eqn, ins)) in self._known:
+                outs = self._known[key]
+            else:
+                outs = self._known[key] = [self._new() for _ in eqn.outvars]
+                self.operations.append(
+                    Operation(eqn.primitive.name, tuple(ins), tuple(outs), eqn.params, _binder(eqn))
+                )
+            self.shapes.update(
+                zip(outs, (getattr(v.aval, "shape", ()) for v in eqn.outvars), strict=True)
+            )
+            slots.update(zip(eqn.outvars, outs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+
+def _key(eqn: Any, inputs: list[int]) -> Any:
+    """Equal for operations that are sure to give the same."""
+    plain = all(value is None or type(value) is int for value in eqn.params.values())
+    same = plain and not eqn.effects
+    return (eqn.primitive, *inputs, *eqn.params.items()) if same else object()
+
+
+def _binder(eqn: Any) -> Callable[..., Sequence[Any]]:
+    def bind(*inputs: Any) -> Sequence[Any]:
+        found = eqn.primitive.get_bind_params(eqn.params)
+        functions, params = found if isinstance(found, tuple) else ((), found)
+        out = eqn.primitive.bind(*functions, *inputs, **params)
+        return out if eqn.primitive.multiple_results else [out]
+
+    return bind
