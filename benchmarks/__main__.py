@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 # Memory comes first: a child process inherits the peak of its parent.
 NAMES = ("memory", "cold", "ensembles", "precision", "scaling", "long_run", "diagram")
-NAMES += ("stability", "control", "stiff")
+NAMES += ("stability", "control", "stiff", "released")
 ON_REQUEST = ("device",)
 
 if __name__ == "__main__":

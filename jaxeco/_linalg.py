@@ -1,4 +1,4 @@
-"""Linear algebra on stacks of small matrices, where one bad matrix must not spoil the rest."""
+"""Jacobians, and linear algebra on stacks of small matrices, where one must not spoil the rest."""
 
 from typing import Any
 

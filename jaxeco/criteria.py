@@ -192,6 +192,8 @@ class Criteria:
     """A singular value of the scaled Jacobian this small is zero within integration error."""
     inflation: float = 300.0
     """An error that collinearity inflates by more than this is of an unidentifiable value."""
+    vanished_estimate: float = -14.0
+    """Such a value, this many e-folds below its guess, is at its bound of zero: a millionth."""
 
 
 CRITERIA = Criteria()

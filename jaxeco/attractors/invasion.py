@@ -54,7 +54,7 @@ def invasion_rate(
     duration: np.ndarray,
     steps: np.ndarray,
 ) -> np.ndarray:
-    """The fastest growth per head among the `invaders`, each added to `attractor` in a trace."""
+    """The fastest per capita growth among the `invaders`, added to `attractor` when rare."""
     # Deep enough to stay a trace throughout: a step is no longer than a few doubling times.
     start = np.where(invaders, -_DEPTH - 4.0 * steps, attractor)
     return np.where(invaders, _drift(evolution, start, members, duration, steps), -np.inf).max(0)

@@ -161,8 +161,10 @@ class _Basins(Question):
         np.add.at(counts, (rest.cell, final), rest.counts.T)
         tables = np.split(final, np.cumsum([len(record["cell"]) for record in records])[:-1])
         numbers = [np.append(table, np.int32(-1)) for table in tables]
-        groups = [{cell: found[cell].found[i] for cell, i in group.items()} for group in identities]
-        return Summary(numbers, *self._variables(counts, groups, changes))
+        by_identity = [
+            {cell: found[cell].found[i] for cell, i in group.items()} for group in identities
+        ]
+        return Summary(numbers, *self._variables(counts, by_identity, changes))
 
     def _variables(self, counts: np.ndarray, identities: Any, changes: Any) -> tuple[Any, Any]:
         """Those along `attractor` and `change`, from `counts (cell, attractor, replicate)`."""

@@ -13,8 +13,6 @@ from jaxeco.cli.inputs import GridOptions, ModelOptions
 from jaxeco.cli.outputs import Outputs
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, spread
 
-__all__: list[str] = []
-
 _MEASURES = {
     "return_time": "return time",
     "reactivity": "reactivity",

@@ -17,7 +17,7 @@ from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow
-from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.local.search import Found, Search, check_box, list_communities
 from jaxeco.system import Model, check_interval, check_values, require_model
 
 _SEEDS = 201  # values of one parameter at which all equilibria are sought
@@ -91,6 +91,21 @@ def _curves(
     return diagram, missed, len(met) - len(named)
 
 
+def _advice(found: Found, diagram: Diagram, missed: int, unresolved: int) -> list[str]:
+    early = [end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS]
+    notes = {
+        "The model has a continuum of equilibria, which was not followed. If a total is "
+        "conserved, use it to remove a state.": found.continuum.any(),
+        "No equilibrium was found in this range. Narrow it, or check the model.": not len(found.y),
+        f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
+        f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
+        "Hopf point whose frequency is lost to rounding. Nothing was followed from it.": unresolved,
+        f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
+        "see `branch_end`.": early,
+    }
+    return [text for text, holds in notes.items() if holds]
+
+
 def bifurcations(
     model: Model,
     ranges: Mapping[str, Sequence[float]],
@@ -149,26 +164,6 @@ def bifurcations(
             for branch in diagram.branches:
                 branch.mark_values(marks)
         variables, coords = to_variables(flow, chart, diagram, list(ranges))
-    if found.continuum.any():
-        notes.append(
-            "The model has a continuum of equilibria, which was not followed. If a total is "
-            "conserved, use it to remove a state."
-        )
-    if not len(found.y):
-        notes.append("No equilibrium was found in this range. Narrow it, or check the model.")
-    if missed:
-        notes.append(f"{missed} degenerate equilibria could not be continued; see `equilibria`.")
-    if unresolved:
-        notes.append(
-            f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
-            "Hopf point whose frequency is lost to rounding. Nothing was followed from it."
-        )
-    if early := [
-        end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS
-    ]:
-        notes.append(
-            f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
-            "see `branch_end`."
-        )
+    notes += _advice(found, diagram, missed, unresolved)
     settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
     return make_result("bifurcations", model, settings, variables, coords, notes)

@@ -1,4 +1,4 @@
-"""The augmented Lagrangian of a batch of control problems.
+"""The augmented Lagrangian of a batch of control problems, after Hestenes and Powell.
 
 A *row* is one policy being optimised: `x (row, piece, control)` runs from 0 at the lower bound to
 1 at the upper. Each row is tried on every member of the uncertain sample, one lane for each.
@@ -67,7 +67,9 @@ class Evaluation(NamedTuple):
     """How far the multipliers would move: zero once the constraints and complementarity hold."""
     costs: np.ndarray
     ys: np.ndarray
+    """`(segment + 1, state, lane)`."""
     cotangents: np.ndarray
+    """The gradient of `value` by `ys[1:]`."""
     direct: np.ndarray
     """The part of the gradient that does not pass through the states."""
     weights: np.ndarray

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,8 @@ from jaxeco._messages import listed, unknown
 from jaxeco.control.costs import describe_cost, with_cost
 from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
 from jaxeco.control.objective import Limit, Problem
-from jaxeco.control.policy import solve_batch
-from jaxeco.control.rollout import Lanes, Rollout
+from jaxeco.control.policy import solve_grid
+from jaxeco.control.rollout import Rollout
 from jaxeco.control.timeline import Timeline
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
@@ -38,7 +38,6 @@ _PULSE_DIMS = {
     **dict.fromkeys(("before_pulse", "after_pulse"), ("sample", "pulse", "state")),
 }
 _CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed
-_ROWS = 128  # policies optimised together
 
 
 def _check_controls(model: Model, controls: Any) -> np.ndarray:
@@ -101,6 +100,23 @@ def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str
         for text, mask in problems.items()
         if mask.any()
     ]
+
+
+@contextlib.contextmanager
+def _rollout(
+    shown: Grid, names: list[str], costs: Any, timeline: Timeline, options: RunOptions
+) -> Iterator[tuple[Rollout, Grid]]:
+    """For the model with its cost as a last state, and the grid of that model."""
+    model, (running, terminal, at_pulses) = shown.model, costs
+    final = system_of(with_cost(model, terminal, "terminal_cost", moving=False))
+    costed = with_cost(model, running, "running_cost", moving=True, pulse_cost=at_pulses)
+    # The controls ride along as dimensions of length one, so that each lane has its own.
+    grid = Grid(costed, {name: [model.params[name]] for name in names} | shown.vary, shown.samples)
+    places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
+    with Engine.open("control", grid, options, (timeline.times[0], timeline.times[-1])) as engine:
+        narrow = dataclasses.replace(engine.layout, lanes=16, blocks=8, slots=256)
+        own = engine if narrow.wide else dataclasses.replace(engine, layout=narrow)
+        yield Rollout(own, final, places, timeline), grid
 
 
 def optimal_control(
@@ -182,48 +198,17 @@ def optimal_control(
     timeline = Timeline.of(model, names, shown.names, (t_start, t_end), pieces, split)
     limits = _check_limits(model, names, abs(bounds).max(0) * timeline.spend.sum(0), given)
     warn_of_pulse_at_start(model, [t_start])
-    members = shown.shape[-1] if shown.samples else 1
-    problems, idle = shown.size // members, np.array([model.params[name] for name in names])
-    options = RunOptions(
-        1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol, progress=progress
+    rtol, atol = 1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol
+    options, costs = (
+        RunOptions(rtol, atol, progress=progress),
+        (running_cost, terminal_cost, pulse_cost),
     )
-
-    with jax.enable_x64(True), contextlib.ExitStack() as stack:
-        final = with_cost(model, terminal_cost, "terminal_cost", moving=False)
-        # The controls ride along as dimensions of length one, so that each lane has its own.
-        placeholders = {name: [model.params[name]] for name in names}
-        grid = Grid(
-            with_cost(model, running_cost, "running_cost", moving=True, pulse_cost=pulse_cost),
-            placeholders | shown.vary,
-            shown.samples,
-        )
-        engine = stack.enter_context(Engine.open("control", grid, options, (t_start, t_end)))
-        if not engine.layout.wide:
-            layout = dataclasses.replace(engine.layout, lanes=16, blocks=8, slots=256)
-            engine = dataclasses.replace(engine, layout=layout)
-        places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
-        rollout = Rollout(engine, system_of(final), places, timeline)
+    with jax.enable_x64(True), _rollout(shown, names, costs, timeline, options) as (rollout, grid):
+        members = shown.shape[-1] if shown.samples else 1
         problem = Problem(rollout, bounds, members, float(worst), limits, terminal_cost is not None)
-        batch = 1 if problems == 1 else max(1, _ROWS // starts // members)
-
-        def work(first: int) -> dict[str, np.ndarray]:
-            numbers = np.minimum(np.arange(first, first + batch), problems - 1)
-            lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
-            with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-                found = solve_batch(
-                    problem,
-                    lanes,
-                    starts,
-                    minimise,
-                    tolerance,
-                    iterations,
-                    np.tile(idle, (batch, 1)),
-                )
-            engine.job.advance(min(batch, problems - first) * members)
-            return found
-
-        parts = engine.job.map(work, range(0, problems, batch))
-    found = {name: np.concatenate([part[name] for part in parts])[:problems] for name in dims}
+        idle = np.array([model.params[name] for name in names])
+        found = solve_grid(problem, grid, idle, starts, minimise, tolerance, iterations)
+    found = {name: found[name] for name in dims}
     shape = shown.shape[: len(shown.vary)]
     variables = {
         k: xr.Variable((*shown.vary, *dims[k]), v.reshape(shape + v.shape[1:]))
@@ -236,7 +221,7 @@ def optimal_control(
             if k != "sample_cost"
         }
     settings = {
-        **engine.settings,
+        **rollout.engine.settings,
         "controls": dict(zip(names, bounds.T.tolist(), strict=True)),
         "running_cost": describe_cost(running_cost),
         "terminal_cost": describe_cost(terminal_cost),

@@ -1,14 +1,19 @@
 """Solve a batch of control problems from several starts, and check what comes out."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxeco.control.minimisers import Minimiser
 from jaxeco.control.objective import Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
 from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import take
 
 _ROUNDS = 40
+_ROWS = 128  # policies optimised together
 
 
 def _first_guesses(problem: Problem, starts: int) -> np.ndarray:
@@ -74,14 +79,14 @@ def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
     return bool((factor < 1).any())
 
 
-def solve_batch(
+def _solve_batch(
     problem: Problem,
     lanes: Lanes,
+    idle: np.ndarray,
     starts: int,
     minimise: Minimiser,
     tolerance: float,
     iterations: int,
-    idle: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The result's variables, problems first. `lanes` has each problem's members in turn, and
     `idle (problem, control)` is what the controls would be with no policy."""
@@ -194,3 +199,24 @@ def _checked(
         "before_pulse": paths(ys[..., :count], pulses)[best],
         "after_pulse": paths(ys[..., :count], pulses + 1)[best],
     }
+
+
+def solve_grid(
+    problem: Problem, grid: Grid, idle: np.ndarray, starts: int, *search: Any
+) -> dict[str, np.ndarray]:
+    """Every problem of `grid`, in batches on the threads. The rest is as for one batch."""
+    job, members = problem.rollout.engine.job, problem.members
+    count = grid.size // members
+    batch = 1 if count == 1 else max(1, _ROWS // starts // members)
+
+    def work(first: int) -> dict[str, np.ndarray]:
+        numbers = np.minimum(np.arange(first, first + batch), count - 1)
+        lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
+        with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
+            found = _solve_batch(problem, lanes, np.tile(idle, (batch, 1)), starts, *search)
+        job.advance(min(batch, count - first) * members)
+        return found
+
+    return jax.tree.map(
+        lambda *x: np.concatenate(x)[:count], *job.map(work, range(0, count, batch))
+    )

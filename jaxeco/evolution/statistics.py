@@ -166,8 +166,7 @@ class OrbitObserver(NamedTuple):
 def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
     (state, varied, (observer, record, step_limit)), (params, tolerances, _) = block, shared
     driver = Driver(VectorField.of_block(config, params, varied), tolerances)
-    state, _, record = driver.advance(*driver.init(state), observer, record, step_limit)
-    return (state, record), None
+    return driver.advance(*driver.init(state), observer, record, step_limit)[::2], None
 
 
 def _tangent_unit(state: SolverState, populations: np.ndarray) -> np.ndarray:

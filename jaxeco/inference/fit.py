@@ -1,5 +1,6 @@
 """`fit`: parameters and starts from a table of counts, by least squares."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._messages import listed, unknown
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.ensemble.simulate import simulate
 from jaxeco.inference.least_squares import levenberg_marquardt, uncertainty
-from jaxeco.inference.sensitivity import check_names, variations
+from jaxeco.inference.sensitivity import Variations, check_names, variations
 from jaxeco.integrate.state import Tolerances
 from jaxeco.io.tables.columns import read_counts
-from jaxeco.system import Model, check_count, system_of
+from jaxeco.system import Model, check_count, scales, system_of
 
 _ITERATIONS = 200
 _CURVE_POINTS = 301
@@ -36,6 +38,76 @@ def _limits(model: Model, names: list[str], guess: np.ndarray, bounds: Any) -> n
         i = names.index(name)
         limits[:, i] = max(pair[0], 0) if system_of(model).is_population(name) else pair[0], pair[1]
     return limits
+
+
+@dataclasses.dataclass(frozen=True)
+class _Regression:
+    """A model against `counts (time, state)`. Its unknowns `x (start, free)` are the free values
+    relative to their `guess`, as logarithms if they must stay positive."""
+
+    model: Model
+    names: list[str]
+    guess: np.ndarray
+    limits: np.ndarray
+    times: np.ndarray
+    """That of the starts, and then those of the counts."""
+    counts: np.ndarray
+    log_scale: bool
+    settings: tuple[float, float, int]
+
+    @property
+    def logs(self) -> np.ndarray:
+        return (self.limits[0] >= 0) & (self.guess > 0)
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The free values, and their derivatives by `x`."""
+        unit = scales.or_one(abs(self.guess))
+        values = (unit * np.where(self.logs, np.exp(x), x)).clip(*self.limits)
+        return values, np.where(self.logs, values, unit)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        ratio = values / scales.or_one(abs(self.guess))
+        return np.where(self.logs, np.log(ratio), ratio)
+
+    def run(self, x: np.ndarray) -> Variations:
+        return variations(self.model, self.names, self.values(x)[0], self.times, self.settings)
+
+    def residuals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`(start, observation)`, and their derivatives."""
+        found, seen = self.run(x), ~np.isnan(self.counts)
+        y, slopes = (
+            found.y[:, 1:][:, seen],
+            found.slopes[:, 1:][:, seen] * self.values(x)[1][:, None],
+        )
+        if self.log_scale:
+            return np.log(y / self.counts[seen]), slopes / y[..., None]
+        return y - self.counts[seen], slopes
+
+    def search(self, restarts: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each restart ends, its sum of squares, and whether it has converged."""
+        seen, edges, informed = (
+            ~np.isnan(self.counts),
+            self.coordinates(self.limits),
+            self.guess.copy(),
+        )
+        for name, column in zip(self.model.state_names, self.counts.T, strict=True):
+            if name in self.names and (first := column[~np.isnan(column)][:1]).any():
+                informed[self.names.index(name)] = first[0]  # the best guess at a free start
+        spread = np.random.default_rng(seed).normal(size=(restarts, len(self.names)))
+        spread *= np.linspace(0, 1.2, restarts)[:, None]
+        others = self.coordinates(informed.clip(*self.limits)) + spread[:-1]
+        x = np.vstack([self.coordinates(self.guess), others]).clip(*edges)
+        # Oscillations make false minima, so every other restart meets the data a stretch at a time.
+        order, gradual = np.nonzero(seen)[0] / len(seen), np.arange(restarts)[:, None] % 2 == 1
+        floor = (100 * self.settings[0]) ** 2 * np.nansum(
+            seen if self.log_scale else self.counts**2
+        )
+        for share in (0.3, 0.5, 0.75) if restarts > 1 else ():
+            x = levenberg_marquardt(self.residuals, x, edges, ~gradual | (order < share), 6, floor)[
+                0
+            ]
+        everything = np.ones((restarts, len(order)), bool)
+        return levenberg_marquardt(self.residuals, x, edges, everything, _ITERATIONS, floor)
 
 
 def fit(
@@ -97,88 +169,41 @@ def fit(
     }
     guess = np.array([{**model.params, **model.states}[name] for name in names])
     limits = _limits(model, names, guess, bounds)
-    guess = guess.clip(*limits)
-    logs, unit = (limits[0] >= 0) & (guess > 0), np.where(guess == 0, 1, abs(guess))
-    smooth = np.linspace(start, times[-1], _CURVE_POINTS)
-
-    def values_at(x: np.ndarray) -> np.ndarray:
-        return (unit * np.where(logs, np.exp(x), x)).clip(*limits)
-
-    def coordinates(values: np.ndarray) -> np.ndarray:
-        return np.where(logs, np.log(values / unit), values / unit)
-
-    def run(x: np.ndarray, ts: np.ndarray) -> Any:
-        return variations(
-            model, names, values_at(x), np.append(start, ts), tuple(settings.values())
-        )
-
-    def residuals(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = run(x, times)
-        y, slopes = (
-            found.y[:, 1:][:, seen],
-            found.slopes[:, 1:][:, seen] * np.where(logs, values_at(x), unit)[:, None],
-        )
-        return (
-            (np.log(y / counts[seen]), slopes / y[..., None])
-            if scale == "log"
-            else (y - counts[seen], slopes)
-        )
-
+    ts, smooth = np.append(start, times), np.linspace(start, times[-1], _CURVE_POINTS)
+    accuracy: Any = tuple(settings.values())
+    regression = _Regression(
+        model, names, guess.clip(*limits), limits, ts, counts, scale == "log", accuracy
+    )
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        # A free start is best guessed by its first count.
-        firsts = {
-            k: column[~np.isnan(column)][:1]
-            for k, column in zip(model.state_names, counts.T, strict=True)
-        }
-        informed = np.array(
-            [[*firsts.get(k, ()), v][0] or v for k, v in zip(names, guess, strict=True)]
-        )
-        spread = (
-            np.random.default_rng(seed).normal(size=(restarts, len(names)))
-            * np.linspace(0, 1.2, restarts)[:, None]
-        )
-        edges = coordinates(limits)
-        x = np.clip(
-            np.vstack([coordinates(guess), coordinates(informed.clip(*limits)) + spread[:-1]]),
-            *edges,
-        )
-        # Oscillations make false minima, so every other restart meets the data a stretch at a time.
-        order, gradual = np.nonzero(seen)[0] / len(times), np.arange(restarts)[:, None] % 2 == 1
-        floor = (100 * tolerances.rtol) ** 2 * (
-            seen.sum() if scale == "log" else np.nansum(counts**2)
-        )
-        for share in (0.3, 0.5, 0.75) if restarts > 1 else ():
-            x = levenberg_marquardt(residuals, x, edges, ~gradual | (order < share), 6, floor)[0]
-        x, totals, done = levenberg_marquardt(
-            residuals, x, edges, np.ones((restarts, seen.sum()), bool), _ITERATIONS, floor
-        )
+        x, totals, done = regression.search(restarts, seed)
         if not np.isfinite(totals).any():
             raise ValueError(
                 "No starting guess gives a usable trajectory: each fails, or reaches zero on "
                 "the log scale. Set values nearer the data (--set), or raise max_steps."
             )
         best = int(np.where(done, totals * (1 - 1e-7), totals).argmin())
-        estimate, (residual, jacobian) = values_at(x[best]), (part[best] for part in residuals(x))
+        (estimate, slope), edges = regression.values(x[best]), regression.coordinates(limits)
+        residual, jacobian = (part[best] for part in regression.residuals(x))
         errors, correlation, distinct = uncertainty(jacobian, totals[best])
-        fitted = run(x, times).y[best, 1:]
-        curve = simulate(
-            model.replace(**dict(zip(names, estimate, strict=True))), smooth, progress=False
+        fitted, fitted_model = (
+            regression.run(x).y[best, 1:],
+            model.replace(**dict(zip(names, estimate, strict=True))),
         )
-    at_bound = (x[best] <= edges[0]) | (x[best] >= edges[1]) | (logs & (x[best] < -14) & ~distinct)
+        curve = simulate(fitted_model, smooth, progress=False)
+    at_bound = (x[best] <= edges[0]) | (x[best] >= edges[1])
+    at_bound |= regression.logs & (x[best] < CRITERIA.vanished_estimate) & ~distinct
     table = np.full(counts.shape, np.nan)
     table[seen] = -residual
-    chosen = np.array(names)
+    chosen, failed = np.array(names), not done[best]
     notes = {
-        "The fit did not converge. Try other starting values, more restarts, or bounds.": not done[
-            best
-        ],
+        "The fit did not converge. Try other starting values, more restarts, or bounds.": failed,
         f"The data cannot tell {listed(chosen[~distinct])} apart from other values. Fix some of "
         "them, or observe more states.": not distinct.all(),
         f"{listed(chosen[at_bound])} ended at a bound, so errors mean little.": at_bound.any(),
     }
     variables = {
         "estimate": ("free", estimate),
-        "std_error": ("free", errors * np.where(logs, estimate, unit)),
+        "std_error": ("free", errors * slope),
         "identifiable": ("free", distinct),
         "at_bound": ("free", at_bound),
         "correlation": (("free", "other"), correlation),
@@ -191,14 +216,8 @@ def fit(
         "curve": (("curve_time", "state"), curve["trajectory"].values),
     }
     coords = {"free": names, "other": names, "time": times, "curve_time": smooth}
-    record: dict[str, Any] = {
-        **settings,
-        "scale": scale,
-        "restarts": restarts,
-        "seed": seed,
-        "t_start": start,
-        "time_unit": time_unit,
-    }
+    record: dict[str, Any] = {**settings, "scale": scale, "restarts": restarts, "seed": seed}
+    record |= {"t_start": start, "time_unit": time_unit}
     record["bounds"] = {k: [str(x) for x in pair] for k, pair in zip(names, limits.T, strict=True)}
     remarks += [text for text, holds in notes.items() if holds]
     return make_result("fit", model, record, variables, coords, remarks)

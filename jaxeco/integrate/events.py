@@ -51,7 +51,7 @@ def switch_coordinates(field: VectorField, state: SolverState) -> SolverState:
 
 
 def _is_sublinear(field: VectorField, state: SolverState, chosen: Array) -> Array:
-    """Whether the `chosen` populations' losses per head keep rising as they get far rarer."""
+    """Whether the `chosen` populations' per capita losses keep rising as they get far rarer."""
 
     def loss(depth: Array) -> Array:
         u = jnp.where(

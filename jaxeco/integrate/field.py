@@ -55,7 +55,7 @@ class Configuration:
 
     @property
     def per_capita(self) -> bool:
-        """Whether rates per head can be read at a floor without any error."""
+        """Whether per capita rates can be read at a floor without any error."""
         program = self.system.trace(jnp.result_type(float))
         return is_per_capita(program, tuple(self.system.populations.tolist()))
 
@@ -152,7 +152,7 @@ class VectorField:
         if f is not None:
             rate = Wide(f.m, jnp.minimum(f.e - exponent, -2.8 * floor)).plain()
             wild = f.e > exponent
-        else:  # read rates per head at a floor: right for any model that is smooth at zero
+        else:  # read per capita rates at a floor: right for any model that is smooth at zero
             size = jnp.exp(jnp.where(exponent < floor, floor, exponent))
             rate = self.plain(t, jnp.where(logged, size, u), params) / size
             if self.config.per_capita:

@@ -60,7 +60,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
 
 
 def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
-    """Gauss-Newton on the rates per head, which have no roots on the boundary to fall into."""
+    """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into."""
     (y, varied), (params, scale, iterations) = block, shared
     field, n = VectorField.of_block(config, params, varied), len(y)
     populations, eye = field.populations, np.eye(n)[..., None]

@@ -27,8 +27,8 @@ _DRAW = {
     "bifurcations": "bifurcations:draw",
     "impulsive_certificate": "certificate:draw",
     "resilience": "resilience:draw",
-    "basin_boundary": "resilience:draw_boundary",
-    "basin_entropy": "resilience:draw_entropy",
+    "basin_boundary": "boundary:draw_boundary",
+    "basin_entropy": "boundary:draw_entropy",
 }
 
 

@@ -15,7 +15,7 @@ from jaxeco.io.csv import all_attractors
 from jaxeco.io.thinning import WHOLE
 from jaxeco.plotting import shares
 from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
-from jaxeco.plotting.style import INK, add_legend, titled
+from jaxeco.plotting.style import INK, add_legend, squeezed, titled
 
 _MARKERS = "osD^v<>ph*X"
 
@@ -63,9 +63,10 @@ def _widen(ax: Axes, orbits: list[np.ndarray | None]) -> None:
 
 def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> Figure:
     """The figure for `basins`. A forced model's attractors are shown as they are at t = 0."""
-    across = [str(dim) for dim in result["fraction"].dims if dim != "attractor"]
-    result = result.squeeze([dim for dim in across if result.sizes[dim] == 1])
-    if across := [dim for dim in across if dim in result.dims]:
+    result, across = squeezed(
+        result, [dim for dim in result["fraction"].dims if dim != "attractor"]
+    )
+    if across:
         return shares.draw(result, ax, across, attractor)
     if attractor is not None:
         raise ValueError("`attractor` chooses among shares over parameters. Leave it out here.")

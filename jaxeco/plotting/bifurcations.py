@@ -13,9 +13,18 @@ from matplotlib.lines import Line2D
 
 from jaxeco.local.stability_map import regime_labels
 from jaxeco.plotting.maps import categorise, draw_map, legend_entries
-from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
+from jaxeco.plotting.style import (
+    INK,
+    MOST_PANELS,
+    add_legend,
+    chosen_states,
+    colour,
+    panels,
+    stacked,
+    text,
+    titled,
+)
 
-_MOST_PANELS = 6
 _MARKERS = {
     "fold": "s",
     "hopf": "o",
@@ -142,12 +151,9 @@ def draw(
             _range(panel, axis, name, result)
         panel.set(**limits if over else {})
     else:
-        shown = chosen_states(result, states)["state"].values.tolist()[: _MOST_PANELS if own else 1]
-        axes = panels(ax, len(shown), (6.0, 2.1 if len(shown) > 1 else 3.2), sharex=True)
-        for panel, state in zip(axes, shown, strict=True):
-            panel.set(ylabel=text(state), yscale="log" if log else "linear")
+        shown = chosen_states(result, states)["state"].values.tolist()[: MOST_PANELS if own else 1]
+        for panel, state in zip(axes := stacked(ax, shown, 2.1, log), shown, strict=True):
             _one_state(panel, result.sel(state=state), log, entries)
-            panel.spines[["top", "right"]].set_visible(False)
         _range(axes[-1], "x", names[0], result)
     add_legend(axes, own, [(handle, name) for name, handle in entries.items()])
     return titled(axes, own, result, "bifurcations")

@@ -16,6 +16,7 @@ from jaxeco.plotting.style import (
     figure_of,
     is_geometric,
     panels,
+    squeezed,
     text,
     titled,
 )
@@ -73,8 +74,7 @@ def _mapped(panel: Axes, values: xr.DataArray, label: str) -> None:
 
 def draw_entropy(result: xr.Dataset, ax: Axes | None) -> Figure:
     """The figure for `basin_entropy`: the boxes of one map, or the means over parameters."""
-    across = [dim for dim, size in result["basin_entropy"].sizes.items() if size == 1]
-    result = result.squeeze(across)
+    result, _ = squeezed(result, result["basin_entropy"].dims)
     mean, (panel,), what = result["basin_entropy"], panels(ax, 1, (5.4, 3.8)), "basin entropy"
     if mean.ndim == 0:
         _mapped(panel, result["box_entropy"], "entropy of a box")

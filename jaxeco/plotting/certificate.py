@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from jaxeco.fuzzy.certificate import Reason
 from jaxeco.fuzzy.trials import Outcome
 from jaxeco.plotting.maps import Category, cell_edges, draw_map, legend_entries
-from jaxeco.plotting.style import INK, add_legend, colour, panels, tint, titled
+from jaxeco.plotting.style import INK, add_legend, colour, panels, squeezed, tint, titled
 
 _AXES = {"interval": "interval between pulses", "strength": "pulse strength |K|"}
 _HATCH: dict[str, Any] = {"facecolor": "none", "edgecolor": INK, "hatch": "///", "linewidth": 0}
@@ -23,9 +23,7 @@ _FAILS = "#D55E00"
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     """The figure for `impulsive_certificate`."""
-    single = [name for name in _AXES if result.sizes.get(name) == 1]
-    result = result.squeeze(single)
-    dims = [name for name in _AXES if name in result.dims]
+    result, dims = squeezed(result, _AXES)
     if not dims:
         return _envelope(result, ax)
     result = result.sortby(dims).transpose(*dims, ...)

@@ -12,20 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxeco.plotting.series import state_style
-from jaxeco.plotting.style import INK, add_legend, chosen_states, colour, panels, text, titled
+from jaxeco.plotting.style import (
+    INK,
+    MOST_PANELS,
+    add_legend,
+    chosen_states,
+    colour,
+    squeezed,
+    stacked,
+    titled,
+)
 
-_MOST_PANELS = 6
 _MOST_LINES = 8
 
 
 def _stack(ax: Axes | None, labels: Sequence[str], height: float) -> list[Axes]:
     """Panels that share the time axis; in the caller's axes, only the first."""
-    labels = labels[: _MOST_PANELS + 2 if ax is None else 1]
-    axes = panels(ax, len(labels), (6.0, height if len(labels) > 1 else 3.2), sharex=True)
-    for panel, label in zip(axes, labels, strict=True):
-        panel.set_ylabel(text(label))
-        panel.margins(x=0.01)
-        panel.spines[["top", "right"]].set_visible(False)
+    axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], height)
     axes[-1].set_xlabel("time")
     return axes
 
@@ -149,8 +152,7 @@ def draw_control(
     result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None
 ) -> Figure:
     """States with and without control, the controls and the costates."""
-    result = chosen_states(result, states)
-    result = result.squeeze([dim for dim in result["cost"].dims if result.sizes[dim] == 1])
+    result, _ = squeezed(chosen_states(result, states), result["cost"].dims)
     axes, entries = (_many_problems if result["cost"].ndim else _one_problem)(result, ax)
     add_legend(axes, ax is None, entries)
     what = "optimal control" + ("" if result["converged"].all() else " (not converged)")

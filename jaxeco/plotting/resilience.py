@@ -11,8 +11,18 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator, PercentFormatter
 
 from jaxeco.plotting.boundary import on_basins, retitled
-from jaxeco.plotting.maps import categorise, cell_edges, label_axes
-from jaxeco.plotting.style import INK, add_legend, colour, panels, text, titled
+from jaxeco.plotting.maps import categorise, label_axes
+from jaxeco.plotting.shares import heat_maps, over_parameters
+from jaxeco.plotting.style import (
+    INK,
+    MOST_PANELS,
+    add_legend,
+    colour,
+    panels,
+    squeezed,
+    text,
+    titled,
+)
 
 _MEASURES = {
     "minimal_shock": "minimal shock",
@@ -137,19 +147,9 @@ def _along(result: xr.Dataset, ax: Axes | None, name: str, shown: list[int]) -> 
 
 
 def _over(result: xr.Dataset, ax: Axes | None, names: list[str], shown: list[int]) -> list[Axes]:
-    shown = shown[: 6 if ax is None else 1]
-    size = (5.0, 3.8) if len(shown) == 1 else (3.2, 2.6)
-    axes = panels(ax, len(shown), size, 3, sharex=True, sharey=True)
-    shocks = result["minimal_shock"].isel(attractor=shown).transpose("attractor", *names[::-1])
+    shocks = result["minimal_shock"].isel(attractor=shown[:MOST_PANELS])
     top = shocks.values[np.isfinite(shocks.values)].max(initial=0) or 1
-    for panel, one, i in zip(axes, shocks, shown, strict=True):
-        edges = [cell_edges(result[name].values) for name in names]
-        mesh = panel.pcolormesh(*edges, one.values, vmin=0, vmax=top, rasterized=True)
-        panel.set_facecolor("#EEEEEE")
-        panel.set_title(text(result["label"].values[i]), fontsize="medium")
-        label_axes(panel, one, *names)
-    axes[0].figure.colorbar(mesh, ax=axes, label="minimal shock (blank: none)")
-    return axes
+    return heat_maps(ax, shocks, result["label"], names, top, label="minimal shock (blank: none)")
 
 
 def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> Figure:
@@ -157,16 +157,10 @@ def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> F
     across = [str(dim) for dim in result["minimal_shock"].dims if dim != "attractor"]
     if "attractor" not in result.dims:
         raise ValueError("The figure needs every attractor. Choose one with `attractor=` instead.")
-    result = result.squeeze([dim for dim in across if result.sizes[dim] == 1])
-    across, shown = [dim for dim in across if dim in result.dims], _shown(result, attractor)
+    (result, across), shown = squeezed(result, across), _shown(result, attractor)
     if not across:
         return _at_one_setting(result, ax, shown)
-    if len(across) > 2:
-        raise ValueError(
-            f"A figure shows resilience over one or two parameters. Choose a value of {across[2]} "
-            f"with result.isel({across[2]}=0)."
-        )
-    result = result.drop_vars(["basin", "status"]).sortby(across)
+    result = over_parameters(result, across, "resilience")
     if len(across) == 1:
         return titled(_along(result, ax, across[0], shown), ax is None, result, "resilience")
     return titled(_over(result, ax, across, shown), ax is None, result, "resilience")

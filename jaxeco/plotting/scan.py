@@ -15,26 +15,24 @@ from jaxeco.attractors.verdict import Kind
 from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
 from jaxeco.plotting.style import (
     INK,
+    MOST_PANELS,
     add_legend,
     chosen_states,
     colour,
     is_geometric,
-    panels,
+    squeezed,
+    stacked,
     text,
     titled,
 )
-
-_MOST_PANELS = 6
 
 
 def draw(
     result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
 ) -> Figure:
     """The figure for `scan`."""
-    result = chosen_states(result, states)
-    result = result.squeeze([d for d in result["status"].dims if result.sizes[d] == 1])
-    dims = result["status"].dims
-    if len(dims) == 1 and dims != ("sample",):
+    result, dims = squeezed(chosen_states(result, states), result["status"].dims)
+    if len(dims) == 1 and dims != ["sample"]:
         return _orbit_diagram(result, ax, str(dims[0]), log)
     codes, categories = with_failures(*scan_outcomes(result), result["status"])
     axes = draw_map(ax, codes, categories).axes
@@ -51,11 +49,11 @@ def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, size: float, **sty
 def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) -> Figure:
     names = result["state"].values.tolist()
     what = "orbit diagram"
-    if len(names) > (most := _MOST_PANELS if ax is None else 1):
+    if len(names) > (most := MOST_PANELS if ax is None else 1):
         names, what = names[:most], f"{what} (first {most} of {len(names)} states)"
     result = result.sortby(name)
     x, kind, stable = result[name].values, result["kind"].values, result["stable"].values
-    axes = panels(ax, len(names), (6.0, 1.9 if len(names) > 1 else 3.2), sharex=True)
+    axes = stacked(ax, names, 1.9, log)
     points = ", once a period" if {"forcing_period", "state_peaks"} <= set(result) else " maxima"
     size = float(np.clip(400 / len(x), 1.3, 4))
     entries: dict[tuple[int, bool], tuple[Any, str]] = {}
@@ -93,10 +91,7 @@ def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) ->
             }
             (mark,) = panel.plot(x[failed], np.full(failed.sum(), 0.03), "x", **along_foot)
             entries[len(Kind), False] = (mark, "no verdict")
-        panel.set(ylabel=text(state), yscale="log" if log else "linear")
         panel.set_xscale("log" if is_geometric(x) else "linear")
-        panel.margins(x=0.01)
-        panel.spines[["top", "right"]].set_visible(False)
     axes[-1].set_xlabel(text(name))
     legend = [entries[key] for key in sorted(entries)]
     if (result["state_min"] < result["state_max"]).any():

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from jaxeco.plotting.style import (
     COLOURS,
     INK,
+    MOST_PANELS,
     add_legend,
     chosen_states,
     colour,
@@ -25,7 +26,6 @@ from jaxeco.plotting.style import (
 )
 
 _MOST_LINES = 10
-_MOST_PANELS = 6
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 _Entries = list[tuple[Any, str]]
@@ -44,7 +44,7 @@ def draw(
     # States share one panel unless their sizes, or their members' lines, would hide each other.
     tops = np.fmax.reduce(abs(y), (0, 1))
     lopsided = not log and tops.max() > 20 * tops.min()
-    apart = (len(y) > 1 or lopsided) and len(names) <= _MOST_PANELS and ax is None
+    apart = (len(y) > 1 or lopsided) and len(names) <= MOST_PANELS and ax is None
     count = len(names) if apart else 1
     axes = panels(ax, count, (6.0, 1.8 if count > 1 else 3.2), sharex=True)
     each = axes if apart else axes * len(names)

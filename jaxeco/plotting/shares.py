@@ -11,20 +11,24 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jaxeco.plotting.maps import cell_edges, label_axes
-from jaxeco.plotting.style import COLOURS, INK, add_legend, colour, panels, text, tint, titled
+from jaxeco.plotting.style import (
+    COLOURS,
+    INK,
+    MOST_PANELS,
+    add_legend,
+    colour,
+    panels,
+    text,
+    tint,
+    titled,
+)
 
-_MOST_PANELS = 6
 _GREY = "#C8C8C8"
 
 
 def draw(result: xr.Dataset, ax: Axes | None, names: list[str], attractor: int | None) -> Figure:
     """The figure for `basins` over the parameters `names`."""
-    if len(names) > 2:
-        raise ValueError(
-            f"A figure shows shares over one or two parameters. Choose a value of {names[2]} with "
-            f"result.isel({names[2]}=0)."
-        )
-    result = result.drop_vars(["basin", "status"]).sortby(names)
+    result = over_parameters(result, names, "shares")
     if attractor is not None:
         if attractor not in result["attractor"]:
             raise ValueError(f"`attractor` is one of {result['attractor'].values.tolist()}.")
@@ -88,17 +92,45 @@ def _mapped(result: xr.Dataset, ax: Axes | None, names: list[str], _: bool) -> l
     if not result.sizes["attractor"]:
         raise ValueError("No start reached an attractor, so there is no share to draw.")
     attracts = np.flatnonzero(result["stable"].any(names).values)
-    shown = (attracts if len(attracts) else [0])[: _MOST_PANELS if ax is None else 1]
+    share = result["fraction"].where(result["stable"] | (result["fraction"] > 0))
+    bar = {"label": "share of starts (blank: not an attractor)", "format": PercentFormatter(1)}
+    return heat_maps(
+        ax,
+        share.isel(attractor=attracts if len(attracts) else [0]),
+        result["label"],
+        names,
+        1,
+        **bar,
+    )
+
+
+def over_parameters(result: xr.Dataset, names: list[str], what: str) -> xr.Dataset:
+    """The part of a basin map that lies over one or two parameters, in their order."""
+    if len(names) > 2:
+        raise ValueError(
+            f"A figure shows {what} over one or two parameters. Choose a value of {names[2]} with "
+            f"result.isel({names[2]}=0)."
+        )
+    return result.drop_vars(["basin", "status"]).sortby(names)
+
+
+def heat_maps(
+    ax: Axes | None,
+    values: xr.DataArray,
+    labels: xr.DataArray,
+    names: list[str],
+    top: float,
+    **bar: Any,
+) -> list[Axes]:
+    """A panel of `values` over two parameters for each attractor, with one colour `bar`."""
+    shown = values.transpose("attractor", *names[::-1])[: MOST_PANELS if ax is None else 1]
     size = (5.0, 3.8) if len(shown) == 1 else (3.2, 2.6)
     axes = panels(ax, len(shown), size, 3 if len(shown) != 4 else 2, sharex=True, sharey=True)
-    for panel, i in zip(axes, shown, strict=True):
-        one = result.isel(attractor=i)
-        share = one["fraction"].where(one["stable"] | (one["fraction"] > 0)).transpose(*names[::-1])
-        edges = [cell_edges(result[name].values) for name in names]
-        mesh = panel.pcolormesh(*edges, share.values, vmin=0, vmax=1, rasterized=True)
+    for panel, one in zip(axes, shown, strict=True):
+        edges = [cell_edges(one[name].values) for name in names]
+        mesh = panel.pcolormesh(*edges, one.values, vmin=0, vmax=top, rasterized=True)
         panel.set_facecolor("#EEEEEE")
-        panel.set_title(text(one["label"].item()), fontsize="medium")
-        label_axes(panel, share, *names)
-    bar = axes[0].figure.colorbar(mesh, ax=axes, format=PercentFormatter(1))
-    bar.set_label("share of starts (blank: not an attractor)")
+        panel.set_title(text(labels.sel(attractor=one["attractor"]).item()), fontsize="medium")
+        label_axes(panel, one, *names)
+    axes[0].figure.colorbar(mesh, ax=axes, **bar)
     return axes

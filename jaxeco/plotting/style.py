@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,6 +20,7 @@ COLOURS = (
     *("#332288", "#882255", "#999933", "#44AA99"),
 )
 INK = "#1A1A1A"
+MOST_PANELS = 6
 
 
 def colour(i: int) -> str:
@@ -60,6 +61,23 @@ def panels(
     for spare in grid.flat[count:]:
         spare.remove()
     return list(grid.flat[:count])
+
+
+def stacked(ax: Axes | None, labels: Sequence[str], height: float, log: bool = False) -> list[Axes]:
+    """Open panels above each other, one for each of the `labels`, that share their x axis."""
+    axes = panels(ax, len(labels), (6.0, height if len(labels) > 1 else 3.2), sharex=True)
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set(ylabel=text(label), yscale="log" if log else "linear")
+        panel.margins(x=0.01)
+        panel.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def squeezed(result: xr.Dataset, dims: Iterable[Any]) -> tuple[xr.Dataset, list[str]]:
+    """`result` without those of `dims` that have one value, and the names of the others."""
+    dims = [str(dim) for dim in dims if dim in result.dims]
+    result = result.squeeze([dim for dim in dims if result.sizes[dim] == 1])
+    return result, [dim for dim in dims if dim in result.dims]
 
 
 def titled(axes: Sequence[Axes], own: bool, result: xr.Dataset, what: str) -> Figure:

@@ -5,7 +5,7 @@ import pytest
 
 import jaxeco as je
 from tests.helpers import cases, equations, named, scipy_solution
-from tests.integrate.test_pulses import CULLED
+from tests.integrate.test_pulses import CULLED, SEASONAL
 
 
 @pytest.mark.engine
@@ -58,15 +58,6 @@ def test_the_phases_of_a_cycle_are_one_attractor():
     np.testing.assert_array_equal(twice["period"], [1.0, np.nan])
     assert twice["stable"].values.tolist() == [True, False]  # one start is the fixed point itself
     assert (twice["basin"] == (starts[1:] == 1)).all()
-
-
-SEASONAL = equations(
-    {"S": "mu*(1 - S) - new", "I": "new - (g + mu)*I"},
-    {"S": 0.06, "I": 1e-3},
-    {"mu": 0.02, "g": 28.0, "b": 476.0, "amp": 0.05, "T": 1.0},
-    definitions={"new": "b*(1 + amp*cos(2*pi*t))*S*I"},
-    period="T",
-)
 
 
 def test_annual_and_biennial_epidemics_agree_with_scipy():

@@ -15,6 +15,13 @@ CULLED = equations(
     pulses=[je.Pulse({"N": "keep*N - quota"}, every="T")],
 )
 ENDING = je.Pulse({"N": "N*(1 - (t < 20)/2)"}, every=1)
+SEASONAL = equations(
+    {"S": "mu*(1 - S) - new", "I": "new - (g + mu)*I"},
+    {"S": 0.06, "I": 1e-3},
+    {"mu": 0.02, "g": 28.0, "b": 476.0, "amp": 0.05, "T": 1.0},
+    definitions={"new": "b*(1 + amp*cos(2*pi*t))*S*I"},
+    period="T",
+)
 WINDOW = equations(
     {"N": "N*(r - h*(mod(t, T) >= a)*(mod(t, T) < a + w))"},
     {"N": 1.0},

@@ -65,7 +65,7 @@ class Job:
     @property
     def worker_number(self) -> int:
         """The number of the worker that is asking; zero outside `map`."""
-        return getattr(self._local, "seat", 0)
+        return getattr(self._local, "worker_number", 0)
 
     def check(self) -> None:
         """Called between kernel calls: leave the batch if the job has been stopped."""

@@ -1,6 +1,6 @@
 """Recognise models in which each population's rate is its own size times a smooth function.
 
-Their rates per head can be read at a floor, exactly, which is far cheaper than `wide` numbers.
+Their per capita rates can be read at a floor, exactly, which is far cheaper than `wide` numbers.
 """
 
 import functools
