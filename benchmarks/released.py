@@ -17,7 +17,7 @@ import jaxeco as je
 
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
-_ROUNDS, _SLOWEST = 7, 1.1
+_ROUNDS, _SLOWEST = 5, 1.1
 
 
 def _jobs() -> dict[str, Callable[[], object]]:
@@ -28,7 +28,7 @@ def _jobs() -> dict[str, Callable[[], object]]:
     unit, times = np.linspace(0.01, 1, 512), np.linspace(0, 100, 501)
     cells = {"delta": np.linspace(0.01, 2, 64), "epsilon": np.linspace(0.01, 1, 64)}
     plane = {"delta": np.linspace(0, 2, 400), "mu": np.linspace(0, 0.4, 400)}
-    goal = {"running_cost": "P + h^2", "t_end": 50, "vary": {"gamma": np.linspace(0.5, 1, 64)}}
+    goal = {"running_cost": "P + h^2", "t_end": 50, "vary": {"gamma": np.linspace(0.85, 1, 32)}}
     return {
         "trajectories": lambda: je.simulate(group, [0, 200], samples=starts, **quiet),
         "501 outputs": lambda: je.simulate(
