@@ -9,7 +9,7 @@ from importlib.metadata import version
 # Memory comes first: a child process inherits the peak of its parent.
 NAMES = ("memory", "cold", "ensembles", "precision", "scaling", "long_run", "diagram")
 NAMES += ("stability", "control", "stiff", "released")
-ON_REQUEST = ("device",)
+ON_REQUEST = ("device", "audit")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*NAMES, *ON_REQUEST}:

@@ -18,10 +18,32 @@ class Criteria:
     """Loss per capita must rise by this factor with rarity, or zero is never reached."""
     blow_up: float = 1e-4
     """Relative growth in a smallest step that makes a failure `unbounded`, and not `stalled`."""
-    heteroclinic_depth: float = -1e9
-    """A logarithm this low with no verdict is a heteroclinic approach; more steps cannot help."""
+    heteroclinic_depth: tuple[float, float, float] = (-30.0, -1e5, -1e7)
+    """Logarithms: a trough worth following; and two in a row that are deeper than any cycle's."""
+    deepening: float = 1.02
+    """Troughs that deepen by this factor between windows are followed. A cycle's level off."""
+    hopeless_depth: float = -1e9
+    """With a logarithm this low and no verdict, time is too coarse for more steps to help."""
+    escape_windows: int = 4
+    """An orbit that grew no less in each of so many windows may be escaping, and is tested."""
+    escape_leaps: tuple[float, ...] = (2.0, 1e2, 1e4, 1e8, 1e16)
+    """It must go on growing when carried this many times further out. A far attractor stops it."""
+
+    # Conserved totals
+    conserved: float = 1e-12
+    """A total whose rate is this small beside its terms, everywhere, is conserved: rounding."""
+    declared_total: float = 1e-6
+    """The same for a declared one at the start, which may be typed to only so many digits."""
+    same_total: float = 1e-9
+    """Members whose totals are this close share traps, and their attractor is not a family."""
 
     # Equilibria
+    rounding: float = 2e-15
+    """A rate this small beside its terms is zero: about ten roundings."""
+    balanced: float = 1e-9
+    """At a simple root every rate is this small beside its terms, with a margin over rounding."""
+    far_root: float = 1e10
+    """A singular point this many times the states' scale is refused: rounding could hide a leak."""
     root: float = 1e-7
     """The relative Newton step and residual of a root. A double root has only half the digits."""
     vanished: float = 1e-4
@@ -76,6 +98,8 @@ class Criteria:
     # Cycles
     near_return: float = 0.1
     """A return this near, of the range, is shot at, and its cycle may lie this far off."""
+    slow_swing: float = 0.02
+    """A slow state's cycle may lie further off, by up to the inverse of this: five drifts."""
     exact_return: float = 2e-3
     """A return this near is as good as exact, since that is the error of interpolation."""
     same_return: tuple[float, float] = (1e-2, 1e-5)
@@ -110,6 +134,14 @@ class Criteria:
     """The range may move this much between windows. Towards a heteroclinic cycle it grows."""
     steady_exponent: float = 0.5
     """The exponent may change by this share between windows, as finite-time estimates do."""
+    chaos_stretches: int = 8
+    """Further stretches that confirm chaos, so that most chaotic transients end within them."""
+    exponent_error: float = 0.05
+    """More follow until twice the exponent's standard error is this share of it."""
+    regular_growth: float = 3.0
+    """A stretch with fewer e-folds of growth is regular. Three in a row end a transient."""
+    repeating_peaks: float = 1e-3
+    """Peaks that repeat within this share of their range are not those of chaos."""
     same_mean: float = 2e-5
     """Weighted means this close, of the range, repeat. They converge fast only without chaos."""
     kick: float = 0.01
@@ -134,6 +166,8 @@ class Criteria:
     """Their orbits must come within this many gaps between sampled points, unlike mirror images."""
     carried: float = 0.15
     """The most that a mean may move in a small step of the parameters. More is a jump."""
+    same_family: float = 0.005
+    """Attractors at other totals whose ranges agree within this share are carried as one."""
     trap_margin: float = 0.9
     """The share of a checked ellipsoid that is trusted, since only some points were checked."""
     trap_approach: float = 0.25
@@ -152,8 +186,8 @@ class Criteria:
     """Rounding in the tests for a fold, a real part and an invasion rate. Less has no sign."""
     multiplier_noise: float = 1e-8
     """The same for the tests on multipliers, which the mesh limits."""
-    readable_multiplier: float = 1e9
-    """Beside a larger multiplier the others are lost to rounding, and no point is sought."""
+    same_multiplier: float = 1e-2
+    """Multipliers are trusted if more rounding, and Liouville's formula, agree this closely."""
     true_zero: float = 1e-3
     """A test must fall to this share of its size at the ends, or its change of sign is a pole."""
     together: float = 1e-4
@@ -170,8 +204,10 @@ class Criteria:
     """Branches whose unfolding parameter is larger do not cross: above the error of Newton."""
     unit_modulus: float = 1e-4
     """A complex pair this near the unit circle makes a torus point; a real pair does not."""
-    halted_parameter: float = 1e-7
-    """A branch far out, whose parameter moves this slowly, has reached a face or infinity."""
+    halted_parameter: tuple[float, float] = (1e-7, 1e-4)
+    """A parameter this slow ends a branch at a face or infinity: if it could go on, and if not."""
+    zero_coefficient: float = 1e-9
+    """A normal-form coefficient this small beside its terms is zero: the error of the point."""
     halted_family: tuple[float, float] = (1e-6, 1e-4)
     """The parameter's way left to an infinite period: if the family could go on, and if not."""
     lingering: tuple[float, float] = (1e-5, 1e-3)

@@ -1,4 +1,5 @@
 import contextlib
+import json
 from pathlib import Path
 
 import jax
@@ -22,6 +23,10 @@ def equations(rates, states, params=None, **options):
 def cases(*rows, names):
     """`samples=` from rows of values."""
     return dict(zip(names.split(), np.array(rows, float).T, strict=True))
+
+
+def settings(result):
+    return json.loads(result.attrs["settings"])
 
 
 def named(variable):

@@ -10,6 +10,8 @@ import numpy as np
 from jaxeco.attractors.chaos import CHAOS
 from jaxeco.attractors.cycle import LIMIT_CYCLE, PERIODIC_POINT
 from jaxeco.attractors.equilibrium import HELD_AT_REST, attracted
+from jaxeco.attractors.escape import escaping
+from jaxeco.attractors.heteroclinic import deepening, follow_troughs
 from jaxeco.attractors.invasion import check_faces
 from jaxeco.attractors.torus import TORUS
 from jaxeco.attractors.verdict import Verdict
@@ -54,6 +56,11 @@ def _judge_window(
             if (chosen := test.suspects(evolution, window) & ~verdict.known).any():
                 put(verdict, chosen, test.judge(evolution, take(window, chosen)))
         check_faces(evolution, window, verdict)
+        if (chosen := deepening(evolution, window) & ~verdict.known).any():
+            put(verdict, chosen, follow_troughs(evolution, some := take(window, chosen)))
+            put((members, window.now), chosen, (some.members, some.now))
+        unsure = np.flatnonzero(~verdict.known)
+        members.state.status[unsure[escaping(evolution, take(window, unsure))]] = Status.UNBOUNDED
     put(verdict, ~verdict.known, Verdict.blank(len(history.top), 1))
     put(history, slice(None), window.now)
     return verdict
@@ -72,12 +79,22 @@ def _compile_meanwhile(flow: Any, y: np.ndarray, varied: tuple[np.ndarray, ...])
         )
 
 
+def _first_sizes(evolution: Evolution, starts: np.ndarray) -> np.ndarray:
+    """Where an angle or a counter starts says nothing about its size."""
+    system, sizes = evolution.engine.system, evolution.engine.sizes[:, None]
+    return np.where((system.is_angle | evolution.invariants.counters)[:, None], sizes, abs(starts))
+
+
 def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_steps: int) -> Verdict:
     """The verdict on each of `members`, which began at `starts (state, member)`.
 
     Each member's tier and count of steps are left at what it needed.
     """
-    verdict, history, given = Verdict.blank(*starts.shape), History.new(abs(starts)), members
+    verdict, history, given = (
+        Verdict.blank(*starts.shape),
+        History.new(_first_sizes(evolution, starts)),
+        members,
+    )
     members, index = take(members, slice(None)), np.arange(members.size)
     steps, spent, of_states = _FIRST_ROUND, 0, _TESTS[type(evolution)].of_states
     if of_states:
@@ -93,9 +110,10 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
         if of_states and (unsure := (state.status == Status.OK) & ~found.known).any():
             some, scale = take((members, history.scale), unsure)
             put(found, unsure, of_states(evolution, some, scale, spent >= _TRANSIENT))
-        hopeless = (state.logged & (state.u < CRITERIA.heteroclinic_depth)).any(0)
+        hopeless = (state.logged & (state.u < CRITERIA.hopeless_depth)).any(0)
         hopeless &= spent > 8 * _TRANSIENT
         failed = (state.status != Status.OK) & ~hopeless & ~found.known
+        found.status[hopeless] = Status.INCONCLUSIVE
         found.status[found.known] = Status.OK
         found.status[failed] = state.status[failed]
         over = (

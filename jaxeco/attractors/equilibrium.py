@@ -16,6 +16,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, put
 from jaxeco.evolution.coordinates import came_from_inside, present_in, to_point, to_state
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.local.newton import Roots, nearby_roots, on_continuum
 from jaxeco.local.stability import is_marginal, jacobian_from_inside, leading_rates
 from jaxeco.system import scales
@@ -33,6 +34,7 @@ class _Approach(NamedTuple):
     support: np.ndarray
     """The states that the member has. The others cannot invade it."""
     unit: np.ndarray
+    levels: LevelSets
 
     def only(self, rows: np.ndarray) -> "_Approach":
         return jax.tree.map(lambda x: x[rows], self)
@@ -42,9 +44,10 @@ class _Approach(NamedTuple):
         return abs((self.y - self.roots.y) / self.unit).max(1, initial=0)
 
     def eigenvalues(self, jacobian: np.ndarray) -> np.ndarray:
-        """Over the support; the other states add ones that cannot lead."""
+        """Over the support and within the level set; the other modes get ones that cannot lead."""
         size = abs(_linalg.restrict(jacobian, self.support, 0.0)).sum((1, 2))
-        return _linalg.eigenvalues(_linalg.restrict(jacobian, self.support, -size - 1e-300))
+        values = _linalg.eigenvalues(_linalg.restrict(jacobian, self.support, -size - 1e-300))
+        return self.levels.without_zeros(values, self.support)
 
     def jacobian(self, flow: Flow, depth: float = 1.0) -> np.ndarray:
         """At the root, as the member nears it."""
@@ -55,11 +58,11 @@ class _Approach(NamedTuple):
 
 def _contracts(flow: Flow, near: _Approach, jacobian: np.ndarray, spiral: np.ndarray) -> np.ndarray:
     """A hyperbolic sink: the level set of its Lyapunov function through the member contracts."""
-    tolerance, (y, roots, varied, _, support, unit) = flow.engine.tolerances.rtol, near
+    tolerance, (y, roots, varied, _, support, unit, levels) = flow.engine.tolerances.rtol, near
     gap = np.maximum(abs(np.where(roots.free, y - roots.y, 0) / unit).max(1), tolerance)[:, None]
     # A vanishing population is measured so that its distance compares with the others'.
     unit = np.where(roots.free, unit, np.maximum(y, 1e-30 * unit) / gap)
-    function = QuadraticLyapunov.around(roots.y, varied, jacobian, unit, support, spiral)
+    function = QuadraticLyapunov.around(roots.y, varied, jacobian, unit, support, spiral, levels)
     offset = ((y - roots.y) / unit)[:, None]
     least = tolerance**2 * np.einsum("mii->m", function.matrix * support[:, None])
     radius = np.sqrt(np.maximum(function.level(offset)[:, 0], least))[:, None, None]
@@ -109,8 +112,9 @@ def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) ->
         present_in(state, populations).T,
         scales.local_units(populations, roots.y, scale),
     )
-    near = _Approach(y, roots, members.varied, scale, support, unit).only(index)
-    y, roots, varied, scale, support, _ = near
+    levels = flow.level_sets(members.varied, members.size)
+    near = _Approach(y, roots, members.varied, scale, support, unit, levels).only(index)
+    y, roots, varied, scale, support, *_ = near
     values = near.eigenvalues(jacobian := near.jacobian(flow))
     with np.errstate(all="ignore"):
         fastest = scales.fastest_rate(_linalg.restrict(jacobian, support, 0.0).T)
@@ -145,6 +149,7 @@ def _described(
 ) -> Verdict:
     """Polished equilibria. Those that are `neutral` lie on a continuum."""
     y = np.where(~flow.populations & (abs(roots.y) < 1e-15 * scale), 0, roots.y)
+    y = flow.engine.system.wrapped(y.T).T
     rate, non_hyperbolic = leading_rates(flow, y, varied, scale)
     return Verdict.blank(*y.T.shape)._replace(
         kind=np.where(neutral, Kind.NEUTRAL, Kind.EQUILIBRIUM).astype(np.int8),

@@ -10,6 +10,8 @@ from jaxeco import _linalg
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.level_sets import LevelSets
+from jaxeco.system import scales
 
 
 def slow_spiral(leading: np.ndarray) -> np.ndarray:
@@ -37,6 +39,8 @@ class QuadraticLyapunov(NamedTuple):
     matrix: np.ndarray
     """NaN where the function is not positive."""
     axes: np.ndarray
+    back: np.ndarray
+    """`(sink, state, state)`: takes an offset to the level set, moving only those present."""
 
     @classmethod
     def around(
@@ -47,15 +51,28 @@ class QuadraticLyapunov(NamedTuple):
         unit: np.ndarray,
         support: np.ndarray,
         spiral: np.ndarray,
+        levels: LevelSets,
     ) -> "QuadraticLyapunov":
-        """The function that falls at the rate `|offset|^2` under the linearised flow."""
+        """The function that falls at the rate `|offset|^2` under the linearised flow, within
+        the level set."""
         with np.errstate(all="ignore"):
             scaled = _linalg.restrict(jacobian * unit[:, None] / unit[..., None], support, -1.0)
-            matrix = _linalg.lyapunov_matrix(np.nan_to_num(scaled, posinf=0, neginf=0))
+            within, eye = levels.projector(unit * support), np.eye(centre.shape[1])
+            scaled = np.nan_to_num(scaled, posinf=0, neginf=0)
+            if levels.number:  # the other directions decay by themselves, at a like rate
+                scaled = within @ scaled @ within
+                scaled -= (eye - within) * scales.or_one(abs(scaled).max((1, 2), keepdims=True))
+            matrix = _linalg.lyapunov_matrix(scaled)
             values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
             axes = vectors / np.sqrt(np.where(values > 0, values, np.nan))[:, None]
         matrix = np.where(values[:, :1, None] > 0, matrix, np.nan)
-        return cls(centre, varied, unit, support, spiral, matrix, axes * support[..., None])
+        present = unit * (centre != 0)
+        size = np.einsum("mts,ms->mt", abs(levels.matrix), present)[..., None]
+        back = eye - levels.correction(present) @ (
+            levels.matrix * unit[:, None] / scales.or_one(size)
+        )
+        axes = within @ axes if levels.number else axes * support[..., None]
+        return cls(centre, varied, unit, support, spiral, matrix, axes, back)
 
     def only(self, rows: np.ndarray) -> "QuadraticLyapunov":
         """Some of the sinks."""
@@ -73,6 +90,7 @@ class QuadraticLyapunov(NamedTuple):
         """Whether the model makes the function fall about as fast as its linearisation."""
         populations = flow.populations
         offsets = np.where((populations & (self.centre == 0))[:, None], abs(offsets), offsets)
+        offsets = offsets @ self.back.mT if flow.invariants.count else offsets
         falls = ~(populations & (self._states(offsets) < 0)).any(2)
         turning = self.spiral != 0
         with np.errstate(all="ignore"):

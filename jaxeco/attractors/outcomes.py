@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from jaxeco._messages import listed
 from jaxeco.attractors.verdict import Kind
 
 
@@ -20,6 +21,8 @@ def describe(
     dead = [name for name, lost in zip(names, ~survives & populations, strict=True) if lost]
     if not alive and not dead:
         return motion
+    if kind == Kind.HETEROCLINIC:
+        return f"{listed(alive, 5)} take turns (heteroclinic cycle)"
     if not alive:
         text = "all die out" if len(dead) > 1 else f"{dead[0]} dies out"
     elif len(alive) == 1:
@@ -34,7 +37,8 @@ def describe(
 def scan_outcomes(result: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
     """A scan's distinct outcomes, and each member's position among them (-1 for a failure)."""
     names, status = result["state"].values.tolist(), result["status"]
-    populations = ~np.isin(names, json.loads(result.attrs["model"])["signed"])
+    counters = json.loads(result.attrs["settings"]).get("counters", [])
+    populations = ~np.isin(names, json.loads(result.attrs["model"])["signed"] + counters)
     survives = result["survives"].transpose(*status.dims, "state").values.reshape(-1, len(names))
     kind, stable = (result[k].transpose(*status.dims).values.ravel() for k in ("kind", "stable"))
     known = status.values.ravel() == 0

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco.attractors.chaos import peaks_repeat
 from jaxeco.attractors.classify import MAX_STEPS, classify
+from jaxeco.attractors.counters import counted
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.members import take
+from jaxeco.ensemble.members import Members, put, take
 from jaxeco.ensemble.run import run
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.evolution.base import Evolution
@@ -23,6 +25,7 @@ from jaxeco.system import Model, check_count
 
 # Each variable, and the field of `Verdict` that it shows.
 _VARIABLES = {name: name for name in ("status", "kind", "stable", "period", "lyapunov", "survives")}
+_VARIABLES |= {"lyapunov_error": "lyapunov_error"}
 _VARIABLES |= {"state_mean": "mean", "state_min": "low", "state_max": "high"}
 _PEAKS = 64
 _PEAKS_UP_TO = 20_000  # members; an orbit diagram shows no more
@@ -51,8 +54,8 @@ def scan(
     after `max_steps` steps has the status `undecided`.
 
     Returns:
-        `kind`, `status`, `stable`, `period` and `lyapunov (*grid)`; `survives`, `state_mean`,
-        `state_min` and `state_max (*grid, state)`. A scan along one name also has
+        `kind`, `status`, `stable`, `period`, `lyapunov` and its error `(*grid)`; `survives`,
+        `state_mean`, `state_min` and `state_max (*grid, state)`. A scan along one name also has
         `state_peaks (name, peak, state)`, the local maxima that an orbit diagram shows. For
         a forced model these are the states at the end of each `forcing_period (*grid)`.
     """
@@ -77,30 +80,72 @@ class _Scan(Question):
         self.columns["kind"] = self.columns["kind"]._replace(attrs=Kind.attributes())
         if len(grid.vary) == 1 and not grid.samples and grid.size <= _PEAKS_UP_TO:
             self.columns["state_peaks"] = Column(float, np.nan, {"peak": _PEAKS, **states})
+        self.settings |= evolution.invariants.described(grid.model.state_names)
         grid.reserve(evolution.variables)
         self.columns |= dict.fromkeys(evolution.variables, Column(float, np.nan))
 
     def compute(self, tile: Tile) -> TileResult:
-        evolution, index = self.evolution, self.grid.numbers(tile)
+        index = self.grid.numbers(tile)
         values = self.blank(len(index))
 
         def work(own: np.ndarray) -> None:
-            y0, varied = self.grid.members(index[own])
-            members = evolution.start(y0, varied, self.max_steps)
-            verdict = classify(evolution, members, y0, self.max_steps)
-            for name, field in _VARIABLES.items():
-                values[name][own] = getattr(verdict, field).T
-            for name, function in evolution.variables.items():
-                values[name][own] = function(evolution, members)
-            if "state_peaks" in values:
-                values["state_peaks"][own] = np.nan
-                own, members, verdict = take((own, members, verdict), verdict.known)
-                orbits = members_at(verdict.point, members, evolution.populations)
-                ends = np.stack([verdict.low, verdict.high])
-                points = evolution.orbit_diagram(
-                    orbits, verdict.duration, ends, _PEAKS, self.max_steps
-                )
-                values["state_peaks"][own] = points.T
+            for name, found in self._answer(self.evolution, *self.grid.members(index[own])).items():
+                values[name][own] = found.T
 
         self.engine.job.map(work, self.engine.partition(len(index)))
         return TileResult(values, {})
+
+    def _answer(self, evolution: Evolution, y0: np.ndarray, varied: Any) -> dict[str, np.ndarray]:
+        """Each column, with members along the last axis."""
+        members = evolution.start(y0, varied, self.max_steps)
+        verdict, found = classify(evolution, members, y0, self.max_steps), {}
+        if "state_peaks" in self.columns:
+            found["state_peaks"] = self._peaks(evolution.uncounted, members, verdict)
+            found["state_peaks"][evolution.invariants.counters] = np.nan
+        verdict = counted(evolution, verdict, members)
+        found |= {name: getattr(verdict, field) for name, field in _VARIABLES.items()}
+        found |= {
+            name: function(evolution, members) for name, function in evolution.variables.items()
+        }
+        # Where every counter stops, the whole model comes to rest, and shows at what values.
+        stopped = np.isnan(verdict.mean[evolution.invariants.counters]).all(0) & np.isfinite(
+            verdict.lyapunov
+        )
+        if evolution.counting is not None and len(i := np.flatnonzero(stopped)):
+            whole = self._answer(evolution.counting.uncounted, *take((y0, varied), i))
+            for name in found.keys() & {"state_mean", "state_min", "state_max", "state_peaks"}:
+                counters = evolution.invariants.counters
+                found[name][np.ix_(counters, *map(np.arange, found[name].shape[1:-1]), i)] = whole[
+                    name
+                ][counters]
+        return found
+
+    def _peaks(self, evolution: Evolution, members: Members, verdict: Verdict) -> np.ndarray:
+        """`(state, peak, member)`. If those of chaos repeat, it was a transient that has only now
+        ended, and its `verdict` is mended in place."""
+        peaks = np.full((len(verdict.point), _PEAKS, members.size), np.nan)
+        index = np.flatnonzero(verdict.known & (verdict.kind != Kind.HETEROCLINIC))
+        for last in (False, False, True):
+            own, like = take((verdict, members), index)
+            orbits, ends = (
+                members_at(own.point, like, evolution.populations),
+                np.stack([own.low, own.high]),
+            )
+            peaks[..., index] = evolution.orbit_diagram(
+                orbits, own.duration, ends, _PEAKS, self.max_steps
+            )
+            index, orbits = take(
+                (index, orbits), (own.kind == Kind.CHAOTIC) & peaks_repeat(peaks[..., index])
+            )
+            if not len(index):
+                break
+            orbits.state.t[:] = orbits.state.steps[:] = 0
+            again = classify(evolution, orbits, orbits.state.y.copy(), self.max_steps)
+            again = (
+                Verdict.blank(*again.point.shape)
+                if last
+                else again._replace(stable=again.stable & verdict.stable[index])
+            )
+            put(verdict, index, again)
+            peaks[..., index], index = np.nan, index[again.known]
+        return peaks

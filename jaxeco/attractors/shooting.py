@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeco import _linalg
 from jaxeco.attractors.window import Window
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_state
 from jaxeco.evolution.statistics import Observation
-from jaxeco.local.floquet import Cycle, multipliers_of, transverse
+from jaxeco.local.floquet import Cycle, across, by_modulus
+from jaxeco.system import System
 
 _RTOL = 1e-12
 _ITERATIONS = 8
@@ -34,11 +36,13 @@ class Guess(NamedTuple):
     def orbits(self, evolution: Evolution) -> Members:
         return members_at(self.point, self.members, evolution.populations)
 
-    def compare(self, orbit: Observation) -> tuple[np.ndarray, np.ndarray]:
+    def compare(self, system: System, orbit: Observation) -> tuple[np.ndarray, np.ndarray]:
         """In units of the range: how far one turn misses `(member, state)`, and its extent."""
         found, counted = orbit.statistics, self.weight > 0
         extent = np.where(counted, self.weight * (found.high - found.low), 0).max(0)
-        return np.where(counted, self.weight * (orbit.point - self.point), 0).T, extent
+        return np.where(
+            counted, self.weight * system.wrapped(orbit.point - self.point), 0
+        ).T, extent
 
 
 class Shot(NamedTuple):
@@ -77,7 +81,10 @@ def _retime(evolution: Evolution, guess: Guess, velocity: np.ndarray) -> np.ndar
     orbit = evolution.observe(
         guess.orbits(evolution), guess.period, guess.steps, weight=guess.weight
     )
-    (miss, extent), velocity[:] = guess.compare(orbit), orbit.statistics.velocity
+    (miss, extent), velocity[:] = (
+        guess.compare(evolution.engine.system, orbit),
+        orbit.statistics.velocity,
+    )
     scaled = guess.weight * velocity
     delay = _delay(evolution.neutral_directions(scaled), scaled.T, miss)
     alike = abs(delay / guess.period) < 0.1
@@ -101,9 +108,12 @@ def _newton_step(
         velocity=velocity,
         near=near,
     )
-    found, (miss, extent) = orbit.statistics, guess.compare(orbit)
+    found, (miss, extent) = orbit.statistics, guess.compare(evolution.engine.system, orbit)
     velocity[:], scaled, eye = found.velocity, guess.weight * found.velocity, np.eye(len(velocity))
-    project = eye - (along := evolution.neutral_directions(scaled)) @ along.mT
+    along = evolution.neutral_directions(scaled)
+    # Each conserved total has a trivial multiplier too, across its level set.
+    basis = across(np.dstack([along, evolution.normals(guess.point, guess.members, guess.weight)]))
+    project = basis @ basis.mT
     derivative, gap = project @ monodromy, (project @ miss[..., None])[..., 0]
     usable = orbit.intact & np.isfinite(derivative).all((1, 2)) & np.isfinite(gap).all(1)
     # The step is the least one, and so none along a continuum of cycles.
@@ -113,16 +123,21 @@ def _newton_step(
     )
     step = np.einsum("mji,mj->mi", right, parts)
     delay = _delay(along, scaled.T, miss + (monodromy @ step[..., None])[..., 0])
-    closed = usable & (abs(gap) <= CRITERIA.closed + 30 * _RTOL * guess.weight.T).all(1)
+    closed = usable & (
+        abs(gap)
+        <= CRITERIA.closed + 30 * _RTOL * (guess.weight * evolution.engine.tolerances.unit).T
+    ).all(1)
     closed &= np.maximum(abs(step), abs(miss)).max(1) < CRITERIA.polished
     closed &= (extent > CRITERIA.collapsed) | (not evolution.continuous)
-    multipliers = multipliers_of(transverse(monodromy[None], along[None]))
-    multipliers = np.pad(multipliers, [(0, 0), (0, along.shape[2])]).T
+    multipliers = by_modulus(_linalg.eigenvalues(basis.mT @ monodromy @ basis)).T
+    point = guess.point + np.where(guess.weight > 0, step.T / guess.weight, 0)
     low, high = (to_state(x, evolution.populations) for x in (found.low, found.high))
     shot = Shot.blank(guess)._replace(
         cycle=Cycle(guess.period + delay, found.total / guess.period, low, high, multipliers),
         found=closed,
-        point=guess.point + np.where(guess.weight > 0, step.T / guess.weight, 0),
+        point=evolution.on_level(
+            point, evolution.totals_at(guess.point, guess.members), guess.members
+        ),
         low=found.low,
         high=found.high,
         earlier=np.where(found.first_time < 0.75 * guess.period, found.first_time, np.nan),
@@ -166,7 +181,9 @@ def shoot(evolution: Evolution, guess: Guess, reach: float = CRITERIA.near_retur
         put(out, going[shot.found], take(shot, shot.found))
         # Give up on slow progress, and on a very unstable cycle that the member is not on.
         hopeful = (length < last[going] / 2) & ((radius < 4) | (distance < 1e-7))
-        hopeful &= (distance < reach) & (abs(delay) < 0.3 * some.period)
+        # A slow state drifts in a window by far more than in a turn, and may have further to go.
+        swing = np.nan_to_num(some.weight * (shot.high - shot.low)).clip(CRITERIA.slow_swing, 1).T
+        hopeful &= (abs(moved[going] * swing).max(1) < reach) & (abs(delay) < 0.3 * some.period)
         last[going] = np.maximum(length, 1e-7)
         going = going[usable & ~shot.found & hopeful]
     return out

@@ -16,7 +16,12 @@ def _kicked(evolution: Evolution, window: Window) -> np.ndarray:
     populations, weight = evolution.populations, window.now.weight
     shape = np.sin(0.7 + 1.9 * np.arange(len(weight)))[:, None]
     kick = np.where(weight > 0, CRITERIA.kick * shape / weight, 0)
-    kicked = members_at(window.community + kick, window.members, populations)
+    totals = evolution.totals_at(window.community, window.members)
+    start = evolution.on_level(window.community + kick, totals, window.members)
+    kicked, kick = (
+        members_at(start, window.members, populations),
+        np.where(weight > 0, start - window.community, 0),
+    )
     moments, across, tangent, growth = [], [], kick, 0.0
     for _ in range(3):
         start = point_of(kicked.state, populations)

@@ -16,10 +16,13 @@ class Kind(Flag):
     TORUS = 2
     CHAOTIC = 3
     NEUTRAL = 4
+    HETEROCLINIC = 5
 
 
 WANDERING = (Kind.TORUS, Kind.CHAOTIC)
 """The kinds whose orbits never close."""
+POOLED = (Kind.NEUTRAL, Kind.HETEROCLINIC)
+"""The kinds that no one orbit stands for. Members with the same survivors share an attractor."""
 
 
 class Verdict(NamedTuple):
@@ -34,6 +37,8 @@ class Verdict(NamedTuple):
     period: np.ndarray
     lyapunov: np.ndarray
     """The largest Lyapunov exponent, counting invasion by absent species."""
+    lyapunov_error: np.ndarray
+    """Twice its standard error, for chaos."""
     duration: np.ndarray
     """A time in which the orbit covers its attractor; zero at a root of a flow."""
     non_hyperbolic: np.ndarray
@@ -56,7 +61,7 @@ class Verdict(NamedTuple):
             kind=np.full(size, Kind.NONE, np.int8),
             duration=np.zeros(size),
             **{name: np.zeros(size, bool) for name in ("stable", "non_hyperbolic")},
-            **{name: row.copy() for name in ("period", "lyapunov")},
+            **{name: row.copy() for name in ("period", "lyapunov", "lyapunov_error")},
             **{name: table.copy() for name in ("mean", "low", "high", "point")},
             **{name: np.zeros((n, size), bool) for name in ("survives", "support")},
         )

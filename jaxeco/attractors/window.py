@@ -32,14 +32,25 @@ class History(NamedTuple):
     lyapunov: np.ndarray
     pace: np.ndarray
     """Time per step."""
+    comeback: np.ndarray
+    """The lowest logarithm from which each population has risen again, or zero."""
+    rise: np.ndarray
+    rising: np.ndarray
+    """By how much `top` grew; and in how many windows in a row it grew no less than before."""
 
     @classmethod
     def new(cls, top: np.ndarray) -> "History":
         """Before the first window."""
         zeros, nan = np.zeros(top.shape), np.full(top.shape, np.nan)
         return cls(
-            *(top.copy(), nan.copy(), nan.copy(), zeros.copy(), zeros.copy(), zeros.copy()),
-            *(np.vstack([nan, nan]), nan[0].copy(), nan[0].copy()),
+            top=top.copy(),
+            moments=np.vstack([nan, nan]),
+            **{name: nan.copy() for name in ("low", "high")},
+            **{name: nan[0].copy() for name in ("lyapunov", "pace")},
+            **{
+                name: zeros.copy()
+                for name in ("weight", "velocity", "tangent", "comeback", "rise", "rising")
+            },
         )
 
     @property
@@ -59,11 +70,9 @@ class Window(NamedTuple):
     """How far each species that seems to be dying out fell; zero for the others."""
     size: np.ndarray
     """The largest relative range among the others."""
-
-    @property
-    def community(self) -> np.ndarray:
-        """The last point, without the species that seem to be dying out."""
-        return np.where(self.fall > 0, -np.inf, self.orbit.point)
+    community: np.ndarray
+    """The last point without those that seem to be dying out, but with the same totals."""
+    max_steps: np.ndarray
 
     @property
     def moving(self) -> np.ndarray:
@@ -85,7 +94,7 @@ class Window(NamedTuple):
         drift = np.maximum(
             differ(before.low, now.low, weight), differ(before.high, now.high, weight)
         )
-        roomy = (weight > 0).sum(0) >= evolution.chaotic_dimension
+        roomy = evolution.has_room(weight > 0)
         return (
             self.moving
             & roomy
@@ -167,8 +176,16 @@ def next_window(
     extent[extent == np.inf] = 1
     size = extent.max(0)
     reached = abs(to_state(np.stack([found.low, found.high], 1), populations)).max(1)
+    top = np.fmax(before.top, np.where(orbit.intact, reached, 0))
+    rise, common = top - before.top, found.high > np.log(scales.or_one(top)) - CRITERIA.rare
+    troughs = np.where(orbit.point > found.low / 2, found.low, np.where(common, start, 0))
     now = History(
-        top=np.fmax(before.top, np.where(orbit.intact, reached, 0)),
+        top=top,
+        comeback=np.minimum(
+            before.comeback, np.where(populations[:, None] & (troughs > -np.inf), troughs, 0)
+        ),
+        rise=rise,
+        rising=np.where(rise > 0.9 * before.rise, before.rising + 1, 0),
         low=found.low,
         high=found.high,
         weight=np.where(alive, 1 / (unit * np.maximum(extent, evolution.range_floor(size))), 0),
@@ -178,4 +195,8 @@ def next_window(
         lyapunov=orbit.growth / orbit.elapsed,
         pace=orbit.elapsed / taken,
     )
-    return Window(members, before, now, orbit, taken, fall, size)
+    community = np.where(fall > 0, -np.inf, orbit.point)
+    community = evolution.on_level(community, evolution.totals_at(orbit.point, members), members)
+    return Window(
+        members, before, now, orbit, taken, fall, size, community, np.full(len(size), max_steps)
+    )

@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxeco.attractors.verdict import WANDERING, Kind, Verdict
+from jaxeco.attractors.verdict import POOLED, WANDERING, Kind, Verdict
+from jaxeco.basin.carry import to_totals
 from jaxeco.basin.cloud import FOREVER, Cloud
-from jaxeco.basin.traps import Trap, ellipsoid_trap, tube_trap
+from jaxeco.basin.traps import Trap, ellipsoid_trap, on_its_level, tube_trap
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.members import Members, take
+from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.base import Evolution
-from jaxeco.evolution.coordinates import members_at
+from jaxeco.evolution.coordinates import members_at, to_state
 
 
 @dataclasses.dataclass
@@ -21,7 +22,9 @@ class Attractor:
     """One attractor, or one continuum."""
 
     verdict: Verdict
-    """Of the first member to reach it; for a continuum, pooled over all of them."""
+    """Of the first member to reach it."""
+    pooled: Verdict
+    """The same, but that a continuum, or a family over totals, has the range of all its members."""
     scale: np.ndarray
     member: Members
     """One with the attractor's parameters, and the tier that it needs."""
@@ -30,12 +33,19 @@ class Attractor:
     """The period of a map's cycle, in steps of the map; otherwise zero."""
     count: int = 0
     """Members pooled so far."""
+    family: bool = False
+    """Whether they differ in their conserved totals."""
     tried: set[bytes] = dataclasses.field(default_factory=set)
     """The sets of species for which a trap has been sought."""
 
     @property
     def kind(self) -> Kind:
         return Kind(self.verdict.kind[0])
+
+    @property
+    def summary(self) -> Verdict:
+        """What a result shows of it."""
+        return self.pooled._replace(stable=self.verdict.stable, lyapunov=self.verdict.lyapunov)
 
     @property
     def cloud(self) -> Cloud | None:
@@ -45,11 +55,9 @@ class Attractor:
     @property
     def middle(self) -> list[float]:
         """The means to four digits. One that is lost in the width of the orbit is zero."""
-        mean, low, high = (
-            x[:, 0] for x in (self.verdict.mean, self.verdict.low, self.verdict.high)
-        )
+        mean, low, high = (x[:, 0] for x in (self.pooled.mean, self.pooled.low, self.pooled.high))
         centred = (low < 0) & (abs(mean) < 1e-3 * (high - low))
-        return [float(f"{x:.4g}") for x in np.where(centred, 0, mean)]
+        return [float(f"{x:.4g}") for x in np.where(centred | np.isnan(mean), 0, mean)]
 
     @property
     def order(self) -> tuple[float, ...]:
@@ -70,8 +78,8 @@ class Attractor:
 class Attractors:
     """A growing list of attractors, each with the traps that lead to it."""
 
-    def __init__(self, evolution: Evolution) -> None:
-        self.evolution = evolution
+    def __init__(self, evolution: Evolution, max_steps: int) -> None:
+        self.evolution, self.max_steps = evolution, max_steps
         self.found: list[Attractor] = []
         self.traps: list[tuple[int, Trap]] = []
         self.incomplete = False
@@ -83,7 +91,12 @@ class Attractors:
         other.traps = list(self.traps)
         other.found = [
             dataclasses.replace(
-                a, verdict=take(a.verdict, slice(None)), tried=set(a.tried), count=0
+                a,
+                verdict=take(a.verdict, slice(None)),
+                pooled=take(a.verdict, slice(None)),
+                family=False,
+                tried=set(a.tried),
+                count=0,
             )
             for a in self.found
         ]
@@ -102,11 +115,12 @@ class Attractors:
         scale: np.ndarray,
         patience: int = 0,
         weights: np.ndarray | None = None,
+        pooled: Verdict | None = None,
     ) -> np.ndarray:
         """Each member's attractor, adding those that are new; -1 without a verdict.
 
         Traps are sought if there is `patience`, in steps, to test them. `weights` says how many
-        members each stands for.
+        members each stands for, and `pooled` gives their range.
         """
         weights = np.ones(members.size, int) if weights is None else weights
         labels, number = np.full(members.size, -1, np.int32), 0
@@ -118,15 +132,22 @@ class Attractors:
             attractor = self.found[number]
             # Tiles bring many copies of the first to be found, and those need no test.
             same = (verdict.point[:, waiting] == attractor.verdict.point).all(0)
-            same &= (verdict.kind[waiting] == attractor.kind) & (attractor.kind != Kind.NEUTRAL)
+            same &= (verdict.kind[waiting] == attractor.kind) & (attractor.kind not in POOLED)
             same[0] |= new
             if len(others := waiting[~same]):
                 same[~same] = self._same(attractor, *take((verdict, members), others))
             reached = waiting[same]
             if len(reached):
                 labels[reached] = number
-                self._pool(attractor, take(verdict, reached), weights[reached])
+                self._pool(
+                    attractor, *take((verdict, pooled or verdict, members, weights), reached)
+                )
             if len(reached) and patience:
+                level = (
+                    self._off_level(attractor, *take((verdict, members), reached))
+                    < CRITERIA.same_total
+                )
+                reached = reached[level]
                 for i in reached[
                     np.unique(verdict.support[:, reached], axis=1, return_index=True)[1]
                 ]:
@@ -144,16 +165,23 @@ class Attractors:
     def add(self, verdict: Verdict, member: Members, scale: np.ndarray) -> int:
         """Add the attractor of one member, and give its position."""
         make = functools.cache(functools.partial(Cloud, self.evolution, verdict, member, scale))
-        moves = verdict.kind[0] != Kind.NEUTRAL and verdict.duration[0] > 0
+        moves = verdict.kind[0] not in POOLED and verdict.duration[0] > 0
         periods = np.nan_to_num(verdict.period / self.evolution.time_step(member))[0]
         self.found.append(
-            Attractor(verdict, scale, member, make if moves else None, round(periods))
+            Attractor(
+                verdict,
+                take(verdict, slice(None)),
+                scale,
+                member,
+                make if moves else None,
+                round(periods),
+            )
         )
         return len(self.found) - 1
 
     def _set_trap(self, number: int, verdict: Verdict, member: Members, patience: int) -> None:
         attractor = self.found[number]
-        if attractor.kind == Kind.NEUTRAL or verdict.support.tobytes() in attractor.tried:
+        if attractor.kind in POOLED or verdict.support.tobytes() in attractor.tried:
             return
         attractor.tried.add(verdict.support.tobytes())
         if attractor.cloud is None or not verdict.support.any():
@@ -161,17 +189,32 @@ class Attractors:
         else:
             trap = tube_trap(self.evolution, verdict, member, attractor.cloud, patience)
         if trap:
-            self.traps.append((number, trap))
+            self.traps.append((number, on_its_level(trap, self.evolution, verdict, member)))
+
+    def _off_level(self, attractor: Attractor, verdict: Verdict, members: Members) -> np.ndarray:
+        """`(member,)`: how far their totals are from the attractor's, relatively."""
+        levels = self.evolution.level_sets(members.varied, members.size)
+        y = to_state(verdict.point, self.evolution.populations).T
+        totals = self.evolution.totals_at(attractor.verdict.point, attractor.member)
+        unit = np.where(self.evolution.populations, y, abs(y) + attractor.scale.T)
+        return abs(levels.gap(y, totals, unit)).max(1, initial=0)
 
     def _same(self, attractor: Attractor, verdict: Verdict, members: Members) -> np.ndarray:
         known, populations = attractor.verdict, self.evolution.populations
         same = (verdict.kind == known.kind) & (verdict.survives == known.survives).all(0)
-        if attractor.kind == Kind.NEUTRAL:
-            return (
-                same
-                & (verdict.stable == known.stable)
-                & ((verdict.duration > 0) == (known.duration > 0))
+        if attractor.kind in POOLED:
+            same &= (verdict.duration > 0) == (known.duration > 0)
+            return same & (verdict.stable == known.stable)
+        if (
+            away := same & (self._off_level(attractor, verdict, members) > CRITERIA.conserved)
+        ).any():
+            verdict, totals = (
+                take(verdict, slice(None)),
+                self.evolution.totals_at(known.point, attractor.member),
             )
+            some, like = take((verdict, members), away)
+            put(verdict, away, to_totals(self.evolution, some, like, totals, self.max_steps))
+            same &= verdict.kind == known.kind
         if attractor.make_cloud is None:
             size = np.where(populations[:, None], known.mean, abs(known.mean) + attractor.scale)
             tolerance = np.where(
@@ -184,7 +227,7 @@ class Attractors:
                 size = known.high - known.low + 1e-3 * abs(known.high)
                 same &= (abs(ours - theirs) <= CRITERIA.same_extent * size).all(0)
         # In a plane, two cycles with the same range would have to cross.
-        if not same.any() or known.survives.sum() < self.evolution.chaotic_dimension:
+        if not same.any() or not self.evolution.has_room(known.survives)[0]:
             return same
         # Mirror images agree in all of that, so the orbits themselves must meet.
         cloud = attractor.make_cloud()
@@ -196,17 +239,24 @@ class Attractors:
         same[same] = np.median(distances, 0) <= CRITERIA.same_cloud * cloud.widest
         return same
 
-    @staticmethod
-    def _pool(attractor: Attractor, verdict: Verdict, weights: np.ndarray) -> None:
-        known, before = attractor.verdict, attractor.count
+    def _pool(
+        self,
+        attractor: Attractor,
+        verdict: Verdict,
+        pooled: Verdict,
+        members: Members,
+        weights: np.ndarray,
+    ) -> None:
+        known, own, before = attractor.verdict, attractor.pooled, attractor.count
         attractor.count += int(weights.sum())
         if verdict.stable.any() and not known.stable[0]:
             known.stable[0], known.lyapunov[0] = True, verdict.lyapunov[verdict.stable.argmax()]
-        if attractor.kind == Kind.NEUTRAL:
-            known.low[:, 0] = np.minimum(known.low[:, 0], verdict.low.min(1))
-            known.high[:, 0] = np.maximum(known.high[:, 0], verdict.high.max(1))
-            known.mean[:, 0] = (
-                before * known.mean[:, 0] + verdict.mean @ weights
-            ) / attractor.count
-            if not np.allclose(verdict.period, known.period, rtol=1e-6, atol=0):
-                known.period[0] = np.nan
+        off_level = self._off_level(attractor, verdict, members) > CRITERIA.same_total
+        wider = (pooled.low != verdict.low) | (pooled.high != verdict.high)
+        attractor.family |= bool(off_level.any() or wider.any())
+        if attractor.kind in POOLED or attractor.family:
+            own.low[:, 0] = np.minimum(own.low[:, 0], pooled.low.min(1))
+            own.high[:, 0] = np.maximum(own.high[:, 0], pooled.high.max(1))
+            own.mean[:, 0] = (before * own.mean[:, 0] + pooled.mean @ weights) / attractor.count
+            if not np.allclose(pooled.period, own.period, rtol=1e-6, atol=0):
+                own.period[0] = np.nan

@@ -32,7 +32,16 @@ from jaxeco.system import Model, check_count
 
 _NAMES = (
     *("basin", "status", "attractor", "state", "kind", "label", "stable", "fraction", "period"),
-    *("lyapunov", "survives", "state_mean", "state_min", "state_max", "orbit", "orbit_point"),
+    *(
+        "lyapunov",
+        "lyapunov_error",
+        "survives",
+        "state_mean",
+        "state_min",
+        "state_max",
+        "orbit",
+        "orbit_point",
+    ),
 )
 _ACROSS = ("exists", "change", "param")
 _WORTH_TRAPS = 1024  # starts in a cell of parameters; fewer are all followed to a verdict together
@@ -87,7 +96,7 @@ class _Basins(Question):
         whole, found = (y0, *classify_in_parallel(self.evolution, members, y0, self.max_steps)), []
         for begin in range(0, index.size, index.shape[1]):
             starts, verdict, members = take(whole, slice(begin, begin + index.shape[1]))
-            own = Attractors(self.evolution)
+            own = Attractors(self.evolution, self.max_steps)
             found.append(
                 (
                     Labels(
@@ -130,7 +139,14 @@ class _Basins(Question):
         for i in np.flatnonzero(counts.any(1)):
             a, table[i] = own.found[i], len(records) - 1
             records.append(
-                Record(a.verdict, np.array([cell]), a.scale, a.member.tier, counts[i, :, None])
+                Record(
+                    a.verdict,
+                    a.summary,
+                    np.array([cell]),
+                    a.scale,
+                    a.member.tier,
+                    counts[i, :, None],
+                )
             )
         basin[:] = table[basin]
 
@@ -144,15 +160,15 @@ class _Basins(Question):
         members = Members.starting(0.0, verdict.mean.copy(), cells.varied(cells.values(rest.cell)))
         members.tier[:] = rest.tier
         found, place = (
-            [Attractors(evolution) for _ in range(cells.size)],
+            [Attractors(evolution, self.max_steps) for _ in range(cells.size)],
             np.zeros(members.size, int),
         )
         order = np.argsort(rest.cell, kind="stable")
         groups = np.split(order, np.searchsorted(rest.cell[order], np.arange(1, cells.size)))
         for attractors, own in zip(found, groups, strict=True):
             counts = rest.counts[:, own].sum(0)
-            verdicts, like, scale = take((verdict, members, rest.scale), own)
-            place[own] = attractors.register(verdicts, like, scale, weights=counts)
+            verdicts, pooled, like, scale = take((verdict, rest.pooled, members, rest.scale), own)
+            place[own] = attractors.register(verdicts, like, scale, weights=counts, pooled=pooled)
             attractors.incomplete = counts.sum() < self.starts
         identities, changes = match(evolution, cells, found, self.max_steps)
         number = {node: k for k, group in enumerate(identities) for node in group.items()}
@@ -175,7 +191,7 @@ class _Basins(Question):
             low, high = interval(counts, np.bincount(np.arange(self.starts) % self.replicates))
             variables |= {"fraction_low": (dims, low), "fraction_high": (dims, high)}
         sizes = dict(zip(self.names, cells.shape, strict=True))
-        variables |= describe_identities(self.grid.model, sizes, identities)
+        variables |= describe_identities(self.evolution.uncounted, sizes, identities)
         coords: dict[str, Any] = {"attractor": np.arange(len(identities))}
         if self.names:
             variables |= describe_changes(cells, self.names, changes)

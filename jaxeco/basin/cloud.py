@@ -23,6 +23,7 @@ class Cloud:
 
         self.populations, self.alive = evolution.populations, np.isfinite(verdict.point[:, 0])
         self.logs, periodic = self.alive & self.populations, verdict.kind[0] not in WANDERING
+        self.system = evolution.engine.system
         self.times = evolution.sample_times(like, verdict.duration[0], periodic)
         self.loop = periodic and evolution.continuous
         """Whether the points lie closely, and in order, along a closed curve."""
@@ -31,11 +32,17 @@ class Cloud:
         run_through(
             engine, members_at(verdict.point, like, self.populations), self.times, FOREVER, y
         )
-        self.y = y[0][np.isfinite(y[0]).all(1)].T
+        self.y = self.system.wrapped(y[0][np.isfinite(y[0]).all(1)].T)
         # A state that hardly moves needs a unit too, and a few points need have no range at all.
         share, sized = (1e-3, self.alive) if evolution.continuous else (0.5, self.logs)
         least = np.where(sized, share * abs(self.y).max(1), scale[:, 0])
-        least, raw = np.append(least, np.full(self.logs.sum(), share)), self._raw(self.y)
+        least, raw = (
+            np.append(
+                np.where(self.system.is_angle, share, least),
+                np.full(self.logs.sum() + len(self.system.angles), share),
+            ),
+            self._raw(self.y),
+        )
         self.unit = np.maximum(np.ptp(raw, axis=0), least + 1e-300)
         self.features = raw / self.unit
         self.tree = KDTree(self.features)
@@ -49,7 +56,10 @@ class Cloud:
         self.grain, self.widest = float(np.median(gaps)), float(gaps.max())
 
     def _raw(self, y: np.ndarray) -> np.ndarray:
-        return np.vstack([y, np.log(np.maximum(y[self.logs], 1e-300))]).T
+        """An angle counts by its sine and its cosine."""
+        angle, logs = self.system.is_angle, np.log(np.maximum(y[self.logs], 1e-300))
+        plain = np.where(angle[:, None], np.sin(y), y) if self.system.angles else y
+        return np.vstack([plain, logs, np.cos(y[angle])]).T
 
     def distance(self, y: np.ndarray, limit: float = np.inf) -> np.ndarray:
         """From each of `y (state, member)` to the nearest point; infinite beyond `limit`."""

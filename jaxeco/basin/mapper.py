@@ -59,7 +59,7 @@ class Mapper:
     ) -> None:
         """`varied` has one value of each varied parameter."""
         self.evolution, self.max_steps, self.varied = evolution, max_steps, varied
-        self.attractors = Attractors(evolution)
+        self.attractors = Attractors(evolution, max_steps)
         self.patience = 0
         """The steps that the latest pilots took to end where there is a trap; zero if few did."""
 
@@ -118,7 +118,8 @@ class Mapper:
         verdict, settled = classify_in_parallel(self.evolution, members, starts, self.max_steps)
         patience = min(self.max_steps, 16384)
         labels = self.attractors.register(verdict, settled, extent_of(starts, verdict), patience)
-        trapped = np.isin(labels, [number for number, _ in self.attractors.traps])
+        found = self.attractors.found
+        trapped = np.isin(labels, [i for i, _ in self.attractors.traps if not found[i].family])
         # A sweep could carry members across an equilibrium that attracts from one side only.
         worthwhile = trapped.mean() > 0.2 and not self.attractors.semi_stable
         self.patience = int(np.median(settled.state.steps[trapped])) + 1 if worthwhile else 0

@@ -1,9 +1,4 @@
-"""Which attractors, found separately at neighbouring parameter values, are one and the same.
-
-An attractor is carried from one value to the next in steps small enough that it only ever moves a
-little. If no step is that small, it has been lost there: it is not the attractor beyond, however
-alike they look.
-"""
+"""Which attractors, found separately at neighbouring parameter values, are one and the same."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.attractors.classify import classify_in_parallel
-from jaxeco.attractors.verdict import WANDERING, Kind, Verdict
+from jaxeco.attractors.verdict import WANDERING, Verdict
 from jaxeco.basin.attractors import Attractors
+from jaxeco.basin.carry import carry, distance
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.members import Members, joined, put, take
+from jaxeco.ensemble.members import Members, joined, take
 from jaxeco.evolution.base import Evolution
-from jaxeco.evolution.coordinates import members_at, to_state
-
-_STEPS, _WANDERING_STEPS = 12_000, 60_000  # for a verdict on the way
+from jaxeco.evolution.coordinates import members_at
 
 Node = tuple[int, int]
 """A cell, and a position among the attractors found there."""
@@ -74,14 +67,6 @@ class _Trip(NamedTuple):
     to: int
 
 
-def _distance(a: Verdict, b: Verdict, scale: np.ndarray) -> np.ndarray:
-    """Infinite between different communities, and zero between continua."""
-    neutral = (a.kind == Kind.NEUTRAL) & (b.kind == Kind.NEUTRAL)
-    alike = a.known & b.known & (a.survives == b.survives).all(0)
-    moved = abs(a.mean - b.mean) / (np.maximum(abs(a.mean), abs(b.mean)) + 0.1 * scale[:, None])
-    return np.where(alike, np.where(neutral, 0, moved.max(0)), np.inf)
-
-
 class _Matcher:
     def __init__(
         self, evolution: Evolution, cells: Cells, found: Sequence[Attractors], max_steps: int
@@ -108,22 +93,12 @@ class _Matcher:
     def _reach(self, node: Node) -> float:
         """A step must not be able to end on a neighbour of the attractor that is carried."""
         own = self.found[node[0]].found
-        others = [_distance(own[node[1]].verdict, a.verdict, self.scale)[0] for a in own]
+        others = [distance(own[node[1]].verdict, a.verdict, self.scale)[0] for a in own]
         return float(
             np.clip(
                 min([*others[: node[1]], *others[node[1] + 1 :], 1]) / 2, 0.01, CRITERIA.carried
             )
         )
-
-    def _classify(self, verdict: Verdict, like: Members) -> Verdict:
-        evolution, populations = self.evolution, self.evolution.populations
-        members = members_at(verdict.point, like, populations)
-        sizes = np.maximum(
-            abs(to_state(verdict.point, populations)), ~populations[:, None] * self.scale[:, None]
-        )
-        wanders = np.isin(verdict.kind, WANDERING).any()
-        steps = min(self.max_steps, _WANDERING_STEPS if wanders else _STEPS)
-        return classify_in_parallel(evolution, members, sizes, steps)[0]
 
     def _carry(self, trips: Sequence[_Trip]) -> tuple[Verdict, Members, np.ndarray, np.ndarray]:
         """Each attractor as far as it goes: its verdict there, the share of the way that this is,
@@ -133,34 +108,17 @@ class _Matcher:
         here = self.cells.values(np.array([trip.node[0] for trip in trips]))
         there = self.cells.values(np.array([trip.to for trip in trips]))
         reach = np.array([self._reach(trip.node) for trip in trips])
-        # What only draws in from inside, by extinction on the way, cannot be tested from the spot.
-        attracts = verdict.stable & ~np.isnan(verdict.lyapunov)
-        at, step = np.zeros(len(trips)), np.ones(len(trips))
-        wary, blind = np.zeros((2, len(trips)), bool)
-        ends, going = np.full((2, len(trips)), np.nan), np.arange(len(trips))
-        while len(going):
-            goal = np.minimum(at[going] + step[going], 1)
+
+        def move(which: np.ndarray, share: np.ndarray, point: np.ndarray) -> Members:
             values = np.where(
-                goal == 1, there[:, going], here[:, going] + goal * (there - here)[:, going]
+                share == 1, there[:, which], here[:, which] + share * (there - here)[:, which]
             )
-            before = take(verdict, going)
-            new = self._classify(
-                before, take(like, going)._replace(varied=self.cells.varied(values))
-            )
-            near = _distance(before, new, self.scale) < reach[going]
-            last = (step[going] <= self.finest) | blind[going]
-            # Beside a bifurcation there is no verdict. Longer and longer steps find its far side.
-            blind[going] = leaps = last & ~new.known & (goal < 1)
-            last &= ~leaps
-            weakens = attracts[going] & ~new.stable
-            ended = last & (~near | weakens) & np.isnan(ends[0, going])
-            ends[:, going[ended]] = at[going[ended]], goal[ended]
-            taken = near & (~weakens | last)
-            put(verdict, going[taken], take(new, taken))
-            at[going[taken]], attracts[going[taken & weakens]] = goal[taken], False
-            step[going] *= np.where(leaps, 4, np.where(taken, np.where(wary[going], 1, 2), 0.5))
-            step[going[taken & weakens]], wary[going] = 1, ~taken
-            going = going[np.where(taken, goal < 1, ~last)]
+            some = take(like, which)._replace(varied=self.cells.varied(values))
+            return members_at(point, some, self.evolution.populations)
+
+        at, ends = carry(
+            self.evolution, verdict, move, self.scale, reach, self.finest, self.max_steps
+        )
         return verdict, like._replace(varied=self.cells.varied(there)), at, ends
 
     def travel(self, trips: Sequence[_Trip]) -> list[Node]:
@@ -186,7 +144,7 @@ class _Matcher:
                     new.append((to, number))
             if number is not None:
                 start = self.found[node[0]].found[node[1]].verdict
-                self.links.append((_distance(start, end, self.scale)[0], node, (to, number)))
+                self.links.append((distance(start, end, self.scale)[0], node, (to, number)))
                 if start.stable[0] and np.isnan(ends[0, k]):
                     self.goes_on |= {(node, axis, side), ((to, number), axis, -side)}
                 if start.stable[0] or not self.found[to].found[number].verdict.stable[0]:

@@ -13,12 +13,15 @@ _SCHEMA = {
     **{name: name for name in ("mean", "low", "high", "survives", "point")},
     **{"exponent": "lyapunov", "blurred": "non_hyperbolic", "met": "support"},
 }
+# Those names hold the pooled values. Where the first member's own are missing, they are the same.
+_FIRST = ("mean", "low", "high", "period")
 
 
 class Record(NamedTuple):
     """The attractors that some starts reach, along the last axis."""
 
     verdict: Verdict
+    pooled: Verdict
     cell: np.ndarray
     scale: np.ndarray
     """`(state, attractor)`."""
@@ -30,14 +33,27 @@ class Record(NamedTuple):
     def empty(cls, states: int, replicates: int) -> "Record":
         none, counts = np.zeros(0, int), np.zeros((replicates, 0), int)
         return cls(
-            Verdict.blank(states, 0), none, np.zeros((states, 0)), none.astype(np.int8), counts
+            Verdict.blank(states, 0),
+            Verdict.blank(states, 0),
+            none,
+            np.zeros((states, 0)),
+            none.astype(np.int8),
+            counts,
         )
 
     def stored(self) -> dict[str, np.ndarray]:
         own = {"cell": self.cell, "scale": self.scale, "tier": self.tier, "counts": self.counts}
-        return own | {name: getattr(self.verdict, field) for name, field in _SCHEMA.items()}
+        own |= {f"first_{field}": getattr(self.verdict, field) for field in _FIRST}
+        own["exponent_error"] = self.verdict.lyapunov_error
+        return own | {name: getattr(self.pooled, field) for name, field in _SCHEMA.items()}
 
     @classmethod
     def read(cls, stored: Mapping[str, np.ndarray]) -> "Record":
-        verdict = Verdict(**{field: stored[name] for name, field in _SCHEMA.items()})
-        return cls(verdict, stored["cell"], stored["scale"], stored["tier"], stored["counts"])
+        error = stored.get("exponent_error", np.nan * stored["exponent"])
+        pooled = Verdict(
+            **{field: stored[name] for name, field in _SCHEMA.items()}, lyapunov_error=error
+        )
+        first = pooled._replace(
+            **{field: stored.get(f"first_{field}", stored[field]) for field in _FIRST}
+        )
+        return cls(first, pooled, stored["cell"], stored["scale"], stored["tier"], stored["counts"])

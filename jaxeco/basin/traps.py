@@ -1,7 +1,7 @@
 """Trapping regions: a member that enters one belongs to its attractor, and so can stop."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -49,6 +49,27 @@ class _Ellipsoid:
         return (level < 1) & _lacks(state, self.invaders)
 
 
+class _OnLevel(NamedTuple):
+    trap: Trap
+    matrix: np.ndarray
+    totals: np.ndarray
+    visits: int
+
+    def holds(self, state: SolverState) -> np.ndarray:
+        near = abs(self.matrix @ state.y - self.totals) <= CRITERIA.same_total * (
+            abs(self.matrix) @ abs(state.y)
+        )
+        return near.all(0) & self.trap.holds(state)
+
+
+def on_its_level(trap: Trap, evolution: Evolution, verdict: Verdict, like: Members) -> Trap:
+    """`trap`, only for members with the totals of the one that it was made for."""
+    if not evolution.invariants.count:
+        return trap
+    matrix = evolution.level_sets(like.varied, 1).matrix[0]
+    return _OnLevel(trap, matrix, evolution.totals_at(verdict.point, like).T, trap.visits)
+
+
 def ellipsoid_trap(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray) -> Trap | None:
     """The largest level set of a quadratic Lyapunov function that contracts at thousands of
     points spread through its volume, less a margin. The arguments are those of one member."""
@@ -57,11 +78,18 @@ def ellipsoid_trap(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray
     if not support.any():
         return _Ellipsoid(centre[0], np.zeros((n, n)), ~support[0])
     jacobian = jacobian_from_inside(flow, centre, like.varied, scale * support)
-    top = _linalg.leading(_linalg.eigenvalues(jacobian[:, support[0]][:, :, support[0]]))
-    function = QuadraticLyapunov.around(
-        centre, like.varied, jacobian, unit, support, slow_spiral(top)
+    levels, values = (
+        flow.level_sets(like.varied, 1),
+        _linalg.eigenvalues(jacobian[:, support[0]][:, :, support[0]]),
     )
-    if not np.isfinite(function.matrix).all():
+    spiral = slow_spiral(_linalg.leading(levels.without_zeros(values, support)))
+    function = QuadraticLyapunov.around(
+        centre, like.varied, jacobian, unit, support, spiral, levels
+    )
+    if (
+        not np.isfinite(function.matrix).all()
+        or not abs(function.axes).max() > 1e-12 * function.matrix.max() ** -0.5
+    ):
         return None
     rays = function.rays(4096)
     radius = 0.5 / abs(rays).max()
@@ -101,7 +129,7 @@ def _trial_starts(cloud: Cloud, support: np.ndarray, reach: np.ndarray, random: 
     unit = cloud.unit[: len(y), None] * np.ones_like(y)
     # A population moves by whichever of its two measures allows less.
     y[logs] = np.maximum(y[logs], 1e-300)
-    unit[logs] = np.minimum(unit[logs] / y[logs], cloud.unit[len(y) :, None])
+    unit[logs] = np.minimum(unit[logs] / y[logs], cloud.unit[len(y) : len(y) + logs.sum(), None])
     moved = np.where(cloud.populations[:, None], abs(y + push * unit), y + push * unit)
     point = to_point(np.where(logs[:, None], y, moved), cloud.populations)
     point[logs] += (push * unit)[logs]
@@ -120,8 +148,9 @@ def tube_trap(
     if not len(radii := _RADII[2 * cloud.grain < _RADII]):
         return None
     reach = np.repeat(radii, 192) * random.uniform(0.5, 1, 192 * len(radii))
-    point = _trial_starts(cloud, support, reach, random)
-    trials = members_at(point, take(like, np.zeros(len(reach), int)), populations)
+    totals, like = evolution.totals_at(verdict.point, like), take(like, np.zeros(len(reach), int))
+    point = evolution.on_level(_trial_starts(cloud, support, reach, random), totals, like)
+    trials = members_at(point, like, populations)
     goal = np.maximum(
         CRITERIA.trap_approach * cloud.distance(to_state(point, populations)), cloud.grain
     )

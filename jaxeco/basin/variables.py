@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.attractors.counters import counted
 from jaxeco.attractors.outcomes import describe
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.basin.attractors import Attractor
 from jaxeco.basin.matching import Cells, Change
 from jaxeco.ensemble.members import joined, put
-from jaxeco.system import Model, system_of
+from jaxeco.evolution.base import Evolution
+from jaxeco.system import System
 
 _ORBIT_POINTS = 2048
 _DRAWN_CELLS = 512  # with more, only equilibria get an orbit to draw
 
 
-def _label(model: Model, own: Sequence[Attractor]) -> str:
-    names, populations = model.state_names, system_of(model).populations
+def _label(system: System, own: Sequence[Attractor]) -> str:
+    names, populations = system.state_names, system.populations
     labels = {
         describe(names, populations, a.kind, a.verdict.survives[:, 0], a.periods) for a in own
     }
@@ -27,8 +29,8 @@ def _label(model: Model, own: Sequence[Attractor]) -> str:
     return text if populations.any() else "attractor"
 
 
-def _labels(model: Model, identities: Sequence[Sequence[Attractor]]) -> list[str]:
-    labels = [_label(model, own) for own in identities]
+def _labels(system: System, identities: Sequence[Sequence[Attractor]]) -> list[str]:
+    labels = [_label(system, own) for own in identities]
     for label in set(labels):
         twins = [i for i, other in enumerate(labels) if other == label]
         if len(twins) == 1:
@@ -36,34 +38,37 @@ def _labels(model: Model, identities: Sequence[Sequence[Attractor]]) -> list[str
         # Tell them apart by the state in which they differ most: its mean, or else its peak.
         values, word = [np.array([a.middle for a in identities[i]]) for i in twins], ""
         if len({x.mean(0).tobytes() for x in values}) < len(twins):
-            values = [np.array([a.verdict.high[:, 0] for a in identities[i]]) for i in twins]
+            values = [np.array([a.pooled.high[:, 0] for a in identities[i]]) for i in twins]
             word = "peak "
         middles = np.array([x.mean(0) for x in values])
         k = (np.ptp(middles, axis=0) / (abs(middles).max(0) + 1e-300)).argmax()
         for i, x in zip(twins, values, strict=True):
             low, high = f"{x[:, k].min():.3g}", f"{x[:, k].max():.3g}"
             where = f"near {low}" if low == high else f"from {low} to {high}"
-            labels[i] += f", {word}{model.state_names[k]} {where}"
+            labels[i] += f", {word}{system.state_names[k]} {where}"
     return labels
 
 
 def describe_identities(
-    model: Model, sizes: dict[str, int], identities: Sequence[dict[int, Attractor]]
+    evolution: Evolution, sizes: dict[str, int], identities: Sequence[dict[int, Attractor]]
 ) -> dict[str, Any]:
     """The variables along `attractor`, over parameter dimensions of `sizes`. Each identity holds
     its attractor by cell, and is blank in the cells that it lacks."""
-    n, count, cells = len(model.state_names), len(identities), int(np.prod([*sizes.values()]))
+    system = evolution.engine.system
+    n, count, cells = len(system.state_names), len(identities), int(np.prod([*sizes.values()]))
     present = {cell * count + i: a for i, own in enumerate(identities) for cell, a in own.items()}
     verdict = Verdict.blank(n, cells * count)
     if present:
-        put(verdict, np.array([*present]), joined([a.verdict for a in present.values()]))
-    drawn = {k: a for k, a in present.items() if cells <= _DRAWN_CELLS and a.cloud}
+        summaries, members = joined([(a.summary, a.member) for a in present.values()])
+        put(verdict, np.array([*present]), counted(evolution, summaries, members))
+    drawn = {k: a for k, a in present.items() if cells <= _DRAWN_CELLS and not a.family and a.cloud}
     points = 1 if not drawn else _ORBIT_POINTS if cells == 1 else _ORBIT_POINTS // 8
     orbit = (
         np.where(verdict.kind == Kind.EQUILIBRIUM, verdict.mean, np.nan)
         .T[:, None]
         .repeat(points, 1)
     )
+    orbit[[k for k, a in present.items() if a.family]] = np.nan  # no one orbit stands for them
     for k, a in drawn.items():
         assert a.cloud
         orbit[k] = a.cloud.outline(points)
@@ -73,6 +78,7 @@ def describe_identities(
         "stable": ((), verdict.stable),
         "period": ((), verdict.period),
         "lyapunov": ((), verdict.lyapunov),
+        "lyapunov_error": ((), verdict.lyapunov_error),
         "survives": (("state",), verdict.survives.T),
         "state_mean": (("state",), verdict.mean.T),
         "state_min": (("state",), verdict.low.T),
@@ -80,7 +86,7 @@ def describe_identities(
         "orbit": (("orbit_point", "state"), orbit),
         **({"exists": ((), verdict.known)} if sizes else {}),
     }
-    labels = _labels(model, [[*own.values()] for own in identities])
+    labels = _labels(system, [[*own.values()] for own in identities])
     return {"label": ("attractor", np.array(labels, str))} | {
         name: ((*sizes, "attractor", *dims), x.reshape(*sizes.values(), count, *x.shape[1:]))
         for name, (dims, x) in variables.items()

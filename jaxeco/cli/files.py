@@ -33,7 +33,7 @@ def _show_model(model: "je.Model") -> None:
             print(f"    {name} = {text}" + (f"    ({meanings[name]})" if name in meanings else ""))
     elif inspect.isfunction(function):
         print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
-    for option, value in system_of(model).schedule.record().items():
+    for option, value in system_of(model).record().items():
         for entry in value if option == "pulses" else [value]:
             print(f"    {option}: {entry}")
     print()

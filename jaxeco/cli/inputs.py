@@ -61,6 +61,17 @@ class ModelOptions:
     pulses: Pulses = None
     breaks: Breaks = None
     params: Params = None
+    conserved: Annotated[
+        o.Texts,
+        typer.Option(
+            "--conserved",
+            metavar="TOTAL",
+            help="A total that keeps its starting value, such as S+I+R; or none. Repeatable.",
+        ),
+    ] = None
+    angles: Annotated[
+        o.Texts, typer.Option("--angles", metavar="A,B", help="States that repeat after 2 pi.")
+    ] = None
 
     def values(self, varied: Iterable[str]) -> dict[str, float]:
         """The values of `--set`, none of which may be varied too."""
@@ -73,6 +84,9 @@ class ModelOptions:
         """The model, with the values of `--set`."""
         values, model = self.values(varied), read_model(self.source, self.signed)
         model = with_forcing(model, self.period, self.pulses, self.breaks, self.params)
+        totals = [] if self.conserved == ["none"] else self.conserved or None
+        if declared := o.given(conserved=totals, angles=o.read_names(self.angles) or None):
+            model = model._rebuilt(**declared)
         return model.replace(**values)
 
 

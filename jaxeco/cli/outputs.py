@@ -42,6 +42,12 @@ class Outputs:
         """Save the result, then its figure."""
         from jaxeco.io.results import check_target, replacing
 
+        if "conserved" in result.attrs:
+            print(f"Conserved, at the value of each start: {result.attrs['conserved']}")
+        if "counters" in result.attrs:
+            print(
+                f"Counters, which no rate reads, left out of verdicts: {result.attrs['counters']}"
+            )
         if self.out:
             je.save(result, self.out, overwrite=self.overwrite)
             print(f"Saved {self.out}")

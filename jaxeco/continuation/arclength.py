@@ -202,7 +202,7 @@ def zeros(
         signed[:-1][signs[1:] != signs[:-1]], signed[1:][signs[1:] != signs[:-1]], strict=True
     ):
         i = a + int(np.argmax(np.sign(values[a + 1 : b + 1]) != np.sign(values[a])))
-        found.append((i, 0.0, path[i].step))
+        found += [(i, 0.0, path[i].step)] if np.isfinite(values[a:b]).all() else []
     size = abs(values)
     for i in signed.tolist() if len(path) > 2 else ():
         around = slice(max(i - 1, 0), i + 2)

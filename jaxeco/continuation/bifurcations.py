@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxeco._messages import listed, unknown
 from jaxeco.continuation.branches import grow_branches
-from jaxeco.continuation.chart import Chart
+from jaxeco.continuation.chart import Chart, parameters_at, shares_of
 from jaxeco.continuation.curves import grow_curves
 from jaxeco.continuation.cycles import grow_cycles
 from jaxeco.continuation.diagram import Diagram
@@ -73,15 +73,12 @@ def _lines(own: np.ndarray) -> np.ndarray:
     return np.concatenate([first, second[..., ::-1]])
 
 
-def _curves(
-    chart: Chart, ranges: Mapping[str, Any], seeds: Any, lines: np.ndarray
-) -> tuple[Diagram, int, int]:
+def _curves(chart: Chart, seeds: Any, lines: np.ndarray) -> tuple[Diagram, int, int]:
     """The curves, and the counts of equilibria not continued and of points not resolved."""
-    (y, params, line), names, met, missed = seeds, list(ranges), [], 0
+    (y, params, line), met, missed = seeds, [], 0
     for number, values in enumerate(lines[:, 0]):
         along, chosen = number // _SLICES, line == number
-        model = chart.derivatives.model.replace(**{names[1 - along]: values[1 - along]})
-        cut, diagram = Chart.of(model, {names[along]: ranges[names[along]]}, chart.scale), Diagram()
+        cut, diagram = chart.sliced(along, values), Diagram()
         missed += grow_branches(diagram, cut, y[chosen], params[chosen][:, [along]])
         for _, special in diagram.specials:
             at = np.where(np.arange(2) == along, cut.params(special.node.q)[0], values)
@@ -94,8 +91,8 @@ def _curves(
 def _advice(found: Found, diagram: Diagram, missed: int, unresolved: int) -> list[str]:
     early = [end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS]
     notes = {
-        "The model has a continuum of equilibria, which was not followed. If a total is "
-        "conserved, use it to remove a state.": found.continuum.any(),
+        "The model has a continuum of equilibria that no linear total explains, as where an "
+        "epidemic burns out. It was not followed.": found.continuum.any(),
         "No equilibrium was found in this range. Narrow it, or check the model.": not len(found.y),
         f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
         f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
@@ -134,10 +131,9 @@ def bifurcations(
             "`at` gives values of a single parameter. Leave it out, or give one range."
         )
     searched, limits = list_communities(model, communities), check_box(model, box)
-    plain = Chart.of(model, ranges, ones := np.ones(len(model.state_names)))
-    with np.errstate(all="ignore"):
-        own = plain.coordinates(ones, np.array([model.params[name] for name in ranges]))
-    lines = plain.params(_lines(own[len(ones) :]))[0]
+    spans = np.array(list(ranges.values())).T
+    own = shares_of(spans, np.array([model.params[name] for name in ranges]))
+    lines = parameters_at(spans, _lines(own))[0]
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
     # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
@@ -148,22 +144,25 @@ def bifurcations(
         search = Search(flow, grid, searched, limits)
         found = search.run(np.arange(grid.size), search.effort(grid.size, 2**16, 64))
         y, cells = found.y[~found.continuum], found.cell[~found.continuum]
-        chart, notes = Chart.of(model, ranges, search.scale), []
+        chart, notes = Chart.of(flow, grid, spans, search.scale).with_rate_at(y, params[cells]), []
         if len(ranges) == 2:
             diagram, missed, unresolved = _curves(
-                chart, ranges, (y, params[cells], cells // lines.shape[1]), lines
+                chart, (y, params[cells], cells // lines.shape[1]), lines
             )
         else:
             missed = grow_branches(diagram := Diagram(), chart, y, params[cells])
             unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
             if cycles and (unstarted := grow_cycles(diagram)):
                 notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
-            marks = chart.coordinates(np.ones((len(values), len(chart.scale))), values[:, None])[
-                :, -1
-            ]
             for branch in diagram.branches:
-                branch.mark_values(marks)
+                branch.mark_values(shares_of(spans, values[:, None])[:, 0])
         variables, coords = to_variables(flow, chart, diagram, list(ranges))
     notes += _advice(found, diagram, missed, unresolved)
+    cyclic = ~np.isnan(variables["node_period"][1])
+    if unread := (cyclic & np.isnan(variables["node_multiplier_real"][1][:, 1:2]).any(1)).sum():
+        notes.append(
+            f"The multipliers of {unread} of {cyclic.sum()} cycles failed their checks, and are "
+            "NaN. Those cycles are not called stable, and no bifurcation was sought among them."
+        )
     settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
     return make_result("bifurcations", model, settings, variables, coords, notes)

@@ -15,6 +15,21 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.local.stability import invasion_groups
 
 
+def runs_off(
+    chart: Chart, z: np.ndarray, speed: np.ndarray, rate: float, stuck: bool
+) -> str | None:
+    """Whether a path at coordinates `z`, moving at `speed`, has reached a face or infinity.
+
+    Far out it has, once the `rate` at which its parameters move is all but zero.
+    """
+    far = (abs(z) > (1 if stuck else 3)) & (rate < CRITERIA.halted_parameter[stuck])
+    leaving = (
+        (z * speed > 0) & (abs(speed) > 1e-3 * abs(speed).max(initial=0)) & (far | (abs(z) > 60))
+    )
+    falling = chart.populations[chart.present] & (z < 0)
+    return None if not leaving.any() else "unbounded" if (leaving & ~falling).any() else "boundary"
+
+
 @dataclasses.dataclass(eq=False)
 class Steady(Problem):
     """Equilibria of one community."""
@@ -31,21 +46,15 @@ class Steady(Problem):
     def ending(self, path: list[Node]) -> str | None:
         node, chart = path[-1], self.chart
         z, speed = node.x[: chart.size], node.tangent[: chart.size]
-        if len(path) > 1 and node is path[-2]:
-            return (
-                "fed from outside"
-                if chart.linearised((node.x + 1e-6 * node.tangent)[None]).fed[0]
-                else None
-            )
-        # Far out, a branch has ended once the parameters have all but stopped moving.
+        stuck = len(path) > 1 and node is path[-2]
+        if stuck and chart.linearised((node.x + 1e-6 * node.tangent)[None]).fed[0]:
+            return "fed from outside"
         rate = abs(node.tangent[-chart.free :]).max()
-        falling = chart.populations[chart.present] & (z < 0)
-        leaving = (z * speed > 0) & (
-            ((abs(z) > 3) & (rate < CRITERIA.halted_parameter)) | (abs(z) > 60)
-        )
-        if leaving.any():
-            return "unbounded" if (leaving & ~falling).any() else "boundary"
-        return None
+        if stuck:  # rounding has spoilt the tangent, and so a long chord stands for it
+            chords = (node.x - before.x for before in path[::-1])
+            chord = next((x for x in chords if abs(x).max() > 0.5), node.tangent)
+            speed, rate = chord[: chart.size], abs(chord[-chart.free :]).max() / abs(chord).max()
+        return runs_off(chart, z, speed, rate, stuck)
 
 
 def differences(function: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,14 +81,16 @@ class Crossing(Steady):
         """The problem and a guess, from a point close to the crossing."""
         k, slope = chart.size, chart.linearised((x + 1e-3 * np.eye(len(x))[0])[None]).slope[0]
         guess = np.concatenate([x[:k], null_vectors(slope[:, :k])[0], [0], x[k:]])
-        return cls(chart, along, float(abs(slope).max())), guess
+        return cls(chart, along, float(abs(slope).max()) or chart.rate), guess
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
         k, linear = self.chart.size, self.chart.linearised(x)
         left, imperfection = x[:, k : 2 * k], x[:, 2 * k, None]
         critical = np.einsum("mi,mij->mj", left, linear.slope[..., [*range(k), k + self.along]])
         unit = (left**2).sum(1, keepdims=True) - 1
-        return np.hstack([linear.velocity + self.rate * imperfection * left, critical, unit])
+        return np.hstack(
+            [linear.velocity / self.rate + imperfection * left, critical / self.rate, unit]
+        )
 
     def linearise(self, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return differences(self.residuals, x)
@@ -100,7 +111,10 @@ def _crossing(chart: Chart, x: np.ndarray) -> np.ndarray:
         if not np.isfinite(jacobian).all():
             break
         x = x - np.linalg.lstsq(jacobian, residual, 1e-9)[0]
-        if abs(residual).max() < 1e-13 * max(1, problem.rate) and abs(x[2 * chart.size]) < 1e-11:
+        if (
+            abs(residual).max() < 1e-13 * max(1, chart.rate / problem.rate)
+            and abs(x[2 * chart.size]) < 1e-11
+        ):
             return np.append(x[: chart.size], x[-1])
     raise ConvergenceError
 
@@ -140,7 +154,7 @@ def _find_specials(branch: Branch) -> None:
     for column, values in enumerate(table.T):
         test, own = functools.partial(value, column), 2 <= column < 2 + chart.size
         fold, real_part, invasion = CRITERIA.test_noise
-        others = (0, fold, invasion * np.fmax(radius, abs(values).max()) + 1e-20)
+        others = (0, fold, invasion * np.fmax(radius, abs(values).max()) + 1e-20 * chart.rate)
         noise = real_part * radius if own else others[min(column, 2)]
         for i, low, high in zeros(path, values, noise, test):
             middle = path[i].x + (low + high) / 2 * path[i].tangent
@@ -239,9 +253,12 @@ def _offshoots(branch: Branch, special: Special) -> Iterator[Node]:
         block = matrix[np.ix_(group, group)]
         if abs(
             np.linalg.eigvals(np.nan_to_num(block)).real.max()
-        ) < CRITERIA.neutral_invasion * abs(matrix[chart.present]).max(initial=1):
+        ) < CRITERIA.neutral_invasion * abs(matrix[chart.present]).max(initial=chart.rate):
             joined, entering = y.copy(), np.isin(range(len(y)), group)
-            joined[group] = 1e-5 * unit[group] * abs(null_vectors(block)[1])
+            for _ in y:  # with those that the invaders feed, as the infected do the recovered
+                entering |= ~chart.present & (abs(matrix[:, entering]) > 1e-30 * chart.rate).any(1)
+            mode = null_vectors(np.nan_to_num(matrix[np.ix_(entering, entering)]))[1]
+            joined[entering] = 1e-5 * unit[entering] * abs(mode)
             wider = chart.with_present(chart.present | entering)
             guesses.append(
                 (wider, wider.coordinates(joined, params), np.append(entering[wider.present], 0.0))

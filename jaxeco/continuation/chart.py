@@ -5,16 +5,38 @@ crossing it, and never meets the branch that lies there. A parameter runs from 0
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco import _linalg
+from jaxeco.continuation.totals import Totals
 from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.grid import Grid
+from jaxeco.evolution.flow import Flow
 from jaxeco.local.derivatives import Derivatives
-from jaxeco.system import Model, system_of
 
 _STRETCH = 4.0  # e-folds that weigh as much as a parameter's whole range
+
+
+def _geometric(ranges: np.ndarray) -> np.ndarray:
+    return (ranges[0] > 0) & (ranges[1] > 100 * ranges[0])
+
+
+def parameters_at(ranges: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at coordinates `q` within `ranges (2, parameter)`, and their derivatives."""
+    (low, high), geometric = ranges, _geometric(ranges)
+    span = np.log(np.where(geometric, high, 1) / np.where(geometric, low, 1))
+    values = np.where(geometric, low * np.exp(span * q), low * (1 - q) + high * q)
+    return values, np.where(geometric, values * span, high - low)
+
+
+@np.errstate(all="ignore")
+def shares_of(ranges: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The inverse of `parameters_at`."""
+    low, high = ranges
+    logarithmic = np.log(params / low) / np.log(high / low)
+    return np.where(_geometric(ranges), logarithmic, (params - low) / (high - low))
 
 
 class Linearisation(NamedTuple):
@@ -25,7 +47,7 @@ class Linearisation(NamedTuple):
     slope: np.ndarray
     """Its derivative with respect to all coordinates, the parameters' last."""
     jacobian: np.ndarray
-    """The model's own, over all states."""
+    """The model's own, over all states, but with any totals drawn back."""
     fed: np.ndarray
     """Whether an absent population has a rate, so that the community is not invariant."""
 
@@ -39,29 +61,54 @@ class Chart:
     scale: np.ndarray
     ranges: np.ndarray
     """`(2, free)`. One that spans over two decades above zero is logarithmic."""
+    totals: Totals
+    rate: float = 1.0
+    """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
 
     @classmethod
-    def of(cls, model: Model, ranges: dict[str, tuple[float, float]], scale: np.ndarray) -> "Chart":
-        """The chart with every species present."""
-        free = tuple(model.param_names.index(name) for name in ranges)
-        derivatives = Derivatives(
-            model, free, CRITERIA.trace * scale * system_of(model).populations
-        )
-        return cls(derivatives, np.ones(len(scale), bool), scale, np.array(list(ranges.values())).T)
+    def of(cls, flow: Flow, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
+        """With every species present, and the parameters of `grid` free."""
+        model, system = grid.model, flow.engine.system
+        free = tuple(model.param_names.index(name) for name in grid.names)
+        trace = CRITERIA.trace * scale * system.populations
+        totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
+        everyone = np.ones(len(scale), bool)
+        return cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
 
     def with_present(self, present: np.ndarray) -> "Chart":
         return dataclasses.replace(self, present=present)
 
+    def with_rate_at(self, y: np.ndarray, params: np.ndarray) -> "Chart":
+        """With the typical rate at the equilibria `y (row, state)`."""
+        if not len(y):
+            return self
+        rows = np.hstack([y, params])[:: len(y) // 256 + 1]
+        sizes = abs(_linalg.eigenvalues(self.derivatives.first(rows)[1][..., : y.shape[1]]))
+        sizes = sizes[sizes > CRITERIA.zero_eigenvalue * sizes.max(1, keepdims=True)]
+        # The odd factor keeps the totals' eigenvalue apart from the model's own.
+        return dataclasses.replace(self, rate=0.731 * np.median(sizes)) if len(sizes) else self
+
     def with_value(self, name: str, value: float) -> "Chart":
         """The chart for another value of a parameter that is not free."""
+        old, params = self.derivatives, {**self.derivatives.params, name: value}
+        derivatives = Derivatives(old.system, params, old.free, old.trace)
+        return dataclasses.replace(self, derivatives=derivatives, totals=self.totals.under(params))
+
+    def sliced(self, along: int, values: np.ndarray) -> "Chart":
+        """With only one parameter free, and the others at their `values`."""
         old = self.derivatives
-        return dataclasses.replace(
-            self, derivatives=Derivatives(old.model.replace(**{name: value}), old.free, old.trace)
-        )
+        params = {**old.params, **dict(zip(self.names, values, strict=True))}
+        derivatives = Derivatives(old.system, params, (old.free[along],), old.trace)
+        return dataclasses.replace(self, derivatives=derivatives, ranges=self.ranges[:, [along]])
+
+    @property
+    def names(self) -> list[str]:
+        """Of the free parameters."""
+        return [self.derivatives.system.param_names[i] for i in self.derivatives.free]
 
     @property
     def populations(self) -> np.ndarray:
-        return system_of(self.derivatives.model).populations
+        return self.derivatives.system.populations
 
     @property
     def size(self) -> int:
@@ -72,16 +119,12 @@ class Chart:
     def free(self) -> int:
         return self.ranges.shape[1]
 
-    @property
-    def geometric(self) -> np.ndarray:
-        return (self.ranges[0] > 0) & (self.ranges[1] > 100 * self.ranges[0])
-
     def params(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The free parameters at coordinates `q`, and their derivatives."""
-        low, high = self.ranges
-        span = np.log(np.where(self.geometric, high, 1) / np.where(self.geometric, low, 1))
-        values = np.where(self.geometric, low * np.exp(span * q), low * (1 - q) + high * q)
-        return values, np.where(self.geometric, values * span, high - low)
+        return parameters_at(self.ranges, q)
+
+    def _all_params(self, free: np.ndarray) -> dict[str, Any]:
+        return {**self.derivatives.params, **dict(zip(self.names, free.T, strict=True))}
 
     def _states(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The present states, their derivatives, and the derivatives' own relative rates."""
@@ -105,12 +148,16 @@ class Chart:
 
     def coordinates(self, y: np.ndarray, params: np.ndarray) -> np.ndarray:
         """The inverse of `state` and `params`."""
-        ratio, (low, high) = (y / self.scale)[..., self.present], self.ranges
+        ratio = (y / self.scale)[..., self.present]
         z = np.where(self.populations[self.present], np.log(ratio), np.arcsinh(ratio)) / _STRETCH
-        q = np.where(
-            self.geometric, np.log(params / low) / np.log(high / low), (params - low) / (high - low)
-        )
-        return np.concatenate([z, q], -1)
+        return np.concatenate([z, shares_of(self.ranges, params)], -1)
+
+    def normals(self, x: np.ndarray) -> np.ndarray:
+        """`(row, present state, total)`: of the level set, at the rows of `x`."""
+        unit, params = np.zeros((len(x), len(self.present))), self.params(x[:, -self.free :])[0]
+        unit[:, self.present] = self.unit(x)
+        levels = self.totals.level_sets(self._all_params(params), len(x))
+        return levels.normals(unit).mT[:, self.present]
 
     def row(self, x: np.ndarray) -> np.ndarray:
         """States followed by parameters, from coordinates that begin and end with those."""
@@ -122,16 +169,20 @@ class Chart:
         (y, unit, bend), (params, dparams) = self._states(x[:, :k]), self.params(x[:, -self.free :])
         rows = np.zeros((len(x), n + self.free))
         rows[:, :n][:, keep], rows[:, n:] = y, params
-        f, derivative = self.derivatives.first(rows)
+        f, derivative, terms = self.derivatives.first(rows)
+        fed = ~(abs(f[:, ~keep]) <= CRITERIA.rounding * terms[:, ~keep]).all(1)
+        if self.totals.count:
+            weight = np.where(self.populations, rows[:, :n], self.scale)
+            steps = dict(zip(self.names, 1e-6 * dparams.T, strict=True))
+            move, slopes = self.totals.pull(rows[:, :n], weight, self._all_params(params), steps)
+            f, derivative = f + self.rate * move, derivative + self.rate * slopes
         velocity, own = f[:, keep] / unit, derivative[:, keep]
         slope = np.concatenate(
             [own[..., :n][..., keep] * unit[:, None], own[..., n:] * dparams[:, None]], 2
         )
         slope /= unit[..., None]
         slope[:, range(k), range(k)] -= velocity * bend
-        return Linearisation(
-            velocity, slope, derivative[..., :n], np.asarray((f[:, ~keep] != 0).any(1))
-        )
+        return Linearisation(velocity, slope, derivative[..., :n], np.asarray(fed))
 
     def eigenvalues(self, linear: Linearisation, states: np.ndarray | None = None) -> np.ndarray:
         """Of the block of some `states`; by default, of the present ones."""

@@ -139,10 +139,17 @@ class Periodic(Problem):
         profile = np.concatenate([outer[:size].reshape(count, k, -1), within], 1)
         return np.vstack([profile.reshape(len(sides) - 2, -1), outer[size:]])
 
-    def _resample(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-        i = np.searchsorted(self.mesh, times, "right") - 1
+    def _profile_at(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        i = (np.searchsorted(self.mesh, times, "right") - 1).clip(0, len(self.widths) - 1)
         basis = _basis((times - self.mesh[i]) / self.widths[i])
-        return np.append(np.einsum("tk,tks->ts", basis, self._pieces(x)[i]), x[-2:])
+        return np.einsum("tk,tks->ts", basis, self._pieces(x)[i])
+
+    def rows_at(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The chart's coordinates at these shares of the period."""
+        return np.column_stack([self._profile_at(x, times), np.full(len(times), x[-1])])
+
+    def _resample(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.append(self._profile_at(x, times), x[-2:])
 
     def adapt(self, node: Node) -> Node:
         """Spread the error evenly, over as many intervals as it needs."""

@@ -10,7 +10,13 @@ from jaxeco.continuation.arclength import ConvergenceError, Node, correct, zeros
 from jaxeco.continuation.branches import Crossing, Steady, differences, invaders
 from jaxeco.continuation.chart import Chart, Linearisation
 from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, located
-from jaxeco.continuation.normal_forms import critical_pair, first_lyapunov, null_vectors, tensors
+from jaxeco.continuation.normal_forms import (
+    critical_pair,
+    first_lyapunov,
+    null_vectors,
+    tensors,
+    unless_zero,
+)
 from jaxeco.criteria import CRITERIA
 
 
@@ -53,7 +59,9 @@ def _second_zero(node: Node) -> float:
     """At a fold, the product of the other eigenvalues."""
     chart = node.problem.chart
     values = _linalg.eigenvalues(chart.linearised(node.x[None]).slope[..., : chart.size])[0]
-    return float(sum(np.delete(values, i).prod() for i in range(len(values))).real)
+    if (abs(values) <= CRITERIA.test_noise[1] * abs(values).max()).sum() > 1:
+        return 0.0
+    return float(sum(np.delete(values / chart.rate, i).prod() for i in range(len(values))).real)
 
 
 def _fold_curvature(node: Node, facing: np.ndarray) -> tuple[float, np.ndarray]:
@@ -61,7 +69,10 @@ def _fold_curvature(node: Node, facing: np.ndarray) -> tuple[float, np.ndarray]:
     first, second, _ = tensors(node.problem.chart, node.x)
     left, right = null_vectors(np.nan_to_num(first))
     left = left if left @ facing >= 0 else -left
-    return float(left @ (second @ right @ right)), left
+    terms = abs(left) @ (abs(second) @ abs(right) @ abs(right)) + 1e-3 * abs(left) @ abs(first).sum(
+        1
+    )
+    return unless_zero(left @ (second @ right @ right), terms), left
 
 
 def _l1(node: Node) -> float:
@@ -70,9 +81,31 @@ def _l1(node: Node) -> float:
 
 def _mark(branch: Branch, kind: str, test: Callable[[Node], float]) -> None:
     values = np.nan_to_num([test(node) for node in branch.path])
-    for i, low, high in zeros(branch.path, values, 1e-9 * np.median(abs(values)) + 1e-14, test):
+    for i, low, high in zeros(branch.path, values, 1e-9 * np.median(abs(values)), test):
         if found := located(kind, branch.path[i], low, high, test):
             branch.mark(i, *found)
+
+
+def _backward_onset(inwards: list[Node]) -> Iterator[Special]:
+    """Where a fold curve, listed from its end, reaches a face: an invasion turns backward there.
+
+    Not so if the residents fold at that point too, since the curve then only crosses the face.
+    """
+    last = inwards[0]
+    chart, x = last.problem.chart, last.x.copy()
+    lead = int(np.where(chart.populations[chart.present], x[: chart.size], np.inf).argmin())
+    before = next((node for node in inwards if node.x[lead] > x[lead] + 0.25), None)
+    if before is None:
+        return
+    falling = (before.x - x)[: chart.size] > 0.1
+    residents = np.flatnonzero(chart.present)[~falling]
+    now, then = abs(chart.eigenvalues(chart.linearised(np.array([x, before.x])), residents)).prod(1)
+    # The parameters are linear in the vanishing population.
+    share = chart.unit(x)[lead] / chart.unit(before.x)[lead]
+    x[-2:] += (last.q - before.q) * share / (1 - share)
+    x[np.flatnonzero(falling)] = -200  # zero, as a float
+    if now > then / 2 and (abs(x[-2:] - 0.5) < 0.5 - CRITERIA.same_point).all():
+        yield Special("backward-onset", Node(last.problem, x, last.tangent))
 
 
 def _find_specials(branch: Branch) -> None:
@@ -87,6 +120,8 @@ def _find_specials(branch: Branch) -> None:
 
         _mark(branch, "cusp", curvature)
         _mark(branch, "bogdanov-takens", _second_zero)
+        for end, inwards in zip(branch.ends, (path, path[::-1]), strict=True):
+            branch.specials += _backward_onset(inwards) if end == "boundary" else ()
     if branch.kind == "hopf":
         _mark(branch, "generalized-hopf", _l1)
         _mark(branch, "bogdanov-takens", _frequency_squared)
@@ -106,7 +141,7 @@ def _seeds(chart: Chart, kind: str, x: np.ndarray, along: int) -> Iterator[Node]
         rates = [abs(chart.eigenvalues(linear, group).real.max()) for group in groups]
         if rates and np.nanmin(rates) < CRITERIA.neutral_invasion * abs(
             linear.jacobian[0, chart.present]
-        ).max(initial=1):
+        ).max(initial=chart.rate):
             problem = Critical(chart, kind, groups[int(np.nanargmin(rates))])
         else:
             problem, x = Crossing.near(chart, x, along)

@@ -1,19 +1,21 @@
-"""Families of cycles from Hopf points: their multipliers, bifurcations and ends."""
+"""Families of cycles from Hopf points: their bifurcations and ends."""
 
+import contextlib
 import dataclasses
 import functools
 
 import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow, zeros
-from jaxeco.continuation.branches import invaders
+from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.collocation import Periodic
 from jaxeco.continuation.diagram import Branch, Diagram, Special, located
+from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
 from jaxeco.criteria import CRITERIA
-from jaxeco.local.floquet import Cycle, by_modulus, multipliers_of, transverse
+from jaxeco.local.floquet import Cycle, by_modulus
 
-_FIRST_AMPLITUDE = 1e-3
+_FIRST_AMPLITUDES = (1e-3, 1e-4, 1e-5, 1e-6)  # in a slow-fast model only tiny cycles are round
 
 
 @dataclasses.dataclass(eq=False)
@@ -29,10 +31,16 @@ class Family(Periodic):
     def ending(self, path: list[Node]) -> str | None:
         node, first = path[-1], path[0]
         own: Family = node.problem  # type: ignore[assignment]
-        if len(path) > 3 and own.amplitude(node.x) < _FIRST_AMPLITUDE / 2:
+        size, least = own.amplitude(node.x), first.problem.amplitude(first.x)  # type: ignore[attr-defined]
+        halted = len(path) > 1 and node is path[-2]
+        if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else least / 2):
             return "hopf"
-        depth = (own.profile(node.x) * own.chart.populations[own.chart.present]).min()
-        stuck = depth < -160 or (len(path) > 1 and node is path[-2])
+        z, drift = own.profile(node.x), own.profile(node.tangent)
+        peak = (z.argmax(0), np.arange(own.chart.size))
+        if end := runs_off(own.chart, z[peak], drift[peak], abs(node.tangent[-1]), halted):
+            return end
+        depth = (z * own.chart.populations[own.chart.present]).min()
+        stuck = depth < -160 or halted
         longer = own.period(node.x) / min(own.period(n.x) for n in (first, path[len(path) // 2]))
         # How far the parameter would still move, were the period to grow by as much again.
         remaining = abs(node.tangent[-1] / node.tangent[-2]) / 5 if node.tangent[-2] > 0 else np.inf
@@ -46,32 +54,6 @@ class Family(Periodic):
         return "below 1e-280" if depth < -160 else None
 
 
-def multipliers(node: Node) -> tuple[np.ndarray, np.ndarray]:
-    """The Floquet multipliers within the community, less the trivial one, and those of invaders."""
-    from scipy.linalg import expm
-
-    problem: Periodic = node.problem  # type: ignore[assignment]
-    chart, k = problem.chart, problem.chart.size
-    linear, times = problem.linearised(node.x), problem.quadrature(node.x)
-    if k == 2:  # Liouville's formula
-        spread = times @ np.trace(linear.slope[..., :k], axis1=1, axis2=2)
-        within = np.exp([min(spread, 600) + 0j])
-    else:
-        blocks = problem.blocks(node.x, linear.slope[..., :k])
-        transfer = -np.linalg.solve(blocks[..., k:], blocks[..., :k])[:, -k:]
-        edges = problem.profile(node.x)[:: len(problem.times) // len(problem.widths)]
-        along = chart.linearised(np.column_stack([edges, np.full(len(edges), node.x[-1])])).velocity
-        within = multipliers_of(transverse(transfer, along[..., None]))
-    outside = []
-    for group in invaders(chart, linear):
-        growth = linear.jacobian[:, group[:, None], group] * times[:, None, None]
-        alone = len(group) == 1
-        outside.append(
-            np.exp(growth.sum((0, 1)).clip(None, 600)) if alone else multipliers_of(expm(growth))
-        )
-    return within, np.concatenate([np.zeros(0, complex), *outside])
-
-
 def cycle_at(node: Node) -> Cycle:
     """A node of any branch in the model's own terms."""
     if isinstance(problem := node.problem, Periodic):
@@ -79,18 +61,20 @@ def cycle_at(node: Node) -> Cycle:
         mean, low, high = problem.extent(node.x)
         return Cycle(problem.period(node.x), mean, low, high, values)
     y = problem.chart.state(node.x)
-    return Cycle(np.nan, y, y, y, np.full(len(y) - 1, complex(np.nan, np.nan)))
+    return Cycle(np.nan, y, y, y, np.zeros(0, complex))
 
 
 def _tests(node: Node) -> np.ndarray:
-    """A multiplier at 1, one at -1, a pair whose product is 1, and each invader's at 1."""
+    """A multiplier at 1, one at -1, a pair whose product is 1, and each invader's at 1.
+
+    A test that is NaN has no sign, and no point is located beside it.
+    """
     within, outside = multipliers(node)
     i, j = np.triu_indices(len(within), 1)
     squashed = [
         (x / (abs(x) + 2)).prod().real for x in (within - 1, within + 1, within[i] * within[j] - 1)
     ]
-    readable = len(within) == 1 or abs(within).max() < CRITERIA.readable_multiplier
-    return np.append(np.where(readable, squashed, 0), np.tanh(np.log(abs(outside) + 1e-300)))
+    return np.append(squashed, np.tanh(np.log(abs(outside) + 1e-300)))
 
 
 def _find_specials(branch: Branch) -> None:
@@ -121,13 +105,17 @@ def _find_specials(branch: Branch) -> None:
                 branch.mark(i, *found)
 
 
-def _first_cycle(hopf: Special) -> Node:
+def _first_cycle(hopf: Special) -> tuple[Node, float]:
+    """A small one, and its amplitude."""
     chart, x = hopf.node.problem.chart, hopf.node.x
     omega, _, mode = hopf_mode(chart.linearised(x[None]).slope[0, :, :-1])
     problem = Family.uniform(chart)
     wave = np.sqrt(2) * (mode * np.exp(2j * np.pi * problem.times)[:, None]).real
-    guess = problem.pack(x[:-1] + _FIRST_AMPLITUDE * wave, 2 * np.pi / omega, x[-1])
-    return correct(problem, guess, np.append(wave, [0, 0]))
+    for amplitude in _FIRST_AMPLITUDES:
+        guess = problem.pack(x[:-1] + amplitude * wave, 2 * np.pi / omega, x[-1])
+        with contextlib.suppress(ConvergenceError):
+            return correct(problem, guess, np.append(wave, [0, 0])), amplitude
+    raise ConvergenceError
 
 
 def grow_cycles(diagram: Diagram) -> int:
@@ -135,7 +123,7 @@ def grow_cycles(diagram: Diagram) -> int:
     waiting, missed = [special for _, special in diagram.specials if special.kind == "hopf"], 0
     while waiting:
         try:
-            path, end = follow(_first_cycle(waiting.pop(0)), _FIRST_AMPLITUDE)
+            path, end = follow(*_first_cycle(waiting.pop(0)))
         except ConvergenceError:
             missed += 1
             continue

@@ -3,6 +3,12 @@
 import numpy as np
 
 from jaxeco.continuation.chart import Chart
+from jaxeco.criteria import CRITERIA
+
+
+def unless_zero(value: float, terms: float) -> float:
+    """A coefficient, or zero if that is within the error that the size of its `terms` implies."""
+    return 0.0 if abs(value) <= CRITERIA.zero_coefficient * terms else float(value)
 
 
 def critical_pair(values: np.ndarray) -> tuple[float, float]:
@@ -46,7 +52,10 @@ def tensors(chart: Chart, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def first_lyapunov(chart: Chart, x: np.ndarray) -> float:
-    """At a Hopf point, for an eigenvector of unit length and with the factor 1/(2 omega)."""
+    """At a Hopf point, for an eigenvector of unit length and with the factor 1/(2 omega).
+
+    It is exactly zero if it is zero within its error, and the point is then degenerate.
+    """
     a, b, c = tensors(chart, x)
     try:
         omega, p, q = hopf_mode(a)
@@ -56,4 +65,7 @@ def first_lyapunov(chart: Chart, x: np.ndarray) -> float:
     except np.linalg.LinAlgError:
         return np.nan
     total = c @ q @ q @ q.conj() - 2 * (b @ q @ steady) + b @ q.conj() @ double
-    return float((p @ total / (p @ q)).real / (2 * omega)) if omega > 0 else np.nan
+    size = abs(q)
+    terms = abs(c) @ size @ size @ size + abs(b) @ size @ (2 * abs(steady) + abs(double))
+    value = unless_zero((p @ total / (p @ q)).real, abs(p) @ terms / abs(p @ q))
+    return value / (2 * omega) if omega > 0 else np.nan

@@ -23,12 +23,13 @@ def _params(node: Node) -> np.ndarray:
 def _gradient(special: Special, name: str) -> np.ndarray:
     """How the point's free parameters move with another, by central differences."""
     chart = special.node.problem.chart
-    value = float(chart.derivatives.model.params[name])
+    value = float(chart.derivatives.params[name])
     step = 1e-5 * abs(value) or 1e-7
     try:
-        if special.drift is None:
+        charts = [chart.with_value(name, value + s) for s in (-step, step)]
+        if special.drift is None or any(c.totals.count != chart.totals.count for c in charts):
             raise ConvergenceError
-        below, above = (special.drift(chart.with_value(name, value + s)) for s in (-step, step))
+        below, above = map(special.drift, charts)
     except (ConvergenceError, np.linalg.LinAlgError):
         return np.full(chart.free, np.nan)
     return (above - below) / (2 * step) * chart.params(special.node.q)[1]
@@ -57,19 +58,19 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
             gap = np.append(
                 special.node.q - last.q, (cycle_at(special.node).mean - cycle_at(last).mean) / scale
             )
-            if special.kind == "branch" and abs(gap).max() < CRITERIA.together:
+            if special.kind in ("branch", "backward-onset") and abs(gap).max() < CRITERIA.together:
                 nodes[side] = special.node
     return nodes
 
 
 def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
     """The variables and the coordinates."""
-    model, branches, n = chart.derivatives.model, diagram.branches, len(chart.scale)
+    values, branches, n = chart.derivatives.params, diagram.branches, len(chart.scale)
     numbered = _distinct(diagram, chart)
     specials = [special for _, special in numbered]
     paths = [_joined(branch, specials) for branch in branches]
     nodes = [node for path in paths for node in path]
-    others = [k for k, v in model.params.items() if k not in names and not np.ndim(v)]
+    others = [k for k, v in values.items() if k not in names and not np.ndim(v)]
     others = others if len(others) <= _MOST_GRADIENTS else []
 
     def table(rows: Any, *shape: int) -> np.ndarray:
@@ -81,9 +82,10 @@ def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -
     linear = spectrum(flow, y, tuple(params.T[np.argsort(chart.derivatives.free)]), chart.scale)
     cyclic = table(orbit.period for orbit in orbits) > 0
     stable = np.where(cyclic, table(orbit.stable for orbit in orbits) > 0, linear.stable)
-    eigenvalues = np.where(cyclic[:, None], blank, linear.eigenvalues)
-    floquet = np.reshape([[1, *orbit.multipliers] for orbit in orbits], y.shape)
-    floquet = np.where(cyclic[:, None], floquet, blank)
+    eigenvalues, floquet = np.full((2, *y.shape), blank)
+    eigenvalues[~cyclic, : linear.eigenvalues.shape[1]] = linear.eigenvalues[~cyclic]
+    for i in np.flatnonzero(cyclic):
+        floquet[i, : 1 + len(orbits[i].multipliers)] = [1, *orbits[i].multipliers]
     points = [cycle_at(special.node) for special in specials]
     periods = [
         np.inf if s.kind == "infinite-period" else p.period
@@ -130,6 +132,8 @@ def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -
         "node_multiplier_real": (modes, floquet.real),
         "node_multiplier_imag": (modes, floquet.imag),
     }
+    for name in ("special_state", "node_state", "node_min", "node_max"):
+        variables[name][1][:, flow.invariants.counters] = np.nan
     coords = {
         "param": names,
         "wrt": np.array(others, str),

@@ -21,7 +21,7 @@ from jaxeco.integrate.driver import Arrival, Driver
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
 from jaxeco.integrate.solve import MAX_STEPS
-from jaxeco.integrate.state import HANDOVER, SolverState, Tolerances, initial_state
+from jaxeco.integrate.state import HANDOVER, SolverState, initial_state
 from jaxeco.system import System
 
 MOST_SUBSTEPS = 256
@@ -209,7 +209,7 @@ class Rollout:
 
     def exact(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
         """As `forward`, under error control. NaN after a failure."""
-        tolerances = Tolerances(*map(float, self.engine.tolerances))
+        tolerances = self.engine.tolerances.as_floats()
         ys = self._call(_adaptive, (lanes, us), tolerances, self.times)
         if (hard := np.isnan(ys[-1]).any(0)).any():
             ys[..., hard] = self._on_every_tier(*take((lanes, us), hard))

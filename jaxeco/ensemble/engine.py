@@ -13,14 +13,16 @@ import numpy as np
 from jaxeco.ensemble.backend.blocks import call_blocks
 from jaxeco.ensemble.backend.devices import Layout, choose_devices
 from jaxeco.ensemble.backend.job import Job
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, joined, put, take, view
 from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
 from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
 from jaxeco.system import System, check_count, check_range
 
+_CHECKED = 256  # starts, against any declared totals
 _OK = Status.OK.value  # NumPy would widen a whole array to compare it with the enum
 
 
@@ -79,6 +81,8 @@ class Engine:
     layout: Layout
     job: Job
     devices: tuple[Any, ...]
+    sizes: np.ndarray
+    """`(state,)`: the scale of each state, as far as the starts show it."""
 
     @classmethod
     @contextlib.contextmanager
@@ -92,8 +96,20 @@ class Engine:
         lanes = None if lanes is None else check_count("block_size", lanes)
         layout = Layout.choose(grid.system, devices := choose_devices(options.device), lanes)
         config, params = Configuration(grid.system, grid.varied), list(model.params.values())
+        y0, varied = grid.members(scattered(_CHECKED, grid.size))
+        check_totals(
+            grid.system,
+            grid.varied,
+            span[0],
+            y0,
+            VectorField.of_block(config, params, varied).params,
+        )
+        # The model's own start comes first, so that no member's result depends on the others.
+        own = np.array([model.states[k] or abs(y0[i]).max() for i, k in enumerate(model.states)])
+        sizes = start_sizes(grid.system, span[0], own, params)
+        tolerances = tolerances._replace(unit=absolute_units(grid.system, own, sizes, options.atol))
         with Job(title, grid.size, options.threads or layout.threads, options.progress) as job:
-            yield cls(config, params, tolerances, dtype, layout, job, devices)
+            yield cls(config, params, tolerances, dtype, layout, job, devices, sizes)
 
     @property
     def system(self) -> System:
@@ -147,7 +163,7 @@ class Engine:
             self.layout_for(tier, members.size),
             self.dtype if single else jnp.result_type(float),
             (members.state, members.varied, own),
-            (self.params, Tolerances(*map(float, self.tolerances)), shared),
+            (self.params, self.tolerances.as_floats(), shared),
         )
 
     def evaluate(self, kernel: Any, members: Any, shared: Any, static: Any = None) -> Any:

@@ -23,6 +23,9 @@ _WORDS = {
 }
 
 
+_FOUND = {"conserved", "counters"}  # from the model, not given by the caller
+
+
 def _digest(array: np.ndarray) -> str:
     return hashlib.sha256(repr(array.shape).encode() + array.astype("<f8").tobytes()).hexdigest()
 
@@ -67,13 +70,19 @@ def fingerprint(name: str, question: Question) -> dict[str, Any]:
         "grid": [
             [k, _digest(v[1] if isinstance(v, tuple) else v)] for k, v in question.coords.items()
         ],
-        "settings": {k: v for k, v in question.settings.items() if k != "device"},
+        "settings": {k: v for k, v in question.settings.items() if k not in ("device", *_FOUND)},
+        "found": sorted(question.settings.keys() & _FOUND),
     }
     return json.loads(json.dumps(job | behaviour))
 
 
 def _all_text(model: Mapping[str, Any]) -> bool:
     return "equations" in model and all(pulse["jump"] for pulse in model["pulses"])
+
+
+def outdated(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    """Whether the same job's chunks were computed without knowing its totals or its counters."""
+    return ours["found"] != theirs.get("found", [])
 
 
 def mismatch(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:

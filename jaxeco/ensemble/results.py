@@ -33,7 +33,7 @@ def _versions() -> str:
 @functools.lru_cache(maxsize=64)
 def _definition(system: Any) -> dict[str, Any]:
     function = system.function
-    timing = json.loads(json.dumps(system.schedule.record(), default=_source))
+    timing = json.loads(json.dumps(system.record(), default=_source))
     if isinstance(function, Equations):
         text = {"equations": dict(function.rates), "definitions": dict(function.definitions)}
         return text | timing
@@ -86,6 +86,9 @@ def provenance(
         "settings": json.dumps(settings),
         "criteria": _CRITERIA,
         "versions": _versions(),
+    }
+    attrs |= {
+        name: "; ".join(settings[name]) for name in ("conserved", "counters") if name in settings
     }
     return attrs | ({"advice": advice} if (advice := " ".join(notes).strip()) else {})
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxeco.ensemble import cluster
 from jaxeco.ensemble.backend.memory import free_memory
-from jaxeco.ensemble.fingerprint import fingerprint, mismatch
+from jaxeco.ensemble.fingerprint import fingerprint, mismatch, outdated
 from jaxeco.ensemble.results import (
     advise,
     count_statuses,
@@ -20,6 +20,7 @@ from jaxeco.ensemble.results import (
     with_long_names,
 )
 from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling
+from jaxeco.integrate.status import Status
 from jaxeco.io.lock import Parcel
 from jaxeco.io.results import load
 from jaxeco.io.store import Claim, Store
@@ -116,7 +117,8 @@ def _described(
     """The summary, and the result's attributes."""
     summary, notes = question.merge(records), []
     if "status" in question.columns:
-        notes = [status_advice(np.sum([record["statuses"] for record in records], 0))]
+        counts = [record["statuses"] for record in records]  # an earlier release had fewer codes
+        notes = [status_advice(np.sum([np.pad(x, (0, len(Status) - len(x))) for x in counts], 0))]
     settings = {**question.settings, **summary.settings}
     return summary, provenance(task.name, task.grid.model, settings, notes)
 
@@ -165,9 +167,11 @@ def _into_store(
             with_long_names(frame, grid.model), sizes, tiling.shape, question.columns, ours
         )
 
-    with store.claimed(functools.partial(mismatch, ours), create, anew) as claim:
+    tests = (functools.partial(mismatch, ours), functools.partial(outdated, ours))
+    with store.claimed(*tests, create, anew) as claim:
         if claim is None:
             return
+        claim.extend(frame, sizes, question.columns)
         tiling, done, commit = (
             Tiling(grid.shape, claim.tile_shape),
             claim.done(),
@@ -187,7 +191,10 @@ def _into_store(
                 for parcel in cluster.each(client, renumber, items):
                     commit(parcel)
         rest = with_long_names(xr.Dataset(summary.variables, summary.coords, attrs), grid.model)
-        claim.finish(rest, {question.numbered: summary.attrs} if question.numbered else {})
+        flags = {name: column.attrs for name, column in question.columns.items()}
+        claim.finish(
+            rest, flags | ({question.numbered: summary.attrs} if question.numbered else {})
+        )
 
 
 def run(

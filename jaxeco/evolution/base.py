@@ -8,8 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.ensemble.outputs import run_through
+from jaxeco.evolution.coordinates import to_point, to_state
+from jaxeco.evolution.invariants import Invariants
+from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.evolution.statistics import Observation
 from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.status import Status
@@ -22,14 +26,17 @@ class Evolution(abc.ABC):
     """A dynamical system on an engine. Members lie along the last axis of every array."""
 
     engine: Engine
+    invariants: Invariants
     transient: System | None = None
     """The whole system, if it has events that do not recur. Members pass those first."""
+    counting: "Evolution | None" = None
+    """If counters are frozen here: the same evolution with them running."""
 
     continuous: ClassVar[bool]
     """Whether time is continuous, so that an orbit is a curve, and not a sequence of points."""
     chaotic_dimension: ClassVar[int]
     """The fewest states in which orbits can wander, or pass each other."""
-    settings: ClassVar[Mapping[str, Any]] = {}
+    flags: ClassVar[Mapping[str, Any]] = {}
     variables: ClassVar[Mapping[str, Callable[[Any, Members], np.ndarray]]] = {}
     """What a result records: once, and for each member of a scan."""
     phase: ClassVar[str] = ""
@@ -39,6 +46,46 @@ class Evolution(abc.ABC):
     def populations(self) -> np.ndarray:
         """`(state,)`: which cannot be negative."""
         return self.engine.system.populations
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a result records about it."""
+        return {**self.flags, **self.invariants.described(self.engine.system.state_names)}
+
+    def level_sets(self, varied: tuple[np.ndarray, ...], members: int) -> LevelSets:
+        """The planes of the conserved totals, for members with these varied parameters."""
+        return self.invariants.level_sets(varied, members)
+
+    def has_room(self, present: np.ndarray) -> np.ndarray:
+        """Whether orbits of the states `present (state, member)` can wander, or pass each other."""
+        turning = present[self.engine.system.is_angle].any(
+            0
+        )  # a cylinder has more room than a plane
+        return present.sum(0) + turning - self.invariants.count >= self.chaotic_dimension
+
+    def totals_at(self, point: np.ndarray, like: Members) -> np.ndarray:
+        """`(member, total)`, at `point (state, member)`."""
+        return self.level_sets(like.varied, like.size).totals(to_state(point, self.populations).T)
+
+    def on_level(self, point: np.ndarray, totals: np.ndarray, like: Members) -> np.ndarray:
+        """`point (state, member)`, moved to where it has these `totals (member, total)`."""
+        if not self.invariants.count:
+            return point
+        y = to_state(point, self.populations)
+        moved = (
+            self.level_sets(like.varied, like.size)
+            .restored(y.T, totals, self.populations, self.engine.sizes)
+            .T
+        )
+        return np.where(
+            self.populations[:, None] & (y == 0), point, to_point(moved, self.populations)
+        )
+
+    def normals(self, point: np.ndarray, like: Members, weight: np.ndarray) -> np.ndarray:
+        """`(member, state, total)`: of the level sets, among points multiplied by `weight`."""
+        size = np.where(self.populations[:, None], to_state(point, self.populations), 1)
+        unit = size / np.where(weight > 0, weight, np.inf)
+        return self.level_sets(like.varied, like.size).normals(unit.T).mT
 
     def with_engine(self, **changes: Any) -> Self:
         """The same, with some settings of its engine changed."""
@@ -61,6 +108,9 @@ class Evolution(abc.ABC):
         params = VectorField.of_block(self.engine.config, self.engine.params, members.varied).params
         return system.schedule.series(dict(zip(system.param_names, params, strict=True)))
 
+    def check(self, grid: Grid) -> None:  # noqa: B027
+        """Refuse a grid whose members do not evolve in this way."""
+
     def start(self, y0: np.ndarray, varied: tuple[np.ndarray, ...], max_steps: int) -> Members:
         """Members from `y0 (state, member)` at t = 0, taken past the initial transient."""
         members = Members.starting(0.0, y0.copy(), varied)
@@ -72,6 +122,10 @@ class Evolution(abc.ABC):
             ends = np.where(np.isnan(period), last, period * np.ceil(last / period))
             if ends.any():
                 run_until(self.engine.for_system(self.transient), members, ends, max_steps)
+        (
+            members.state.u[self.invariants.counters],
+            members.state.logged[self.invariants.counters],
+        ) = 0, False
         return members
 
     @abc.abstractmethod
@@ -122,7 +176,8 @@ class Evolution(abc.ABC):
         self, orbits: Members, duration: np.ndarray, ends: np.ndarray, count: int, max_steps: int
     ) -> np.ndarray:
         """`(state, count, member)`: what an orbit diagram shows of members on their attractors,
-        which they cover in `duration`. `ends (2, state, member)` is each state's range."""
+        which they cover in `duration`. `ends (2, state, member)` is each state's range.
+        The members move on in place."""
 
     def monodromy(
         self, orbits: Members, duration: np.ndarray, steps: Any, weight: np.ndarray, **options: Any

@@ -1,8 +1,10 @@
 """Which `Evolution` a model has. This is the one place that asks what kind of model it is."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +13,9 @@ from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.invariants import find_invariants
 from jaxeco.evolution.stroboscopic import StroboscopicMap
+from jaxeco.system import System
 
 
 @contextlib.contextmanager
@@ -22,6 +26,19 @@ def _endless(title: str, grid: Grid, options: RunOptions) -> Iterator[Engine]:
     options = options._replace(rtol=rtol, dtype=dtype)
     with jax.enable_x64(True), Engine.open(title, grid, options, (0.0, math.inf)) as engine:
         yield engine.for_system(grid.system.in_the_long_run())
+
+
+def _evolution(kind: Any, engine: Engine, grid: Grid, transient: System | None) -> Any:
+    """With its totals found, and with any counters frozen so that they cannot hide a verdict."""
+    invariants = find_invariants(engine, grid)
+    running = dataclasses.replace(invariants, counters=np.zeros_like(invariants.counters))
+    (whole := kind(engine, running, transient)).check(grid)
+    if not invariants.counters.any():
+        return whole
+    frozen = engine.system.with_frozen(
+        tuple(np.array(grid.model.state_names)[invariants.counters].tolist())
+    )
+    return kind(engine.for_system(frozen), invariants, transient, whole)
 
 
 def _has_transient(grid: Grid) -> bool:
@@ -44,12 +61,8 @@ def open_evolution(title: str, grid: Grid, options: RunOptions) -> Iterator[Evol
                 "cannot tell its long run. If the forcing repeats, give `period=` (--period); "
                 "otherwise use simulate."
             )
-        transient = grid.system if _has_transient(grid) else None
-        if engine.system.schedule:
-            (stroboscopic := StroboscopicMap(engine, transient)).check(grid)
-            yield stroboscopic
-        else:
-            yield Flow(engine, transient)
+        kind = StroboscopicMap if engine.system.schedule else Flow
+        yield _evolution(kind, engine, grid, grid.system if _has_transient(grid) else None)
 
 
 @contextlib.contextmanager
@@ -66,4 +79,4 @@ def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Flow]:
                 f"{title} needs a model that does not depend on t. Use simulate for this one, or "
                 "scan and basins if it declares its `period`, or replace the forcing by a constant."
             )
-        yield Flow(engine)
+        yield _evolution(Flow, engine, grid, None)

@@ -42,10 +42,13 @@ class _PoincareSection(NamedTuple):
         step: Step,
         path: Hermite,
     ) -> tuple[SolverState, Statistics]:
-        h, offset = step.state.t - before.t, path._replace(a=path.a - observer.anchor)
+        h, offset = (
+            step.state.t - before.t,
+            path._replace(a=field.system.wrapped(path.a - observer.anchor)),
+        )
         side = Hermite(*(sum(self.normal * x, jnp.zeros_like(h)) for x in offset))
         crossed, s = (side.a < 0) & (sum(side) >= 0) & (before.t > observer.start), side.zero()
-        return step.state, observer.returned(record, crossed, before.t + s * h, path.at(s))
+        return step.state, observer.returned(field, record, crossed, before.t + s * h, path.at(s))
 
 
 def _linear_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
@@ -54,6 +57,11 @@ def _linear_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> A
 
 def _rates_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
     return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),), None
+
+
+def _terms_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+    field, y = VectorField.of_block(config, params, block[1]), block[0]
+    return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y)), None
 
 
 class Flow(Evolution):
@@ -74,6 +82,10 @@ class Flow(Evolution):
         f, jacobian = self.engine.evaluate(_linear_kernel, (y.T, varied), self.engine.params)
         return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
 
+    def balance(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """The residual, and the size of the terms that it is the sum of."""
+        return [x.T for x in self.engine.evaluate(_terms_kernel, (y.T, varied), self.engine.params)]
+
     def time_step(self, members: Members) -> np.ndarray:
         return np.full(members.size, np.nan)
 
@@ -85,7 +97,7 @@ class Flow(Evolution):
         run_through(self.engine, members, np.array([far]), np.minimum(goal, max_steps))
         # The model is autonomous, so the clock can restart: at rest, where steps grow without
         # limit, and after a wait so long that the time could not resolve what came next.
-        restart = state.t > 0.99 * far
+        restart, state.u[:] = state.t > 0.99 * far, self.engine.system.wrapped(state.u)
         if state.status.any():
             late = np.isin(state.status, (Status.STALLED, Status.UNBOUNDED)) & (state.t > 1e6)
             late &= abs(state.y).max(0) < 1e99

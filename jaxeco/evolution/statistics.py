@@ -24,7 +24,7 @@ from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite, integral
 from jaxeco.integrate.steppers.tiers import stepper_of
-from jaxeco.system import scales
+from jaxeco.system import System, scales
 from jaxeco.system.tracing import elementary
 
 _RESCALE_EVERY = 256  # steps; the tangent cannot overflow in fewer
@@ -126,7 +126,10 @@ class OrbitObserver(NamedTuple):
         extreme = jnp.where(turns, path.at(path.turning_point()), x1)
         y0, y1 = before.y, end.y
         f0, f1 = (v * jnp.where(field.populations, y, 1) for v, y in ((v0, y0), (v1, y1)))
-        (m0, d0), (m1, d1) = self._weighted(before.t, x0, v0), self._weighted(end.t, x1, v1)
+        (m0, d0), (m1, d1) = (
+            self._weighted(field, before.t, x0, v0),
+            self._weighted(field, end.t, x1, v1),
+        )
         visited = self.section.visited(field, (before, end), (x0, x1, extreme))
         new: Any = record._replace(
             velocity=v1,
@@ -140,9 +143,16 @@ class OrbitObserver(NamedTuple):
         state, new = self.section.update(self, field, new, before, step, path)
         return state, where(step.accepted, new, record)
 
-    def _weighted(self, t: Array, x: Array, velocity: Array) -> tuple[Array, Array]:
+    def _weighted(
+        self, field: VectorField, t: Array, x: Array, velocity: Array
+    ) -> tuple[Array, Array]:
         """The integrand of a weighted Birkhoff average, and its derivative. A weight that vanishes
         smoothly at both ends makes it converge fast on a torus; chaos gains nothing."""
+        if (angle := field.system.is_angle[:, None]).any():  # its sine has a mean, if it rotates
+            x, velocity = (
+                jnp.where(angle, jnp.sin(x), x),
+                jnp.where(angle, jnp.cos(x), 1) * velocity,
+            )
         s = (t - self.start) / self.duration
         bump, offset = s * (1 - s), x - self.anchor
         weight = 630 * bump**4 / self.duration
@@ -151,9 +161,14 @@ class OrbitObserver(NamedTuple):
         slope = jnp.concatenate([velocity, 2 * offset * velocity])
         return weight * value, change * value + weight * slope
 
-    def returned(self, record: Statistics, crossed: Array, t: Array, point: Array) -> Statistics:
+    def returned(
+        self, field: VectorField, record: Statistics, crossed: Array, t: Array, point: Array
+    ) -> Statistics:
         """The record after the members that `crossed` the section did so at `t` and `point`."""
-        gap, time = largest(abs(self.weight * (point - self.anchor))), t - self.start
+        gap, time = (
+            largest(abs(self.weight * field.system.wrapped(point - self.anchor))),
+            t - self.start,
+        )
         better = crossed & (gap < record.best_gap / 4) & (record.best_gap > CRITERIA.exact_return)
         first = crossed & (gap < self.near) & jnp.isnan(record.first_time)
         return record._replace(
@@ -199,6 +214,19 @@ class _Recording:
         return moved._replace(tangent=moved.tangent / length)
 
 
+def _wrap_ranges(system: System, record: Statistics, elapsed: np.ndarray) -> None:
+    """Centre the range of each angle within one turn. One that rotates covers it all."""
+    if not system.angles:
+        return
+    middle = np.where(system.is_angle[:, None], record.low / 2 + record.high / 2, 0)
+    shift = middle - system.wrapped(middle)
+    for i in np.flatnonzero(system.is_angle):
+        rotates = record.high[i] - record.low[i] > 1.999 * np.pi
+        record.total[i] = np.where(rotates, 0, record.total[i] - shift[i] * elapsed)
+        for end, sign in ((record.low, -1), (record.high, 1)):
+            end[i] = np.where(rotates, sign * np.pi, end[i] - shift[i])
+
+
 def observe_orbits(
     engine: Engine,
     members: Members,
@@ -237,6 +265,8 @@ def observe_orbits(
     state = state._replace(tangent=present * tangent * _tangent_unit(state, populations))
     recording = _Recording(observer, record, 0 * row)
     engine.drive(members._replace(state=state), recording, state.steps + steps)
+    state.u[:] = engine.system.wrapped(state.u)
+    _wrap_ranges(engine.system, record, state.t - observer.start)
     return Observation(
         statistics=record,
         point=point_of(state, populations),

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.ensemble.grid import Grid, scattered
-from jaxeco.ensemble.members import Members, take
+from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.base import Evolution, run_until
 from jaxeco.evolution.statistics import (
     Observation,
@@ -61,7 +61,7 @@ class _Strobe(NamedTuple):
     ) -> tuple[SolverState, Statistics]:
         t, point = self.stop(observer, before), point_and_velocity(field, step.state, step.slope)[0]
         last = step.arrived & (t > observer.start + observer.duration - self.period / 2)
-        record = observer.returned(record, step.arrived, t, point)._replace(arrived=last)
+        record = observer.returned(field, record, step.arrived, t, point)._replace(arrived=last)
         return step.state._replace(steps=step.state.steps + (step.arrived & ~last)), record
 
 
@@ -93,7 +93,7 @@ class StroboscopicMap(Evolution):
                 break
         return period
 
-    settings: ClassVar = {"stroboscopic": True}
+    flags: ClassVar = {"stroboscopic": True}
     variables: ClassVar = {"forcing_period": time_step}
 
     def check(self, grid: Grid) -> None:
@@ -127,7 +127,7 @@ class StroboscopicMap(Evolution):
 
     def start(self, y0: np.ndarray, varied: tuple[np.ndarray, ...], max_steps: int) -> Members:
         members = super().start(y0, varied, max_steps)
-        members.state.status[np.isnan(self.time_step(members))] = Status.UNDECIDED
+        members.state.status[np.isnan(self.time_step(members))] = Status.INCONCLUSIVE
         return members
 
     def advance(self, members: Members, steps: int, max_steps: int) -> None:
@@ -139,6 +139,7 @@ class StroboscopicMap(Evolution):
             used = float(np.mean((state.steps - before)[going]))
             spent += used
             count = int(np.ceil((steps - spent) * count / used))
+        state.u[:] = self.engine.system.wrapped(state.u)
 
     def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
         """A member goes on to the end of a period. If it runs out of steps it is `undecided`."""
@@ -174,11 +175,12 @@ class StroboscopicMap(Evolution):
     ) -> np.ndarray:
         """The points of the map."""
         points = np.full((len(self.populations), count, orbits.size), np.nan)
-        index, turns = np.arange(orbits.size), duration / self.time_step(orbits)
+        turns = duration / self.time_step(orbits)
         for k in range(count):
-            points[:, k, index] = orbits.state.y
-            index, orbits = take((index, orbits), turns[index] > k + 1.5)
-            if not len(index):
+            if not len(index := np.flatnonzero(turns > k + 0.5)):
                 break
-            self.observe(orbits, 0.0, max_steps)
+            if k:
+                self.observe(some := take(orbits, index), 0.0, max_steps)
+                put(orbits, index, some)
+            points[:, k, index] = orbits.state.y[:, index]
         return points

@@ -15,6 +15,7 @@ from jaxeco.ensemble.results import make_result
 from jaxeco.ensemble.simulate import simulate
 from jaxeco.inference.least_squares import levenberg_marquardt, uncertainty
 from jaxeco.inference.sensitivity import Variations, check_names, variations
+from jaxeco.integrate.solve import absolute_errors
 from jaxeco.integrate.state import Tolerances
 from jaxeco.io.tables.columns import read_counts
 from jaxeco.system import Model, check_count, scales, system_of
@@ -53,7 +54,7 @@ class _Regression:
     """That of the starts, and then those of the counts."""
     counts: np.ndarray
     log_scale: bool
-    settings: tuple[float, float, int]
+    settings: tuple[float, np.ndarray, int]
 
     @property
     def logs(self) -> np.ndarray:
@@ -170,7 +171,8 @@ def fit(
     guess = np.array([{**model.params, **model.states}[name] for name in names])
     limits = _limits(model, names, guess, bounds)
     ts, smooth = np.append(start, times), np.linspace(start, times[-1], _CURVE_POINTS)
-    accuracy: Any = tuple(settings.values())
+    errors = absolute_errors(model, start, atol, tolerances.atol)
+    accuracy: Any = (settings["rtol"], errors, settings["max_steps"])
     regression = _Regression(
         model, names, guess.clip(*limits), limits, ts, counts, scale == "log", accuracy
     )

@@ -11,7 +11,7 @@ from jaxeco._messages import unknown
 from jaxeco.ensemble.grid import require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.field import Configuration
-from jaxeco.integrate.solve import MAX_STEPS, integrate_lanes
+from jaxeco.integrate.solve import MAX_STEPS, absolute_errors, integrate_lanes
 from jaxeco.integrate.state import Tolerances, initial_state
 from jaxeco.system import Model, check_count, check_range, check_times, system_of
 
@@ -93,9 +93,9 @@ def sensitivity(
     }
     check_range(known, jnp.result_type(float))
     values = np.array([known[name] for name in names])
-    (y,), (slopes,), (status,) = variations(
-        model, names, values[None], times, tuple(settings.values())
-    )
+    errors = absolute_errors(model, times[0], atol, tolerances.atol)
+    accuracy = (settings["rtol"], errors, settings["max_steps"])
+    (y,), (slopes,), (status,) = variations(model, names, values[None], times, accuracy)
     dims = ("time", "state", "wrt")
     variables = {
         "trajectory": (dims[:2], y),

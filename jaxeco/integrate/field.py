@@ -17,6 +17,7 @@ from jaxeco.system import System
 from jaxeco.system.tracing.elementary import NEGLIGIBLE
 from jaxeco.system.tracing.guarded import run_guarded, run_in_block
 from jaxeco.system.tracing.per_capita import is_per_capita
+from jaxeco.system.tracing.terms import term_sizes
 from jaxeco.system.tracing.wide import UnsupportedOperation, Wide, run_wide
 
 
@@ -131,6 +132,10 @@ class VectorField:
         """The rates at plain states `y (state, member)`."""
         params = self.params if params is None else params
         return jnp.concatenate(self._over_members(run_guarded, t, y, params))
+
+    def terms(self, t: Array, y: Array) -> Array:
+        """The size of the terms that make up each of those rates."""
+        return jnp.concatenate(self._over_members(term_sizes, t, y, self.params))
 
     def autonomous(self, y: Array) -> Array:
         """`plain`, for a model that does not depend on t."""

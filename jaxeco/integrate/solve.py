@@ -15,6 +15,7 @@ from jaxeco._messages import JaxecoWarning
 from jaxeco.integrate.driver import Arrival, Driver
 from jaxeco.integrate.field import Configuration, VectorField, depth_limit
 from jaxeco.integrate.plain import check_engine, plain_solve
+from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
 from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances, initial_state
 from jaxeco.integrate.status import ADVICE, Status
 from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
@@ -209,6 +210,14 @@ def warn_of_pulse_at_start(model: Model, ts: Any) -> None:
                 )
 
 
+def absolute_errors(model: Model, t0: Any, atol: Any, default: Any) -> Any:
+    """`(state, 1)`: `atol`, or the `default` in the model's units. Checks declared totals."""
+    system, params, given = system_of(model), [*model.params.values()], [*model.states.values()]
+    y0 = jnp.array(given) if is_traced((model, t0)) else np.array(given)
+    check_totals(system, (), t0, y0[:, None], params)
+    return default * absolute_units(system, y0, start_sizes(system, t0, y0, params), atol)
+
+
 def solve(
     model: Model,
     ts: Any,
@@ -252,7 +261,10 @@ def solve(
             system, plain, limit, jnp.stack(starts), params, times, tolerances
         )
     else:
-        settings = (tolerances.rtol, tolerances.atol, jnp.int32(limit))
+        errors = absolute_errors(
+            model, times[0] if is_traced(ts) else np.ravel(ts)[0], atol, tolerances.atol
+        )
+        settings = (tolerances.rtol, jnp.asarray(errors, dtype), jnp.int32(limit))
         ys, status = _solve(system, starts, params, times, settings)
     if not is_traced((ys, status)) and status != Status.OK:
         advice = ADVICE[Status(int(status))]

@@ -74,6 +74,12 @@ class Tolerances(NamedTuple):
     atol: Any
     t0: Any
     t_end: Any
+    unit: Any = 1.0
+    """`(state, 1)`: each state's absolute error is `atol` times this."""
+
+    def as_floats(self) -> "Tolerances":
+        """For a kernel, which would be compiled again for an integer."""
+        return Tolerances(*(np.asarray(x, float) for x in self))
 
     @classmethod
     def checked(cls, rtol: Any, atol: Any, t0: Any, t_end: Any, dtype: Any) -> "Tolerances":

@@ -32,6 +32,8 @@ class Status(Flag):
     STALLED = 5
     PENDING = 6
     """Not computed yet. Only a partial store holds it."""
+    INCONCLUSIVE = 7
+    """There is no verdict, and more steps would bring none."""
 
 
 ADVICE = {
@@ -42,4 +44,6 @@ ADVICE = {
     Status.STEP_LIMIT: "ran out of steps; raise max_steps or rtol, or smooth a switch that "
     "chatters",
     Status.STALLED: "needed steps too small to represent; the equations are singular there",
+    Status.INCONCLUSIVE: "have no verdict, and more steps would bring none: the forcing has no "
+    "common period, or a species fell beyond all measure while the rest went on changing",
 }

@@ -18,7 +18,7 @@ from jaxeco.integrate.state import SolverState, Tolerances
 def speed(field: VectorField, tolerances: Tolerances, state: SolverState, slope: Array) -> Array:
     """How fast each state is changing, relative to its size."""
     present = field.populations & (state.u > 0)
-    floor = tolerances.atol / tolerances.rtol + depth_limit(state.u.dtype)
+    floor = tolerances.atol * tolerances.unit / tolerances.rtol + depth_limit(state.u.dtype)
     size = abs(state.u) + jnp.where(present, 0, floor)
     return abs(slope[: len(size)]) / jnp.where(state.logged, 1, size)
 
@@ -45,7 +45,7 @@ class ErrorControl(NamedTuple):
     def slack(self, noise: Any) -> Any:
         """The absolute part of each state's allowed error, given the step's rounding `noise`."""
         field, u, logged = self.field, self.state.u, self.state.logged
-        atol = self.tolerances.atol + depth_limit(u.dtype) ** 2
+        atol = self.tolerances.atol * self.tolerances.unit + depth_limit(u.dtype) ** 2
         slack = jnp.where(field.populations & (u != 0) & ~self.stuck, 0, atol)
         if not field.logarithms:
             return slack

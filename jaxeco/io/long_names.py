@@ -42,6 +42,7 @@ _LONG_NAMES = {
     "period": "period of the closed orbit",
     "forcing_period": "period of the forcing",
     "lyapunov": "largest Lyapunov exponent",
+    "lyapunov_error": "twice the standard error of the exponent of chaos",
     "survives": "whether the population persists",
     "state_mean": "time mean on the attractor",
     "state_min": "minimum on the attractor",

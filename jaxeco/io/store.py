@@ -87,6 +87,23 @@ class _Draft:
             )
             array[...] = variable.values
 
+    def add_columns(
+        self, frame: xr.Dataset, sizes: Mapping[str, int], tile: Any, columns: Mapping[str, Column]
+    ) -> None:
+        """Empty ones, over a grid of `sizes` whose coordinates are those of `frame`."""
+        beside = " ".join(str(name) for name in frame.coords if name not in frame.dims)
+        for name, column in columns.items():
+            self.group.create_array(
+                name,
+                shape=(*sizes.values(), *column.shape),
+                dtype=column.dtype,
+                chunks=(*tile, *column.shape),
+                fill_value=np.array(column.fill, column.dtype).item(),
+                dimension_names=(*sizes, *column.dims),
+                attributes=_plain({**attributes(frame.attrs["question"], name), **column.attrs})
+                | ({"coordinates": beside} if beside else {}),
+            )
+
     def chunks(self) -> dict[str, bytes]:
         return {k: v.to_bytes() for k, v in self._files.items() if not k.endswith(_METADATA)}
 
@@ -137,18 +154,7 @@ class Store:
         """An empty store with the coordinates and attributes of `frame`, over a grid of `sizes`."""
         draft, frame = _Draft(), portable(frame, columns)
         draft.add(frame)
-        beside = " ".join(str(name) for name in frame.coords if name not in frame.dims)
-        for name, column in columns.items():
-            draft.group.create_array(
-                name,
-                shape=(*sizes.values(), *column.shape),
-                dtype=column.dtype,
-                chunks=(*tile, *column.shape),
-                fill_value=np.array(column.fill, column.dtype).item(),
-                dimension_names=(*sizes, *column.dims),
-                attributes=_plain({**attributes(frame.attrs["question"], name), **column.attrs})
-                | ({"coordinates": beside} if beside else {}),
-            )
+        draft.add_columns(frame, sizes, tile, columns)
         notice = "This store is partial: run the same job again to finish it."
         files = draft.files({**frame.attrs, PARTIAL: notice})
         job = {"format": JOB_FORMAT, "tile": tile, "fingerprint": fingerprint}
@@ -162,11 +168,16 @@ class Store:
 
     @contextlib.contextmanager
     def claimed(
-        self, mismatch: Callable[[Any], str | None], create: Callable[[], None], overwrite: bool
+        self,
+        mismatch: Callable[[Any], str | None],
+        outdated: Callable[[Any], bool],
+        create: Callable[[], None],
+        overwrite: bool,
     ) -> Iterator["Claim | None"]:
         """Be the only writer. Yields None if nothing is left to do.
 
-        With `overwrite`, anything but an unfinished run of the same job is replaced.
+        With `overwrite`, anything but an unfinished run of the same job is replaced. One that is
+        `outdated` is always begun again.
         """
 
         def difference() -> str | None:
@@ -185,6 +196,7 @@ class Store:
         if not anew and not is_unfinished():
             yield None
             return
+        anew = anew or outdated((self._job() or {})["fingerprint"])
         with _naming_a_full_disk(self.path):
             if not has_locks(self.path.parent):
                 warnings.warn(
@@ -233,6 +245,15 @@ class Claim:
             options = {option: getattr(like, option) for option in same}
             draft.group.create_array(name, **options, config=_EVERY_CHUNK)[tile] = values[name]
         return draft.chunks()
+
+    def extend(
+        self, frame: xr.Dataset, sizes: Mapping[str, int], columns: Mapping[str, Column]
+    ) -> None:
+        """Add those `columns` that the release which began the store did not have."""
+        if new := {k: v for k, v in columns.items() if not (self.writer.store / k).is_dir()}:
+            (draft := _Draft()).add_columns(frame, sizes, self.tile_shape, new)
+            files = {k: v for k, v in draft.files({}).items() if k != _METADATA}
+            self.writer.commit(self.writer.stage(files))
 
     def stage_values(self, tile: tuple[slice, ...], values: Arrays) -> Parcel:
         """Stage a tile's final values."""

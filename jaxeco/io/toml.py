@@ -16,7 +16,7 @@ from jaxeco.system.text.equations import Equations
 
 _TABLES = ("states", "params", "definitions", "equations", "meanings")
 _TEXT = ("name", "description", "source")
-_OPTIONS = ("signed", "period", "breaks", "pulses")
+_OPTIONS = ("signed", "conserved", "angles", "period", "breaks", "pulses")
 _PULSE_KEYS = ("jump", "every", "first", "at")
 # TOML wants quotes around a key with Greek or accented letters, and people leave them out.
 _BARE_KEY = re.compile(
@@ -31,11 +31,13 @@ def _check_entry(key: str, value: Any) -> None:
         raise ValueError(f"`{key}` must be a table: write [{key}] above its entries.")
     if key in _TEXT and not isinstance(value, str):
         raise ValueError(f"`{key}` must be text in quotes.")
-    if key == "signed" and not isinstance(value, list | str):
-        raise ValueError('`signed` must be a list of states, such as ["v"].')
+    if key in ("signed", "angles") and not isinstance(value, list | str):
+        raise ValueError(f'`{key}` must be a list of states, such as ["v"].')
     for name, inner in value.items() if key in _TABLES else ():
         with concerning(key, name):
-            misplaced = name == "signed" or (name == "breaks" and key != "params")
+            misplaced = name in ("signed", "conserved") or (
+                name in ("breaks", "angles") and key != "params"
+            )
             if misplaced and isinstance(inner, list):
                 raise ValueError(f"`{name}` is inside [{key}]. Move it above the first table.")
             if key in ("states", "params") and isinstance(inner, str):
@@ -144,13 +146,13 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
         )
     if is_traced(model):
         raise TypeError("A model cannot be saved under jit, vmap or grad.")
-    target, options = check_target(path, [".toml"], overwrite), system_of(model).schedule.record()
+    target, options = check_target(path, [".toml"], overwrite), system_of(model).record()
     pulses = options.pop("pulses", [])
     top = {key: getattr(about, key) for key in _TEXT} | {"signed": model.signed} | options
     texts = function.definitions, function.rates, about.meanings
     tables = model.states, model.params, *(dict(pairs) for pairs in texts)
     sections = [
-        _section("", {key: value for key, value in top.items() if value}),
+        _section("", {key: value for key, value in top.items() if value or key in options}),
         *(_section(f"[{k}]\n", v) for k, v in zip(_TABLES, tables, strict=True)),
         *(_section("[[pulses]]\n", pulse) for pulse in pulses),
     ]

@@ -1,6 +1,7 @@
 """Exact derivatives of a model at a few points at a time, for methods that run on the host."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,20 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxeco._linalg import with_jacobian
-from jaxeco.system import Model, System, system_of
+from jaxeco.system import System
 from jaxeco.system.tracing.guarded import run_guarded
+from jaxeco.system.tracing.terms import term_sizes
 
 _FEW, _MANY = 16, 512  # the two batch sizes that are compiled
 
 
-def _rates(system: System, free: tuple[int, ...], packed: Array, x: Array) -> Array:
+def _rates(
+    system: System, free: tuple[int, ...], packed: Array, x: Array, run: Any = run_guarded
+) -> Array:
     """At one row, from all the parameters' values `packed` in a vector."""
     ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in system.param_shapes)])
     places = zip(ends, ends[1:], system.param_shapes, strict=False)
     own = dict(zip(free, x[system.size :], strict=True))
     values = [own.get(i, packed[a:b].reshape(shape)) for i, (a, b, shape) in enumerate(places)]
     t = jnp.zeros((), x.dtype)
-    return jnp.hstack(run_guarded(system.trace(x.dtype), t, x[: system.size], values))
+    return jnp.hstack(run(system.trace(x.dtype), t, x[: system.size], values))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -30,7 +34,8 @@ def _first(system: System, free: tuple[int, ...], packed: Array, trace: Array, x
     rates, trace = functools.partial(_rates, system, free, packed), jnp.pad(trace, (0, len(free)))
 
     def one(x: Array) -> Array:
-        return jnp.column_stack([rates(x), with_jacobian(rates, jnp.where(x == 0, trace, x))[1]])
+        slopes = with_jacobian(rates, jnp.where(x == 0, trace, x))[1]
+        return jnp.column_stack([rates(x), rates(x, term_sizes), slopes])
 
     return jax.vmap(one)(x)
 
@@ -45,20 +50,22 @@ def _higher(system: System, free: tuple[int, ...], packed: Array, x: Array) -> A
 class Derivatives:
     """A model with some parameters left `free`. A row `x` is a state followed by their values."""
 
-    def __init__(self, model: Model, free: tuple[int, ...], trace: np.ndarray) -> None:
+    def __init__(
+        self, system: System, params: Mapping[str, Any], free: tuple[int, ...], trace: np.ndarray
+    ) -> None:
         """Derivatives at an absent population are taken at its `trace`, from inside."""
-        self.model, self.free, self.trace = model, free, trace
-        self._packed = np.hstack([np.zeros(0), *map(np.ravel, model.params.values())])
+        self.system, self.params, self.free, self.trace = system, params, free, trace
+        self._packed = np.hstack([np.zeros(0), *map(np.ravel, params.values())])
 
-    def first(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rates `(row, state)`, and their derivatives `(row, state, x)`."""
+    def first(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rates `(row, state)`, their derivatives `(row, state, x)`, and their terms' size."""
         size = _FEW if len(x) <= 4 * _FEW else _MANY
         padded = x[np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1)]
-        call = functools.partial(_first, system_of(self.model), self.free, self._packed, self.trace)
+        call = functools.partial(_first, self.system, self.free, self._packed, self.trace)
         out = np.concatenate([call(padded[i : i + size]) for i in range(0, len(x), size)])
-        return out[: len(x), :, 0], out[: len(x), :, 1:]
+        return out[: len(x), :, 0], out[: len(x), :, 2:], out[: len(x), :, 1]
 
     def higher(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At one row, the tensors of second and third derivatives with respect to the state."""
-        second, third = _higher(system_of(self.model), self.free, self._packed, x)
+        second, third = _higher(self.system, self.free, self._packed, x)
         return np.asarray(second), np.asarray(third)

@@ -15,7 +15,7 @@ from jaxeco.evolution.factory import open_flow
 from jaxeco.local.portrait import check_orbits, portrait
 from jaxeco.local.search import Search, check_box, list_communities
 from jaxeco.local.stability import Spectrum, invasion_groups, spectrum
-from jaxeco.system import Model, system_of
+from jaxeco.system import Model
 
 
 def _kind(linear: Spectrum, i: int, continuum: bool) -> str:
@@ -57,7 +57,7 @@ def equilibria(
     """
     grid = Grid(model, None, None)
     searched, limits = list_communities(model, communities), check_box(model, box)
-    starts, populations = check_orbits(model, orbits), system_of(model).populations
+    starts = check_orbits(model, orbits)
     with open_flow("equilibria", grid, RunOptions(progress=False)) as flow:
         search = Search(flow, grid, searched, limits)
         found = search.run(np.arange(1), search.effort(1, 2**17, 2048))
@@ -65,11 +65,16 @@ def equilibria(
         y, continuum = found.y[order], found.continuum[order]
         linear = spectrum(flow, y, (), search.scale)
         kinds = np.array([_kind(linear, i, continuum[i]) for i in range(len(y))], str)
-        drawing = portrait(model, y, linear, kinds, starts, limits, search.scale)
-    invasion = list(map(_invasion_rates, linear.jacobian, populations & (y == 0)))
+        counters = flow.invariants.counters
+        drawing = (
+            {}
+            if counters.any()
+            else portrait(model, y, linear, kinds, starts, limits, search.scale)
+        )
+    invasion = list(map(_invasion_rates, linear.jacobian, flow.populations & (y == 0)))
     each, modes = ("equilibrium", "state"), ("equilibrium", "mode")
     variables: dict[str, Any] = {
-        "point": (each, y),
+        "point": (each, np.where(counters, np.nan, y)),
         "kind": ("equilibrium", kinds),
         "stable": ("equilibrium", linear.stable & ~continuum),
         "jacobian": ((*each, "wrt"), linear.jacobian),

@@ -1,11 +1,13 @@
 """Periodic orbits and their Floquet multipliers, whichever method found them."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco import _linalg
 from jaxeco.criteria import CRITERIA
+from jaxeco.system import scales
 
 
 class Cycle(NamedTuple):
@@ -30,17 +32,31 @@ class Cycle(NamedTuple):
         return (abs(self.multipliers) < 1 - CRITERIA.stable_multiplier).all(0)
 
 
-def transverse(transfers: np.ndarray, neutral: np.ndarray) -> np.ndarray:
-    """The linear maps `(stretch, ..., state, state)` of a cycle's stretches, across the orbit.
+def across(trivial: np.ndarray) -> np.ndarray:
+    """`(..., state, state)`: orthonormal columns across those of `trivial (..., state, count)`,
+    after one column of zeros for each direction that those span."""
+    if not trivial.shape[-1]:
+        return np.eye(trivial.shape[-2]) + np.zeros((*trivial.shape[:-1], 1))
+    size = np.linalg.norm(trivial, axis=-2, keepdims=True)
+    left, values, _ = np.linalg.svd(
+        np.nan_to_num(trivial / scales.or_one(size), posinf=0, neginf=0)
+    )
+    rank = (values > 1e-9).sum(-1)[..., None, None]
+    return np.where(
+        np.isfinite(size).all(-1, keepdims=True), left * (np.arange(left.shape[-1]) >= rank), np.nan
+    )
 
-    `neutral (stretch, ..., state, direction)` is the orbit's own direction at the start of each.
-    Taking it out at every one keeps the trivial multiplier, and its huge transients near a saddle,
-    from swamping the others.
+
+def transverse(transfers: np.ndarray, trivial: np.ndarray) -> np.ndarray:
+    """The linear maps `(stretch, state, state)` of one cycle's stretches, across the orbit.
+
+    `trivial (stretch, state, count)` holds, at the start of each, the orbit's own direction and the
+    normals of its level set. Taking them out every time keeps their multipliers, and the huge
+    transients near a saddle, from swamping the others.
     """
-    if not (count := neutral.shape[-1]):
-        return transfers
-    across = np.linalg.qr(neutral, "complete")[0][..., count:]
-    return np.roll(across, -1, 0).swapaxes(-1, -2) @ transfers @ across
+    basis = across(trivial)
+    basis = basis[..., (basis != 0).any((0, 1))]
+    return np.roll(basis, -1, 0).mT @ transfers @ basis
 
 
 def _product(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,11 +71,65 @@ def _product(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return factors[0], size
 
 
-def multipliers_of(factors: np.ndarray) -> np.ndarray:
-    """`(..., mode)`: the eigenvalues of the product of `factors (stretch, ..., state, state)`."""
+def _plain_logs(factors: np.ndarray) -> np.ndarray:
+    """`(run, mode)`: the logarithms of the eigenvalues of each run's product."""
     product, size = _product(factors)
-    values = _linalg.eigenvalues(product.reshape(np.size(size), *product.shape[-2:]))
-    return by_modulus(values.reshape(product.shape[:-1]) * np.exp(np.minimum(size, 600))[..., None])
+    return np.log(by_modulus(_linalg.eigenvalues(product)) + 1e-300) + size[:, None]
+
+
+def _graded_logs(factors: np.ndarray) -> np.ndarray:
+    """The same by orthogonal iteration round the cycle, which tends to the periodic Schur form of
+    Bojanczyk, Golub and Van Dooren. Multipliers of very different size then never meet in a sum."""
+    start = end = np.linalg.qr(_product(factors)[0])[0]
+    for _ in range(3):
+        start, triangles = end, []
+        for factor in factors:
+            end, triangle = np.linalg.qr(factor @ end)
+            triangles.append(triangle)
+    turn, stack, n = start.mT @ end, np.array(triangles), factors.shape[-1]
+    cuts = [0, *(k for k in range(1, n) if abs(turn[:, k:, :k]).max() < 1e-8), n]
+    blocks = [slice(a, b) for a, b in itertools.pairwise(cuts)]
+    logs = np.hstack([_plain_logs(np.concatenate([stack, turn[None]])[..., x, x]) for x in blocks])
+    return np.take_along_axis(logs, np.argsort(-logs.real, 1, "stable"), 1)
+
+
+@np.errstate(all="ignore")
+def multipliers_of(factors: np.ndarray, log_volume: float) -> np.ndarray:
+    """`(mode,)`: the eigenvalues of the product of `factors (stretch, state, state)`; all NaN if
+    they cannot be trusted.
+
+    By Liouville's formula the logarithm of their product is `log_volume`, the integral of the
+    divergence, which checks the factors. Their determinants give one multiplier that rounding has
+    spoilt. Which are spoilt is seen by doing it all again with more rounding.
+    """
+    n, agree = factors.shape[-1], CRITERIA.same_multiplier
+    if n <= 1 or not np.isfinite(factors).all():
+        return np.full(n, np.exp(min(log_volume, 600)) + 0j if n == 1 else np.nan)
+    noise = np.cos(np.arange(factors.size) ** 2.0).reshape(factors.shape)
+    runs = np.stack([factors, factors + 1e-13 * noise * abs(factors).max((1, 2), keepdims=True)], 1)
+    for method in (_plain_logs, _graded_logs):
+        logs, again = method(runs)
+        spoilt = ~(abs(logs.real - again.real) + abs(abs(logs.imag) - abs(again.imag)) < agree)
+        if spoilt.sum() < 2:
+            break
+    volumes, untrusted = np.linalg.slogdet(factors)[1].clip(-700), np.full(n, np.nan + 0j)
+    faint = np.maximum(logs.real, again.real) < np.log(CRITERIA.faintest_multiplier)
+    if spoilt.sum() > 1 and not faint[spoilt].all():
+        return untrusted
+    logs[spoilt] = logs.real[spoilt]
+    logs[spoilt] += (volumes.sum() - logs.real.sum()) / max(spoilt.sum(), 1)
+    faint, excess = logs.real < np.log(CRITERIA.faintest_multiplier), volumes.sum() - log_volume
+    if not abs(excess) < agree:
+        # No step resolves the fastest decay. That is harmless if no growth undoes it.
+        if not (excess > 0 and logs.real[faint].sum() < volumes.clip(None, 0).sum() / 2):
+            return untrusted
+        logs[faint] -= excess / faint.sum()
+    if np.cos(logs.imag.sum()) < 0:  # the product is positive
+        if not (spoilt | faint).any():
+            return untrusted
+        logs[np.flatnonzero(spoilt | faint)[-1]] += np.pi * 1j
+    values = np.exp(np.minimum(logs.real, 600) + 1j * logs.imag)
+    return by_modulus(np.where(abs(np.sin(logs.imag)) < 1e-12, values.real, values))
 
 
 def by_modulus(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from jaxeco import _linalg
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.system import scales
 
 _ITERATIONS = 40
@@ -32,14 +33,15 @@ def has_converged(size: Any, last: Any) -> Any:
 def nearby_roots(
     flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Roots:
-    """The equilibrium close to each `y (member, state)`, if there is one.
+    """The equilibrium close to each `y (member, state)` that has the same totals, if any.
 
     A population that the iteration shrinks ten thousandfold is set to zero. `scale` is the size
     of signed states; populations are their own.
     """
     populations, start, y = flow.populations, y, y.copy()
     free, last = (y > 0) | ~populations, np.full(len(y), np.inf)
-    going = np.arange(len(y))
+    going, levels = np.arange(len(y)), flow.level_sets(varied, len(y))
+    totals = levels.totals(y)
     for _ in range(_ITERATIONS):
         if not len(going):
             break
@@ -48,14 +50,23 @@ def nearby_roots(
         unit = scales.local_units(populations, at, scale[going])
         with np.errstate(all="ignore"):
             matrix = _linalg.restrict(jacobian * unit[:, None] / unit[..., None], kept, -1.0)
+            residual, own = np.where(kept, f / unit, 0), LevelSets(levels.matrix[going])
+            if own.number:
+                own.constrain(
+                    matrix, residual, own.gap(at, totals[going], unit * kept), unit * kept
+                )
             rows = abs(matrix).sum(2, keepdims=True) + 1e-300
-            damped = matrix / rows - _DAMPING * np.eye(y.shape[1])
-            step = -_linalg.solve(damped, np.where(kept, f / unit, 0) / rows[..., 0])
+            step = -_linalg.solve(
+                matrix / rows - _DAMPING * np.eye(y.shape[1]), residual / rows[..., 0]
+            )
             at = at + step * unit
         vanished = populations & kept & (at < CRITERIA.vanished * start[going])
         y[going], free[going] = np.where(vanished, 0, at), kept & ~vanished
-        size = abs(step).max(1)
+        size = np.where(vanished.any(1), 1, abs(step).max(1))  # the totals must be made up
         fed = (~kept & ~(f <= 0)).any(1)
+        if (i := fed & (size < CRITERIA.root)).any():  # unless it is only rounding
+            rate, terms = flow.balance(at[i], take(varied, going[i]))
+            fed[i] = (~kept[i] & ~(rate <= CRITERIA.rounding * terms)).any(1)
         wandered = (
             np.where(populations, at > 2 * start[going], abs(at - start[going]) > unit)
         ).any(1)
@@ -75,7 +86,8 @@ def on_continuum(
     jacobian = flow.linearise(roots.y, varied)[1] * unit[:, None]
     matrix = _linalg.restrict(np.nan_to_num(jacobian, posinf=0, neginf=0), roots.free, 1.0)
     matrix /= abs(matrix).sum(2, keepdims=True) + 1e-300
-    flattest = np.linalg.svd(matrix)[2][:, n - 1] * roots.free
+    normals = flow.level_sets(varied, len(unit)).normals(unit * roots.free)
+    flattest = np.linalg.svd(np.hstack([matrix, normals]))[2][:, n - 1] * roots.free
     beside = nearby_roots(flow, roots.y + CRITERIA.continuum_step * flattest * unit, varied, scale)
     return beside.found & (
         np.linalg.norm((beside.y - roots.y) / unit, axis=1) > CRITERIA.continuum_step / 2

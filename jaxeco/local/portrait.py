@@ -41,7 +41,7 @@ def _trace(
     """An orbit, forwards or backwards, until it rests or has left for good."""
     from scipy.integrate import LSODA
 
-    populations, size = system_of(derivatives.model).populations, frame[1] - frame[0]
+    populations, size = derivatives.system.populations, frame[1] - frame[0]
     logs, absent = populations & (y0 > 0), populations & (y0 <= 0)
 
     def state(z: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def portrait(
     n, populations = y.shape[1], system_of(model).populations
     if n > 3:
         return {}
-    derivatives = Derivatives(model, (), np.zeros(n))
+    derivatives = Derivatives(system_of(model), model.params, (), np.zeros(n))
     own, reach = np.array(list(model.states.values())), abs(y).max(0, initial=0)
     points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
     frame = _frame(points, populations, box, scale)
@@ -115,6 +115,8 @@ def portrait(
     backward: list[np.ndarray] = []
     for i in np.flatnonzero(np.char.startswith(kinds, "saddle"))[:_MOST_SADDLES]:
         values, vectors = np.linalg.eig(linear.jacobian[i])
+        within = abs(values).argsort()[n - linear.eigenvalues.shape[1] :]  # the level set
+        values, vectors = values[within], vectors[:, within]
         for direction, seeds in ((-1, backward), (1, forward)):
             if (which := np.sign(values.real) == direction).sum() == 1:
                 vector = vectors[:, which][:, 0].real / size

@@ -1,9 +1,11 @@
 """Find every equilibrium by Newton's method from many starts, community by community."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,8 +14,10 @@ from jaxeco._linalg import inverse_of, with_jacobian
 from jaxeco._messages import unknown
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
+from jaxeco.ensemble.members import take
 from jaxeco.evolution.flow import Flow
 from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
 
 MOST_COMMUNITIES = 4096
@@ -61,7 +65,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
 
 def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
     """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into."""
-    (y, varied), (params, scale, iterations) = block, shared
+    (y, varied, levels), (params, scale, iterations) = block, shared
     field, n = VectorField.of_block(config, params, varied), len(y)
     populations, eye = field.populations, np.eye(n)[..., None]
     free = ~populations | (y > 0)
@@ -73,10 +77,18 @@ def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
         count, y, size, _, _ = carry
         unit = jnp.where(populations, y, abs(y) + scale[:, None])
         f, matrix = with_jacobian(field.autonomous, y, unit)
+        terms = field.terms(jnp.zeros_like(size), y)
+        f = jnp.where(abs(f) < CRITERIA.rounding * terms, 0, f)
         matrix -= eye * jnp.where(populations, f, 0)
         matrix = jnp.where(free[:, None] & free, matrix, eye)
-        rows = abs(matrix).sum(1) + 1e-300
+        # A rate whose slopes are all rounding must not be scaled up into an equation.
+        rows = abs(matrix).sum(1) + CRITERIA.root * terms + 1e-300
         matrix, residual = matrix / rows[:, None], jnp.where(free, f, 0) / rows
+        if levels is not None:  # one more equation for each total
+            normals, totals = levels[0] * unit, levels[1]
+            norm = abs(normals).sum(1) + abs(totals) + 1e-300
+            matrix = jnp.concatenate([matrix, normals / norm[:, None]])
+            residual = jnp.concatenate([residual, ((levels[0] * y).sum(1) - totals) / norm])
         columns = abs(matrix).sum(0)
         # A population that matters to no rate is free to take any value, if it is not tiny. If it
         # is, this is the boundary's root met again.
@@ -124,10 +136,10 @@ class Search:
     """A search over the cells of a grid. It learns the scale of the states from what it finds."""
 
     def __init__(self, flow: Flow, grid: Grid, communities: np.ndarray, box: np.ndarray) -> None:
-        self.flow, self.grid, self.communities, self.box = flow, grid, communities, box
+        self.flow, self.grid, self.box, counters = flow, grid, box, flow.invariants.counters
+        self.communities = np.array([*dict.fromkeys(map(tuple, communities | counters))])
         self.populations, boxed = flow.populations, np.isfinite(box[1])
-        starts = scales.of_states(np.array([[x] for x in grid.model.states.values()]))
-        self.scale = np.where(boxed, abs(box).max(0), starts)
+        self.scale = np.where(boxed, abs(box).max(0), flow.engine.sizes)
         self.least, self.wide = self.scale * 1e-3, True
         pilot = scattered(32, grid.size)
         found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
@@ -142,7 +154,8 @@ class Search:
         box = {
             k: pair.tolist() for k, pair in zip(names, self.box.T, strict=True) if pair[1] < np.inf
         }
-        return {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
+        own = {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
+        return own | self.flow.settings
 
     def effort(self, cells: int, budget: int, most: int) -> int:
         """Starts for each species of a community, to spend about `budget` on `cells` cells."""
@@ -166,32 +179,44 @@ class Search:
 
     def run(self, cells: np.ndarray, effort: int, hasty: bool = False) -> Found:
         """The equilibria of some cells, from `effort` starts for each species of each community."""
-        varied, sizes, parts = self.grid.members(cells)[1], self.communities.sum(1), []
+        (y0, varied), sizes, parts = self.grid.members(cells), self.communities.sum(1), []
         engine, iterations = self.flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
+        levels, y0[self.flow.invariants.counters] = self.flow.level_sets(varied, len(cells)), 0
+        own = (
+            varied,
+            (levels.matrix.transpose(1, 2, 0), levels.totals(y0.T).T) if levels.number else None,
+        )
         for size in np.unique(sizes):
             numbers, count = np.flatnonzero(sizes == size), max(1, effort * size)
             starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
             # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
             y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
-            block = (y, tuple(np.tile(v, count * len(numbers)) for v in varied))
+            block = (y, *jax.tree.map(functools.partial(np.tile, reps=count * len(numbers)), own))
             y, found, flat = engine.evaluate(
                 _kernel, block, (engine.params, self.scale, iterations)
             )
-            slack = 1e-9 * self.scale[:, None]
-            found &= (
-                (self.box[0, :, None] - slack <= y) & (y <= self.box[1, :, None] + slack)
-            ).all(0)
-            group, roots, continuum = self._distinct(
+            y, (low, high) = (
+                engine.system.wrapped(y),
+                self.box + 1e-9 * np.outer([-1, 1], self.scale),
+            )
+            found &= ((low[:, None] <= y) & (y <= high[:, None])).all(0)
+            if flat.any():
+                found &= ~flat | (abs(y) < CRITERIA.far_root * self.scale[:, None]).all(0)
+            group, roots, continuum, flat = self._distinct(
                 y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
             )
             which, cell = np.divmod(group, len(cells))
-            parts.append(Found(cells[cell], numbers[which], roots, continuum))
+            true = are_roots(self.flow, roots, take(varied, cell), self.scale, flat)
+            parts.append(Found(*(x[true] for x in (cells[cell], numbers[which], roots, continuum))))
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _distinct(self, y: np.ndarray, left: np.ndarray, flat: np.ndarray) -> list[np.ndarray]:
         """Merge the roots `(state, start, group)` within each group."""
         floor = np.where(self.populations, 0, self.scale)[:, None]
-        groups, parts = np.arange(y.shape[2]), [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0])]
+        groups, parts = (
+            np.arange(y.shape[2]),
+            [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0], flat[0, :0])],
+        )
         while (busy := left.any(0)).any():
             if not busy.all():
                 groups, y, left, flat = groups[busy], y[..., busy], left[:, busy], flat[:, busy]
@@ -208,5 +233,7 @@ class Search:
                 )
             same = np.where(is_flat, CRITERIA.same_degenerate_root, CRITERIA.same_root)
             left = left & ~(gap < same) & ~(continuum & flat)
-            parts.append((groups, np.where(abs(root) < 1e-14 * floor, 0, root).T, continuum))
+            parts.append(
+                (groups, np.where(abs(root) < 1e-14 * floor, 0, root).T, continuum, is_flat)
+            )
         return list(map(np.concatenate, zip(*parts, strict=True)))

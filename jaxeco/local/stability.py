@@ -48,8 +48,13 @@ def _kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
     places = jnp.stack([inside, askew, beside])
     exact, other, near = lax.map(lambda y: with_jacobian(field.autonomous, y)[1], places)
     per_unit, share = scale / scale[:, None], CRITERIA.same_jacobian
-    agrees = abs(exact - other) * per_unit <= share * (abs(exact) * per_unit).sum((0, 1)) + 1e-12
-    held = largest(absent & (field.autonomous(y) < 0))
+    t = jnp.zeros_like(y[0])
+    usual = jnp.nan_to_num(field.terms(t, scale) / scale, posinf=0).max(
+        0
+    )  # a rate, if all are zero
+    size = (abs(exact) * per_unit).sum((0, 1)) + share * usual
+    agrees = abs(exact - other) * per_unit <= share * size
+    held = largest(absent & (field.autonomous(y) < -CRITERIA.rounding * field.terms(t, y)))
     singular = largest(largest(~agrees)) | _root_of_zero(field, y) | held
     exact = jnp.where(abs(exact) < share * abs(other), 0, exact)  # what vanishes with the trace
     # If every eigenvalue is zero, only the neighbourhood can say what counts as small.
@@ -69,7 +74,7 @@ class Spectrum(NamedTuple):
     jacobian: np.ndarray
     """As seen from inside; NaN where it has no limit."""
     eigenvalues: np.ndarray
-    """By falling real part; NaN at a singular point."""
+    """Within the level set, by falling real part; NaN at a singular point."""
     singular: np.ndarray
     """The model has no derivative there, as at a ratio or a root of zero, or a constant harvest."""
     marginal: np.ndarray
@@ -87,6 +92,15 @@ class Spectrum(NamedTuple):
         return np.asarray(((self.eigenvalues.real > 0) & ~self.marginal).any(1))
 
 
+def _within_levels(flow: Flow, values: np.ndarray) -> np.ndarray:
+    """Eigenvalues `(row, mode)`, less the zero that each conserved total adds."""
+    if not (count := flow.invariants.count):
+        return values
+    if count == values.shape[1]:  # nothing can move
+        return np.full((len(values), 1), -np.inf + 0j)
+    return np.take_along_axis(values, abs(values).argsort(1)[:, count:], 1)
+
+
 def spectrum(
     flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Spectrum:
@@ -94,7 +108,7 @@ def spectrum(
     block = (y.T, np.broadcast_to(scale, y.shape).T, varied)
     jacobian, singular, fastest = flow.engine.evaluate(_kernel, block, flow.engine.params)
     jacobian = jacobian.transpose(2, 0, 1)
-    values = -np.sort(-_linalg.eigenvalues(jacobian), 1)
+    values = -np.sort(-_within_levels(flow, _linalg.eigenvalues(jacobian)), 1)
     values[singular] = complex(np.nan, np.nan)
     return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest)
 
@@ -125,7 +139,9 @@ def leading_rates(
         uneven = 10.0 ** (np.arange(y.shape[1]) % 4 - 70)
         top[i], other = (
             _linalg.leading(
-                _linalg.eigenvalues(jacobian_from_inside(flow, y[i], take(varied, i), s))
+                _within_levels(
+                    flow, _linalg.eigenvalues(jacobian_from_inside(flow, y[i], take(varied, i), s))
+                )
             )
             for s in (scale[i], uneven * scale[i])
         )

@@ -19,7 +19,7 @@ from jaxeco.evolution.flow import Flow
 from jaxeco.io.store import Column
 from jaxeco.local.search import Search, check_box, list_communities
 from jaxeco.local.stability import spectrum
-from jaxeco.system import Model, system_of
+from jaxeco.system import Model, System
 
 _NAMES = ("n_equilibria", "n_stable", "n_undetermined", "regime", "state")
 _LANES_AT_ONCE = 2**17
@@ -80,10 +80,10 @@ class _Tally:
 
 
 def _attributes(
-    model: Model, communities: np.ndarray, regimes: list[tuple[int, ...]]
+    system: System, communities: np.ndarray, regimes: list[tuple[int, ...]]
 ) -> dict[str, str]:
     """Each regime as a CF flag meaning, and in words."""
-    names, populations = np.array(model.state_names), system_of(model).populations
+    names, populations = np.array(system.state_names), system.populations
     empty = "extinction" if populations.any() else "equilibrium"
     meanings, labels = [], []
     for regime in regimes:
@@ -113,6 +113,7 @@ class _Stability(Question):
         self.columns = {name: Column(np.int16, -1) for name in _NAMES[:3]}
         self.columns["regime"] = Column(np.int16 if len(communities) <= 16 else np.int32, -1)
         self.settings = {"box": str(box.tolist()), "communities": np.packbits(communities).tolist()}
+        self.settings |= flow.settings
 
     @functools.cached_property
     def search(self) -> Search:
@@ -146,7 +147,7 @@ class _Stability(Question):
         )
         dtype = self.columns["regime"].dtype
         codes = {key: code for code, key in enumerate(regimes)}
-        meanings = _attributes(self.grid.model, self.communities, regimes)
+        meanings = _attributes(self.flow.engine.system, self.search.communities, regimes)
         return Summary(
             [np.array([*map(codes.get, own), -1], dtype) for own in lists],
             attrs={"flag_values": np.arange(len(regimes), dtype=dtype), **meanings},

@@ -24,6 +24,8 @@ def _style(attractor: xr.Dataset, number: int, fill: Any, strobed: bool) -> dict
     """Filled marks and solid lines attract; hollow and dashed ones do not."""
     kind, stable = attractor["kind"].item(), attractor["stable"].item()
     dark = tuple(0.35 * x for x in to_rgb(fill))
+    if attractor["orbit"].isnull().all():
+        return None
     if kind == "equilibrium" or (strobed and kind == "cycle"):
         return {
             "linestyle": "",
@@ -36,8 +38,6 @@ def _style(attractor: xr.Dataset, number: int, fill: Any, strobed: bool) -> dict
         halo = [withStroke(linewidth=2.8, foreground="white")]
         dashes = "-" if stable else "--"
         return {"color": dark, "linewidth": 1.5, "linestyle": dashes, "path_effects": halo}
-    if kind in ("neutral", ""):
-        return None
     dots = {"linestyle": "", "marker": ".", "markersize": 2, "markeredgewidth": 0}
     return {"color": dark, "linewidth": 0.5, "alpha": 0.8} | (dots if strobed else {})
 

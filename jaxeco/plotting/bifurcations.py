@@ -38,12 +38,19 @@ _MARKERS = {
     "cusp": "^",
     "bogdanov-takens": "s",
     "generalized-hopf": "o",
+    "backward-onset": "D",
 }
 _NAMES = {
     "hopf": "Hopf",
     "branch": "branch point",
     "bogdanov-takens": "Bogdanov-Takens",
     "generalized-hopf": "generalized Hopf",
+    "backward-onset": "onset of backward bifurcation",
+}
+_HOPF_SIDES: dict[int, Any] = {
+    -1: ("supercritical ", "-"),
+    0: ("degenerate ", "-."),
+    1: ("subcritical ", "--"),
 }
 _CURVE_COLOURS = {"fold": INK, "hopf": colour(8), "branch": colour(7)}
 
@@ -56,12 +63,12 @@ def draw_stability(result: xr.Dataset, ax: Axes | None) -> Figure:
     return titled(axes, ax is None, result, "stable communities")
 
 
-def _stretches(flags: np.ndarray, special: np.ndarray) -> Iterator[tuple[bool, slice]]:
+def _stretches(flags: np.ndarray, special: np.ndarray) -> Iterator[tuple[Any, slice]]:
     """Runs of steps with the same flag. A special point takes the flag of the step's other end."""
     steps = np.where(special[:-1], flags[1:], flags[:-1])
     edges = [0, *(np.flatnonzero(np.diff(steps)) + 1), len(steps)]
     for a, b in itertools.pairwise(edges) if len(steps) else ():
-        yield bool(steps[a]), slice(a, b + 1)
+        yield steps[a].item(), slice(a, b + 1)
 
 
 def _branches(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, np.ndarray]]:
@@ -111,12 +118,13 @@ def _one_state(ax: Axes, result: xr.Dataset, log: bool, entries: dict[str, Any])
 
 def _two_parameters(ax: Axes, result: xr.Dataset, entries: dict[str, Any]) -> None:
     for kind, nodes, special in _branches(result):
-        for subcritical, part in _stretches(nodes["node_l1"].values > 0, special):
-            style = "--" if subcritical else ":" if kind == "branch" else "-"
+        for sign, part in _stretches(np.sign(np.nan_to_num(nodes["node_l1"].values)), special):
+            side, style = (
+                _HOPF_SIDES[sign] if kind == "hopf" else ("", ":" if kind == "branch" else "-")
+            )
             (line,) = ax.plot(
                 *nodes["node_params"].values[part].T, color=_CURVE_COLOURS[kind], linestyle=style
             )
-            side = ("supercritical ", "subcritical ")[subcritical] if kind == "hopf" else ""
             entries[side + _NAMES.get(kind, kind)] = line
     for kind, (x, y) in zip(
         result["special_kind"].values, result["special_params"].values, strict=True

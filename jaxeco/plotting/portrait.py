@@ -126,7 +126,7 @@ def _space(ax: Any, result: xr.Dataset, names: list[str], entries: _Entries) -> 
 def _table(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
     """Each equilibrium's make-up, the stable ones first."""
     order = np.argsort(~result["stable"].values, kind="stable")[:_MOST_ROWS]
-    points = abs(result["point"].values[order])
+    points = np.nan_to_num(abs(result["point"].values[order]))
     shares = np.ma.masked_equal(points / (points.max(0, initial=0) + 1e-300), 0)
     image = ax.imshow(shares.reshape(-1, len(names)), cmap="viridis", vmin=0, vmax=1, aspect="auto")
     ax.set_xticks(range(len(names)), list(map(text, names)))
@@ -141,10 +141,10 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     """The figure for `equilibria`."""
     names, own = result["state"].values.tolist(), ax is None
     entries: _Entries = {}
-    if len(names) == 3 and own:
+    if len(names) == 3 and own and "frame" in result:
         ax = plt.figure(figsize=(6, 5.4), layout="constrained").add_subplot(projection="3d")
     (panel,) = panels(ax, 1, (5.0, 4.2 if len(names) > 1 else 2.4))
-    if len(names) > 3 or (len(names) == 3 and panel.name != "3d"):
+    if "frame" not in result or len(names) > 3 or (len(names) == 3 and panel.name != "3d"):
         _table(panel, result, names)
     else:
         (_line, _plane, _space)[len(names) - 1](panel, result, names, entries)

@@ -135,7 +135,18 @@ def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.
     """`result` with a `state` dimension that holds the wanted states."""
     if "state" not in result.dims:
         per_state = [
-            k for k in result if k not in ("status", "kind", "stable", "period", "lyapunov")
+            k
+            for k in result
+            if k
+            not in (
+                "status",
+                "kind",
+                "stable",
+                "period",
+                "lyapunov",
+                "lyapunov_error",
+                "forcing_period",
+            )
         ]
         name = result["state"].item()
         result = result.drop_vars("state")

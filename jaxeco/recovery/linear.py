@@ -12,7 +12,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_point
-from jaxeco.local.floquet import floquet_exponent, transverse
+from jaxeco.local.floquet import across, floquet_exponent, transverse
 from jaxeco.local.stability import spectrum
 
 _STEPS = 20_000
@@ -65,7 +65,11 @@ def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray)
     time = np.nan if not stable or not rate <= 0 else -1 / rate if rate else np.inf
     if linear.singular[0] or (stable and np.isnan(time)):
         return Recovery(time, note="no derivative here" if stable else "unstable")
-    matrix = weights * linear.jacobian[0] / weights.T
+    basis = across(flow.level_sets((), 1).normals(1 / weights.T)[0].T)
+    basis = basis[:, basis.any(0)]  # displacements keep the conserved totals
+    matrix = basis.T @ (weights * linear.jacobian[0] / weights.T) @ basis
+    if not matrix.size:
+        return Recovery(time, note="the conserved totals leave no room for a displacement")
     reactivity = float(np.linalg.eigvalsh(matrix + matrix.T)[-1] / 2)
     if not np.isfinite(time):
         note = "recovers more slowly than any exponential" if time == np.inf else "unstable"
@@ -90,7 +94,11 @@ def _transverse_exponent(evolution: Evolution, cloud: Cloud) -> float:
         orbits, np.diff(cloud.times), _STEPS, weight + np.zeros(point.shape)
     )
     along = np.roll(evolution.neutral_directions((weight * ends.statistics.velocity)[alive]), 1, 0)
-    factors = transverse(transfers[:, alive[:, None], alive], along)
+    normals = evolution.normals(point, orbits, weight + np.zeros(point.shape))[:, alive]
+    if not (
+        factors := transverse(transfers[:, alive[:, None], alive], np.dstack([along, normals]))
+    ).size:
+        return -np.inf
     resolved = (
         ends.intact.all() and abs(factors).max((1, 2)).min() > 1e3 * CRITERIA.faintest_multiplier
     )

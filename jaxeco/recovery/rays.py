@@ -56,6 +56,9 @@ class Space:
 
         self.prober, self.homes, self.norm = prober, homes, norm
         self.populations = prober.mapper.evolution.populations[:, None]
+        evolution = prober.mapper.evolution
+        self.normals = evolution.level_sets((), 1).normals((norm.movable / norm.weights).T)[0]
+        """`(total, state)`: no shock changes a conserved total."""
         self.points = [points_of(prober, number) for number in homes]
         self.trees = [KDTree((norm.weights * y).T) for y in self.points]
         self.extent = np.array([norm.length(np.ptp(y, axis=1)[:, None])[0] for y in self.points])
@@ -69,6 +72,9 @@ class Space:
         """Rays with as much of `heading` as is allowed, and no length yet."""
         heading = heading * self.norm.movable
         heading = np.where(self.populations & (origin == 0), np.maximum(heading, 0), heading)
+        if len(self.normals):
+            kept = heading - np.linalg.pinv(self.normals) @ self.normals @ heading
+            heading = np.where(abs(kept) > 1e-12 * abs(heading).max(0), kept, 0)
         size = np.hypot.reduce(heading, 0, initial=0)
         row = np.zeros(len(size), int)
         unit = heading / np.where(size > 0, size, 1)
@@ -100,14 +106,23 @@ class Space:
         room = self.norm.weights * rays.origin * (1 - rays.spared)
         return np.where(self.populations, room, np.inf)
 
+    def _slide(self, heading: np.ndarray, held: np.ndarray, room: np.ndarray) -> np.ndarray:
+        """A step of length 1, in which those that are `held` use up their `room`."""
+        base, onward = np.where(held, -room, 0), np.where(held, 0, heading)
+        if len(self.normals):  # the others make up for them
+            inverse = np.linalg.pinv(self.normals * ~held.T[:, None])
+            base, onward = (
+                x - np.einsum("rst,tr->sr", inverse, self.normals @ x) for x in (base, onward)
+            )
+        free, rest = (onward**2).sum(0), np.maximum(1 - (base**2).sum(0), 0)
+        return base + onward * np.where(free > 1e-24, np.sqrt(rest / free), 0)
+
     def place(self, rays: Rays, length: np.ndarray) -> np.ndarray:
         """The states that lie `length` from the origins, or as far as each ray goes."""
         with np.errstate(all="ignore"):
             room, held = self.room(rays) / length, np.zeros(rays.origin.shape, bool)
             for _ in range(len(room) + 1):
-                free = np.where(held, 0, rays.heading**2).sum(0)
-                rest = np.maximum(1 - np.where(held, room**2, 0).sum(0), 0)
-                step = rays.heading * np.where(free > 0, np.sqrt(rest / free), 0)
+                step = self._slide(rays.heading, held, room)
                 more = ~held & (step < 0) & (step <= -room)
                 if not more.any():
                     break

@@ -11,18 +11,18 @@ from jaxeco._messages import listed, unknown
 from jaxeco.attractors.classify import MAX_STEPS
 from jaxeco.attractors.verdict import WANDERING, Kind
 from jaxeco.basin.probes import UNKNOWN, Prober, ends_of, on_top_of, quiet_basins
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.backend.job import Job
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.results import make_result
-from jaxeco.ensemble.sampling import sample_box
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.factory import open_evolution
 from jaxeco.recovery.linear import recovery
 from jaxeco.recovery.rays import Norm, points_of
 from jaxeco.recovery.settling import settling_times
 from jaxeco.recovery.shocks import Shock, minimal_shocks
-from jaxeco.recovery.surroundings import surrounding_box
+from jaxeco.recovery.surroundings import starts_in, surrounding_box
 from jaxeco.system import Model, check_count, check_length, scales
 
 _BLANK: dict[str, Any] = {
@@ -47,6 +47,11 @@ _ADVICE = {
     Shock.UNCONFIRMED: "the shock that was found failed its check; the boundary may be fractal",
     Shock.UNFINISHED: "the search was still finding shorter shocks, so this is an upper bound",
 }
+_UNMEASURED = {
+    Kind.NEUTRAL: "a continuum: a displacement along it never returns",
+    Kind.HETEROCLINIC: "a heteroclinic cycle has no rate of return, and touches extinction",
+}
+_FAMILY = "the starts differ in a conserved total; give starts with one total, or vary no state"
 _RTOL = 1e-7
 _MOST_TIMED, _MOST_KNOWN = 1024, 2**16  # starts: of one basin, and of the map
 
@@ -87,7 +92,7 @@ def _sizes(grid: Grid, found: xr.Dataset) -> np.ndarray:
     for name in grid.model.state_names:
         reached = (found[k].sel(state=name).values for k in ("state_min", "state_max"))
         values = np.concatenate([np.ravel(x) for x in (columns[name], *reached)])
-        ends.append([np.nanmin(values), np.nanmax(values)])
+        ends.append([end(values[np.isfinite(values)]) for end in (np.min, np.max)])
     return scales.sides(np.array(ends))[:, None]
 
 
@@ -171,12 +176,18 @@ def _measure(
     lost = exists & (prober.own == UNKNOWN)
     out["shock_kind"][lost] = Shock.UNDECIDED.value
     _add_note(out, np.flatnonzero(lost), "it could not be found again to be measured")
-    kinds = np.full(len(reached), Kind.NONE)
+    kinds, y0 = (
+        np.full(len(reached), Kind.NONE),
+        grid.members(scattered(_MOST_TIMED, grid.size))[0].T,
+    )
+    levels, y0[:, evolution.invariants.counters] = evolution.level_sets((), len(y0)), 0
+    mixed = (abs(levels.gap(y0, levels.totals(y0)[:1], abs(y0))) > CRITERIA.same_total).any()
     for i in np.flatnonzero(exists & ~lost):
         attractor = prober.mapper.attractors.found[prober.own[i]]
         kinds[i] = attractor.kind
-        if attractor.kind == Kind.NEUTRAL:
-            _add_note(out, i, "a continuum: a displacement along it never returns")
+        if why := _UNMEASURED.get(attractor.kind) or (_FAMILY if mixed else ""):
+            _add_note(out, i, why)
+            kinds[i] = Kind.NONE
             continue
         measures = recovery(evolution, attractor, bool(found["stable"][i]), terms.norm.weights)
         _add_note(out, i, measures.note)
@@ -243,7 +254,7 @@ def resilience(
     if not states and not grid.samples:
         some = np.unique(np.linspace(0, len(cells) - 1, 5).astype(int))
         settings["box"] = surrounding_box([variants[i] for i in some], max_steps)
-        samples = sample_box(settings["box"], 1024)
+        samples = starts_in(settings["box"], model)
         grid = Grid(model, vary, samples, _BLANK)
     options = RunOptions(rtol, atol, dtype, block_size, progress, device)
     found = quiet_basins(model, vary, samples, options, max_steps)

@@ -56,12 +56,12 @@ def settling_times(
     until it has stayed near for half of its time, and for its owner's `patience` at least. One
     that runs out of steps counts as infinite.
     """
-    curves, members = evolution.continuous, Members.starting(0.0, starts.copy(), ())
+    curves, members = evolution.continuous, evolution.start(starts, (), max_steps)
     trees = [_outline(norm.weights * y, within, curves) for y in attractors]
 
     def excess(y: np.ndarray, owner: np.ndarray) -> np.ndarray:
         """The logarithm of the distance over `within`, for `y (member, time, state)`."""
-        distance = np.empty(y.shape[:2])
+        distance, y = np.empty(y.shape[:2]), evolution.engine.system.wrapped(y.T).T
         for i in np.unique(owner):
             own = np.nan_to_num(y[owner == i] * norm.weights.T, nan=1e100)
             distance[owner == i] = trees[i].query(own, distance_upper_bound=8 * within)[0]
@@ -69,7 +69,7 @@ def settling_times(
 
     step = evolution.time_to_move(members, lambda x: 16 * norm.length(x) / within)
     times, index = np.zeros(len(owner)), np.arange(len(owner))
-    now, before = 0.0, excess(starts.T[:, None], owner)
+    now, before = 0.0, excess(members.state.y.T[:, None], owner)
     log_offset = np.zeros(starts.shape)
     for _ in range(_WINDOWS):
         if not len(index):

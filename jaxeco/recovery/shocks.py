@@ -69,12 +69,16 @@ def _removals(space: Space) -> Rays:
     for owner, points in enumerate(space.points):
         origin = points[:, points.argmin(1)]
         rays = space.aim(owner, origin, -np.eye(len(points)))
-        parts.append(rays._replace(length=space.room(rays).diagonal()))
+        # A total spreads the shock over others, which makes it longer.
+        share = -rays.heading.diagonal()
+        length = space.room(rays).diagonal() / np.where(share > 0, share, np.nan)
+        parts.append(rays._replace(length=length * np.where(share == 1, 1, 1 + 1e-12)))
     rays = joined(parts)
     rays = take(rays, rays.heading.any(0) & np.isfinite(rays.length))
     rays = space.leaving(rays, rays.length[:, None])
     # No other way to these faces is shorter, and each corner of them has attractors of its own.
-    space.spared[rays.heading.argmin(0), rays.owner] = SPARED
+    gone = (space.place(rays, rays.length) <= rays.spared * rays.origin) & (rays.origin > 0)
+    space.spared[(gone & space.populations).argmax(0), rays.owner] = SPARED
     return rays
 
 

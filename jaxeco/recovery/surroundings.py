@@ -1,12 +1,13 @@
 """A box of starts for a model whose user has named none."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from jaxeco.attractors.classify import classify
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.sampling import sample_box
 from jaxeco.evolution.factory import open_evolution
 from jaxeco.evolution.flow import Flow
 from jaxeco.local.search import Search, check_box, list_communities
@@ -41,3 +42,19 @@ def surrounding_box(models: Iterable[Model], max_steps: int) -> dict[str, tuple[
     tops = [float(f"{2 * x:.3g}") if x > 0 else 1.0 for x in size]
     names, signed = models[0].state_names, models[0].signed
     return {k: (-top if k in signed else 0.0, top) for k, top in zip(names, tops, strict=True)}
+
+
+def starts_in(box: Mapping[str, tuple[float, float]], model: Model) -> Mapping[str, np.ndarray]:
+    """A sample of the box, moved to the conserved totals of the model's start."""
+    sample, grid = sample_box(box, 1024), Grid(model, None, None)
+    with open_evolution("resilience", grid, RunOptions(progress=False)) as evolution:
+        y, whole = np.array([*sample.values()]).T, evolution.counting or evolution
+        levels = whole.level_sets((), len(y))
+        totals = levels.totals(np.broadcast_to(grid.members(np.arange(1))[0].T, y.shape))
+        for column, moved in zip(
+            sample.values(),
+            levels.restored(y, totals, whole.populations, whole.engine.sizes).T,
+            strict=True,
+        ):
+            column[:] = moved
+    return sample

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
+from jaxeco.system.conserved import Conserved
 from jaxeco.system.schedule import Pulse, Schedule, Time
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Equations
@@ -53,6 +54,8 @@ class Model:
         period: Time | None = None,
         pulses: Sequence[Pulse] = (),
         breaks: Sequence[Time] = (),
+        conserved: Sequence[str] | None = None,
+        angles: Iterable[str] = (),
         name: str | None = None,
         description: str = "",
         source: str = "",
@@ -62,15 +65,19 @@ class Model:
         _check_names(states, params)
         if not callable(function):
             raise TypeError(f"A model needs a function (t, y, p), not {function!r:.60}.")
-        signed = (signed,) if isinstance(signed, str) else tuple(signed)
-        for state in signed:
-            with concerning("", "signed"):
-                if state not in list(states):
-                    raise ValueError("In `signed`: " + unknown("state", state, states))
+        angles = _some_states("angles", angles, states)
+        signed = _some_states("signed", signed, states) + angles
         values = []
         for key, value in params.items():
             with concerning("params", key):
                 values.append(check_values(key, value, population=False))
+        with concerning("", "conserved"):
+            numbers = dict(zip(params, values, strict=True))
+            totals = (
+                None
+                if conserved is None
+                else Conserved.checked(conserved, function, list(states), numbers)
+            )
         system = System(
             function,
             tuple(states),
@@ -78,6 +85,8 @@ class Model:
             tuple(np.shape(value) for value in values),
             tuple(state for state in states if state in signed),
             Schedule.checked(period, pulses, breaks, function, list(states), params),
+            totals,
+            tuple(state for state in states if state in angles),
         )
         name = name or str(getattr(function, "__name__", "model"))
         about = About(name, description, source, tuple((meanings or {}).items()))
@@ -137,6 +146,16 @@ class Model:
     def signed(self) -> tuple[str, ...]:
         """The states that may be negative."""
         return self._system.signed
+
+    @property
+    def conserved(self) -> tuple[str, ...] | None:
+        """The declared totals, or None if the linear ones are left to be found."""
+        return None if self._system.conserved is None else self._system.conserved.texts
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        """The states that are the same after 2 pi."""
+        return self._system.angles
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -218,7 +237,7 @@ class Model:
 
     def _rebuilt(self, **changes: Any) -> "Model":
         """This model with other options, checked afresh."""
-        kept = ("states", "params", "signed", "period", "pulses", "breaks")
+        kept = ("states", "params", "signed", "period", "pulses", "breaks", "conserved", "angles")
         options = {name: getattr(self, name) for name in kept} | changes
         return Model(self._system.function, **options)._annotated(**self._about._asdict())
 
@@ -298,6 +317,15 @@ def _check_names(states: Any, params: Any) -> None:
                 raise ValueError(f"{name!r} is both a state and a parameter. Rename one of them.")
 
 
+def _some_states(option: str, given: Any, states: Mapping[str, Any]) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name in names:
+        with concerning("", option):
+            if name not in list(states):
+                raise ValueError(f"In `{option}`: " + unknown("state", name, states))
+    return names
+
+
 def _checked(system: System, name: str, value: Any, shape: tuple[int, ...]) -> Any:
     with concerning("states", name):
         value = check_values(name, value, system.is_population(name))
@@ -334,6 +362,8 @@ def model(
     period: Time | None = None,
     pulses: Sequence[Pulse] = (),
     breaks: Sequence[Time] = (),
+    conserved: Sequence[str] | None = None,
+    angles: Iterable[str] = (),
     **about: Any,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Turn a JAX function `(t, y, p)` into a `Model`.
@@ -341,7 +371,9 @@ def model(
     `states` and `params` give names and default values; `p.name` reads a parameter, which may be
     an array. States are populations, never negative, unless listed in `signed`. `period` is
     that of a forcing term, `pulses` change the states suddenly, and `breaks` are times at which
-    the equations jump. `name`, `description`, `source` and `meanings` are documentation.
+    the equations jump. `conserved` declares totals that keep their starting value; by default the
+    linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi.
+    `name`, `description`, `source` and `meanings` are documentation.
 
     >>> @model(states={"N": 0.1}, params={"K": 3.0})
     ... def logistic(t, y, p):
@@ -349,5 +381,11 @@ def model(
     >>> logistic.replace(K=15)
     Model('logistic', states: N=0.1; params: K=15)
     """
-    options = {"signed": signed, "period": period, "pulses": pulses, "breaks": breaks, **about}
+    options: dict[str, Any] = {
+        "signed": signed,
+        "period": period,
+        "pulses": pulses,
+        "breaks": breaks,
+    }
+    options |= {"conserved": conserved, "angles": angles, **about}
     return lambda function: Model(function, states=states, params=params, **options)

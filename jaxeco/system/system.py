@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import as_declared, listed, unknown
+from jaxeco.system.conserved import Conserved
 from jaxeco.system.schedule import Schedule
 from jaxeco.system.tracing.program import Program
 
@@ -48,6 +49,9 @@ class System:
     param_shapes: tuple[tuple[int, ...], ...]
     signed: tuple[str, ...]
     schedule: Schedule = Schedule()  # noqa: RUF009  (a default on the class serves older pickles too)
+    conserved: Conserved | None = None
+    """None if the totals are left to be found."""
+    angles: tuple[str, ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.state_names, self.param_names))  # the function need not be hashable
@@ -66,7 +70,7 @@ class System:
     def jumps(self) -> list["System"]:
         """Each pulse's jump, as a model whose "rates" are the new states."""
         return [
-            dataclasses.replace(self, function=jump, schedule=Schedule())
+            dataclasses.replace(self, function=jump, schedule=Schedule(), conserved=None)
             for jump in self.schedule.jumps
         ]
 
@@ -79,6 +83,41 @@ class System:
         """Without the events that do not recur, or that change nothing."""
         return dataclasses.replace(self, schedule=self.schedule.in_the_long_run(self.uses_time))
 
+    @property
+    def is_angle(self) -> np.ndarray:
+        """For each state, whether it is the same after 2 pi."""
+        return np.isin(self.state_names, self.angles)
+
+    def wrapped(self, x: Any) -> Any:
+        """`x (state, ...)`, in NumPy or JAX, with angles between -pi and pi. The cut lies a little
+        beyond pi, where there is often an equilibrium."""
+        if not self.angles:
+            return x
+        xp, angle = (
+            np if isinstance(x, np.ndarray) else jnp,
+            self.is_angle.reshape(-1, *[1] * (x.ndim - 1)),
+        )
+        return xp.where(angle, x - 2 * np.pi * xp.floor(x / (2 * np.pi) + 0.4999), x)
+
+    def with_frozen(self, names: tuple[str, ...]) -> "System":
+        """With some states signed, and never changing."""
+        mask = tuple(name in names for name in self.state_names)
+        jumps = tuple(_Frozen(jump, mask, keeps=True) for jump in self.jumps)
+        return dataclasses.replace(
+            self,
+            function=_Frozen(self, mask, keeps=False),
+            signed=tuple(k for k in self.state_names if k in (*self.signed, *names)),
+            schedule=dataclasses.replace(self.schedule, jumps=jumps),
+            conserved=None,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The options that make this system, beyond its function and names, as plain data."""
+        totals = {} if self.conserved is None else {"conserved": list(self.conserved.texts)}
+        return (
+            totals | ({"angles": list(self.angles)} if self.angles else {}) | self.schedule.record()
+        )
+
     def is_population(self, name: str) -> bool:
         """Whether `name` is a state that cannot be negative."""
         return name in self.state_names and name not in self.signed
@@ -88,7 +127,15 @@ class System:
         return _trace(self, np.dtype(dtype), jnp.result_type(float))
 
     def rates(self, t: Any, y: Any, *values: Any) -> list[Any]:
-        """Call the user's function. The result is one vector, or one scalar for each state."""
+        """The law. The result is one vector, or one scalar for each state."""
+        parts = self.as_written(t, y, *values)
+        if self.conserved is None or not self.conserved.texts:
+            return parts
+        params = dict(zip(self.param_names, values, strict=True))
+        return [self.conserved.held(jnp.hstack(parts), y, self.populations, params)]
+
+    def as_written(self, t: Any, y: Any, *values: Any) -> list[Any]:
+        """Call the user's function."""
         out = self.function(t, y, Parameters(dict(zip(self.param_names, values, strict=True))))
         apart = isinstance(out, tuple | list)
         if out is None or isinstance(out, dict | str):
@@ -109,6 +156,23 @@ class System:
             f"returned {len(parts)} value(s) of shape {listed(map(str, shapes))}. "
             "Return one rate for each state."
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Frozen:
+    """A system's function, giving zero for some states, or their values if it `keeps` them."""
+
+    system: System
+    mask: tuple[bool, ...]
+    keeps: bool
+
+    def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
+        parts = self.system.rates(t, y, *vars(p).values())
+        parts = parts if len(parts) == len(y) else parts[0]
+        return [
+            (y[i] if self.keeps else 0.0) if frozen else parts[i]
+            for i, frozen in enumerate(self.mask)
+        ]
 
 
 def _place(function: Any, error: Exception) -> str:

@@ -78,7 +78,7 @@ def _described(value: Any, dtype: Any) -> Any:
             raise _Opaque
         times = [(p.every, p.at, p.first) for p in value.schedule.pulses]
         timing = (value.schedule.period, value.schedule.breaks, value.schedule.endless, times)
-        return value.state_names, value.param_names, value.signed, timing, digests
+        return value.state_names, value.param_names, value.signed, value.angles, timing, digests
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     return [_described(x, dtype) for x in value] if isinstance(value, tuple | list) else value

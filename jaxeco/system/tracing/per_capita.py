@@ -8,32 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.system.tracing.dependencies import by_output, rearranged
 from jaxeco.system.tracing.guarded import guards
-from jaxeco.system.tracing.program import Operation, Program
+from jaxeco.system.tracing.program import Program
 
 _SMOOTH = {"exp", "expm1", "tanh", "sin", "cos", "logistic", "reduce_sum", "dot_general"}
 _ENTRYWISE = {"neg", "square", "convert_element_type", "copy", "copy_p"}
-_RESHAPES = {"squeeze", "reshape", "concatenate", "stack", "unstack", "split", "slice"}
-
-
-def _moved(op: Operation, inputs: list[Any]) -> list[Any]:
-    x, params = inputs[0], op.params
-    if op.name == "slice":
-        steps = params["strides"] or [1] * x.ndim
-        return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], steps))]]
-    if op.name == "split":
-        return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
-    if op.name == "unstack":
-        return list(np.moveaxis(x, params["axis"], 0))
-    if op.name == "squeeze":
-        return [x.squeeze(params["dimensions"])]
-    if op.name == "reshape" and params["dimensions"] is None:
-        return [x.reshape(params["new_sizes"])]
-    if op.name == "concatenate":
-        return [np.concatenate(inputs, params["dimension"])]
-    if op.name == "stack":
-        return [np.stack(inputs, params["axis"])]
-    return [0] * len(op.outputs)
 
 
 @functools.lru_cache(maxsize=256)
@@ -56,21 +36,9 @@ def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
             results = inputs[:1]
         elif op.name in _ENTRYWISE or (op.name == "integer_pow" and op.params["y"] > 0):
             results = inputs
-        elif op.name == "broadcast_in_dim":
-            shape, kept = op.params["shape"], op.params["broadcast_dimensions"]
-            sizes = dict(zip(kept, inputs[0].shape, strict=False))
-            results = [inputs[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))])]
-        elif op.name in _RESHAPES:
-            shaped = zip(inputs, op.inputs, strict=True)
-            results = _moved(op, [np.broadcast_to(x, program.shapes[i]) for x, i in shaped])
         elif op.name in _SMOOTH:
             results = [0]
-        else:
+        elif (results := rearranged(program, op, inputs)) is None:
             return False
         factors.update(zip(op.outputs, results, strict=True))
-    rates = [
-        np.broadcast_to(np.asarray(factors.get(i, 0), object), program.shapes[i])
-        for i in program.outputs
-    ]
-    found = np.concatenate([np.ravel(rate) for rate in rates])
-    return all(int(found[i]) >> i & 1 for i in range(n) if populations[i])
+    return all(x >> i & 1 for i, x in enumerate(by_output(program, factors)) if populations[i])
