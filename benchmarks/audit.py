@@ -22,7 +22,7 @@ from benchmarks.families import FAMILIES, Family
 from jaxeco.io.csv import flag_names
 
 EACH = 20
-_EVALUATIONS = 1_500_000  # of the rates, for one reference orbit
+_EVALUATIONS = 600_000  # of the rates, for one reference orbit
 
 
 @functools.cache
@@ -111,7 +111,7 @@ def _follows(result: Any, reference: Reference) -> bool:
             back = (abs(turns - y[:, -1:]) / unit[:, None]).max(0)
             agrees &= gap.max() < 5e-3 and back[0] < 1e-4 and back[1:].min() > 10 * back[0]
         else:  # irregular: the range is right, and the peaks do not repeat
-            x = part.y[np.argmax(alive)]
+            x = part.y[np.argmax(alive * np.ptp(part.y, axis=1))]
             peaks = x[1:-1][(x[1:-1] > x[:-2]) & (x[1:-1] > x[2:])][-64:]
             repeats = (abs(peaks[k:] - peaks[:-k]).max() < 1e-3 for k in range(1, 17))
             agrees &= gap.max() < 0.2 and len(peaks) == 64 and not any(repeats)

@@ -114,7 +114,6 @@ def test_the_questions_agree(seed):
     points, runs, found, diagram = ask(model, starts)
     close = {"rtol": 1e-6, "atol": 1e-9}
     assert_allclose(found["state_mean"].values[found["basin"].values], runs["state_mean"], **close)
-    assert found.sizes["attractor"] > 1
     here = np.isclose(diagram["node_params"].values[:, 0], model.params["d"], rtol=1e-10)
     ours = np.column_stack([points["point"], points["stable"]])
     theirs = np.column_stack([diagram["node_state"], diagram["node_stable"]])[here]

@@ -17,7 +17,10 @@ def _stretches(evolution: Evolution, window: Window) -> np.ndarray:
 
 
 def _judge(evolution: Evolution, window: Window) -> Verdict:
-    """Follow each orbit for further stretches. Their means give the exponent and its error."""
+    """Follow each orbit for further stretches. Their means give the exponent and its error.
+
+    If a transient ends on the way, its member is moved to there.
+    """
     populations, size = evolution.populations, len(window.size)
     share = np.maximum(
         CRITERIA.long_window / window.steps, CRITERIA.stretched / window.orbit.growth
@@ -62,6 +65,9 @@ def _judge(evolution: Evolution, window: Window) -> Verdict:
         verdict.lyapunov[going], verdict.lyapunov_error[going] = mean, error
         verdict.mean[:, going] = verdict.survives[:, going] * total[:, going] / count
         going = going[~confirmed & ~(enough & spent) & orbit.intact & (regular[going] < 3)]
+    ended = (regular >= 3) & (window.fall == 0).all(0)
+    orbits.state.steps[:], orbits.state.t[:] = window.members.state.steps, 0
+    put(window.members, ended, take(orbits, ended))
     return verdict._replace(point=point_of(orbits.state, populations))
 
 

@@ -11,7 +11,7 @@ from jaxeco.attractors.chaos import CHAOS
 from jaxeco.attractors.cycle import LIMIT_CYCLE, PERIODIC_POINT
 from jaxeco.attractors.equilibrium import HELD_AT_REST, attracted
 from jaxeco.attractors.escape import escaping
-from jaxeco.attractors.heteroclinic import deepening, follow_troughs
+from jaxeco.attractors.heteroclinic import HETEROCLINIC
 from jaxeco.attractors.invasion import check_faces
 from jaxeco.attractors.torus import TORUS
 from jaxeco.attractors.verdict import Verdict
@@ -52,13 +52,16 @@ def _judge_window(
     evolution, verdict = evolution.tightened(_WINDOW_RTOL), Verdict.blank(*history.top.shape)
     with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN
         window = next_window(evolution, members, history, steps, max_steps)
-        for test in _TESTS[type(evolution)].of_windows:
+
+        def apply(test: WindowTest) -> None:
             if (chosen := test.suspects(evolution, window) & ~verdict.known).any():
-                put(verdict, chosen, test.judge(evolution, take(window, chosen)))
+                put(verdict, chosen, test.judge(evolution, some := take(window, chosen)))
+                put((members, window.now), chosen, (some.members, some.now))
+
+        for test in _TESTS[type(evolution)].of_windows:
+            apply(test)
         check_faces(evolution, window, verdict)
-        if (chosen := deepening(evolution, window) & ~verdict.known).any():
-            put(verdict, chosen, follow_troughs(evolution, some := take(window, chosen)))
-            put((members, window.now), chosen, (some.members, some.now))
+        apply(HETEROCLINIC)  # only an orbit that settles nowhere is tried
         unsure = np.flatnonzero(~verdict.known)
         members.state.status[unsure[escaping(evolution, take(window, unsure))]] = Status.UNBOUNDED
     put(verdict, ~verdict.known, Verdict.blank(len(history.top), 1))

@@ -7,7 +7,7 @@ its waits beside the saddles. It is on such a cycle once its troughs are deeper 
 import numpy as np
 
 from jaxeco.attractors.verdict import Kind, Verdict
-from jaxeco.attractors.window import Window
+from jaxeco.attractors.window import Window, WindowTest
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.base import Evolution
@@ -21,7 +21,7 @@ def _depths(evolution: Evolution, point: np.ndarray) -> np.ndarray:
     return np.where(evolution.populations[:, None] & (point > -np.inf), point, 0)
 
 
-def deepening(evolution: Evolution, window: Window) -> np.ndarray:
+def _deepening(evolution: Evolution, window: Window) -> np.ndarray:
     """Whether a species has come back from a deep trough, and the troughs are not levelling off."""
     before, now = (_depths(evolution, x.low).min(0) for x in (window.before, window.now))
     first, returned, _ = CRITERIA.heteroclinic_depth
@@ -30,7 +30,7 @@ def deepening(evolution: Evolution, window: Window) -> np.ndarray:
     return (comeback < first) & sinks & (window.members.state.status == Status.OK)
 
 
-def follow_troughs(evolution: Evolution, window: Window) -> Verdict:
+def _follow_troughs(evolution: Evolution, window: Window) -> Verdict:
     """Move the members on in place, for as many steps as the window took, and judge them.
 
     Time averages do not converge on such a cycle, so there is no mean and no exponent.
@@ -65,8 +65,11 @@ def follow_troughs(evolution: Evolution, window: Window) -> Verdict:
         kind=np.where(found, Kind.HETEROCLINIC, Kind.NONE).astype(np.int8),
         stable=came_from_inside(members.state, populations),
         low=np.where(survives & ~turns, low, 0),
-        high=np.where(survives, high, 0),
+        high=survives * np.where(populations[:, None] & (high < now.top / 2), now.top, high),
         survives=survives,
         point=point_of(members.state, populations),
         support=present,
     )
+
+
+HETEROCLINIC = WindowTest(_deepening, _follow_troughs)

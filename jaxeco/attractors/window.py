@@ -124,7 +124,10 @@ class Window(NamedTuple):
 
 
 class WindowTest(NamedTuple):
-    """For one kind of attractor: a cheap choice of the members to try, and then the verdicts."""
+    """For one kind of attractor: a cheap choice of the members to try, and then the verdicts.
+
+    Judging may move the members on.
+    """
 
     suspects: Callable[[Any, Window], np.ndarray]
     judge: Callable[[Any, Window], Verdict]

@@ -5,6 +5,7 @@ import numpy as np
 from jaxeco.continuation.arclength import Node
 from jaxeco.continuation.branches import invaders
 from jaxeco.continuation.collocation import Periodic
+from jaxeco.criteria import CRITERIA
 from jaxeco.local.floquet import multipliers_of, transverse
 
 _STAGES = 5
@@ -44,6 +45,28 @@ def _transfers(problem: Periodic, x: np.ndarray, slope: np.ndarray) -> np.ndarra
     return whole
 
 
+def _across_orbit(
+    problem: Periodic,
+    x: np.ndarray,
+    slope: np.ndarray,
+    normals: np.ndarray,
+    volume: float,
+    count: int,
+) -> np.ndarray:
+    """The `count` multipliers. Where the orbit all but stands still its direction is lost, and
+    so they must be the same whether that comes from the rates or from the orbit's own chords."""
+    transfers, edges = _transfers(problem, x, slope), problem.mesh[:-1]
+    step = 1e-3 * np.minimum(problem.widths, np.roll(problem.widths, 1))
+    chords = problem.rows_at(x, edges + step) - problem.rows_at(x, (edges - step) % 1)
+    found, untrusted = [], np.full(count, complex(np.nan, np.nan))
+    for along in (problem.chart.linearised(problem.rows_at(x, edges)).velocity, chords[:, :-1]):
+        factors = transverse(transfers, np.concatenate([along[..., None], normals], 2))
+        found.append(multipliers_of(factors, volume) if factors.shape[-1] == count else untrusted)
+    first, second = np.log(np.maximum(np.abs(found), CRITERIA.faintest_multiplier))
+    agree = abs(first - second) < CRITERIA.same_multiplier * np.maximum(1, abs(first))
+    return found[0] if agree.all() else untrusted
+
+
 def multipliers(node: Node) -> tuple[np.ndarray, np.ndarray]:
     """Those within the community and its level set, less the trivial one; and those of invaders.
 
@@ -54,18 +77,14 @@ def multipliers(node: Node) -> tuple[np.ndarray, np.ndarray]:
     problem: Periodic = node.problem  # type: ignore[assignment]
     chart, k, x = problem.chart, problem.chart.size, node.x
     linear, times = problem.linearised(x), problem.quadrature(x)
-    edges = problem.rows_at(x, problem.mesh[:-1])
-    normals = chart.normals(edges)
+    normals = chart.normals(problem.rows_at(x, problem.mesh[:-1]))
     held = int(np.linalg.matrix_rank(normals[0])) if normals.size else 0
     volume = times @ (np.trace(linear.slope[..., :k], axis1=1, axis2=2) + held * chart.rate)
     if k - held == 2:  # Liouville's formula alone gives it
-        factors = np.ones((1, 1, 1))
+        within = multipliers_of(np.ones((1, 1, 1)), volume)
     else:
-        trivial = np.concatenate([chart.linearised(edges).velocity[..., None], normals], 2)
-        factors = transverse(_transfers(problem, x, linear.slope[..., :k]), trivial)
-    within, outside = np.full(k - held - 1, complex(np.nan, np.nan)), [np.zeros(0, complex)]
-    if factors.shape[-1] == len(within):
-        within = multipliers_of(factors, volume)
+        within = _across_orbit(problem, x, linear.slope[..., :k], normals, volume, k - held - 1)
+    outside = [np.zeros(0, complex)]
     for group in invaders(chart, linear):
         growth = linear.jacobian[:, group[:, None], group] * times[:, None, None]
         spread = np.trace(growth.sum(0))

@@ -74,7 +74,10 @@ def _product(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _plain_logs(factors: np.ndarray) -> np.ndarray:
     """`(run, mode)`: the logarithms of the eigenvalues of each run's product."""
     product, size = _product(factors)
-    return np.log(by_modulus(_linalg.eigenvalues(product)) + 1e-300) + size[:, None]
+    values = by_modulus(_linalg.eigenvalues(product))
+    # What is lost beside the largest gets a bound that differs between runs, and so is spoilt.
+    floor = 1e-14 * abs(values[:, :1]) * (1 + np.arange(len(values)))[:, None] + 1e-300
+    return np.log(np.where(abs(values) > floor, values, floor)) + size[:, None]
 
 
 def _graded_logs(factors: np.ndarray) -> np.ndarray:
@@ -116,8 +119,9 @@ def multipliers_of(factors: np.ndarray, log_volume: float) -> np.ndarray:
     faint = np.maximum(logs.real, again.real) < np.log(CRITERIA.faintest_multiplier)
     if spoilt.sum() > 1 and not faint[spoilt].all():
         return untrusted
-    logs[spoilt] = logs.real[spoilt]
-    logs[spoilt] += (volumes.sum() - logs.real.sum()) / max(spoilt.sum(), 1)
+    if (deficit := volumes.sum() - logs.real.sum()) > 5 + abs(logs.real - again.real).sum():
+        return untrusted  # what is spoilt lies below the noise that stands in its place
+    logs[spoilt] = logs.real[spoilt] + deficit / max(spoilt.sum(), 1)
     faint, excess = logs.real < np.log(CRITERIA.faintest_multiplier), volumes.sum() - log_volume
     if not abs(excess) < agree:
         # No step resolves the fastest decay. That is harmless if no growth undoes it.

@@ -31,7 +31,7 @@ def test_transient_chaos_in_measles_ends_on_the_biennial_cycle():
     result = je.scan(je.load_model("seasonal-seir"), vary={"b1": [0.05, 0.22]})
     assert named(result["kind"]) == ["cycle", "cycle"]
     assert result["period"].values.tolist() == [1, 2]
-    assert_allclose(np.sort(result["state_peaks"][1, -2:, 0]), [0.053272, 0.066290], rtol=2e-5)
+    assert_allclose(np.sort(result["state_peaks"][1, :2, 0]), [0.053272, 0.066290], rtol=2e-5)
 
 
 @pytest.mark.slow

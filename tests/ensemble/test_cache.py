@@ -19,7 +19,7 @@ from tests.helpers import compilations
 
 
 def jacobian(function, size=1):
-    model = je.Model(function, states={f"N{i}": 2 for i in range(size)})
+    model = je.Model(function, states={f"N{i}": 2 for i in range(size)}, conserved=[])  # one kernel
     with open_flow("test", Grid(model, None, None), RunOptions(progress=False)) as flow:
         return flow.linearise(np.ones((1, size)), ())[1][0]
 

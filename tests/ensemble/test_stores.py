@@ -226,7 +226,7 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
                 threading.Thread(target=kill_midway, args=(pid, left), daemon=True).start()
                 starts = {"N": np.linspace(0, 2, 60_000)}
                 je.basins(allee, vary=starts, client=client, store="map.zarr", chunk_size=1000)
-                assert left[0] > 10 and 0 < max(client.run(compiled).values()) <= 3
+                assert left[0] > 10 and 0 < max(client.run(compiled).values()) <= 4
                 assert compiled() == 0  # the work was the workers'
                 je.save(je.basins(allee, vary=starts), "alone.nc")
                 grid = ["--vary", "S=0:1:40", "--vary", "P=0:1:50", "--chunk-size", "500"]

@@ -106,7 +106,10 @@ def test_continua_centres_and_stages_that_invade_together():
 
 def test_rounding_hides_no_continuum_and_underflow_makes_none():
     sis = equations(
-        {"S": "g*I - b*S*I", "I": "b*S*I - g*I"}, {"S": 990, "I": 10}, {"b": 3e-4, "g": 0.1}
+        {"S": "g*I - b*S*I", "I": "b*S*I - g*I"},
+        {"S": 990, "I": 10},
+        {"b": 3e-4, "g": 0.1},
+        conserved=[],
     )
     result = je.equilibria(sis)
     assert kinds(result) == ["continuum", "continuum", "non-hyperbolic"]

@@ -30,7 +30,9 @@ def assert_holds(result, old):
     """`result` has all that `old` has. It may have more."""
     assert old.attrs.keys() <= result.attrs.keys()
     for name in ("model", "settings"):
-        assert json.loads(old.attrs[name]).items() <= json.loads(result.attrs[name]).items()
+        was, now = json.loads(old.attrs[name]), json.loads(result.attrs[name])
+        np.testing.assert_allclose(now.pop("scale", 0), was.pop("scale", 0))  # it is computed
+        assert was.items() <= now.items()
     for name, was in old.variables.items():
         now = result.variables[name]
         assert (now.dims, now.dtype.kind) == (was.dims, was.dtype.kind), name
