@@ -12,6 +12,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import came_from_inside, point_of, present_in, to_state
+from jaxeco.integrate.state import Tier
 from jaxeco.integrate.status import Status
 
 _PIECE = 64  # steps, far fewer than a turn takes
@@ -42,6 +43,7 @@ def _follow_troughs(evolution: Evolution, window: Window) -> Verdict:
     low, high = to_state(now.low, populations), to_state(now.high, populations)
     for piece in range(1, int(window.steps.max()) // _PIECE + 2):
         some = take(members, going)
+        some.tier[last[:, going].min(0) < returned / 100] = Tier.STIFF  # for the long waits
         evolution.advance(some, _PIECE, int(window.max_steps[0]))
         put(members, going, some)
         depth = _depths(evolution, point_of(members.state, populations))

@@ -124,7 +124,8 @@ class _Scan(Question):
         """`(state, peak, member)`. If those of chaos repeat, it was a transient that has only now
         ended, and its `verdict` is mended in place."""
         peaks = np.full((len(verdict.point), _PEAKS, members.size), np.nan)
-        index = np.flatnonzero(verdict.known & (verdict.kind != Kind.HETEROCLINIC))
+        turns = verdict.kind == Kind.HETEROCLINIC  # its peaks tend to the top of its range
+        peaks[:, 0, turns], index = verdict.high[:, turns], np.flatnonzero(verdict.known & ~turns)
         for last in (False, False, True):
             own, like = take((verdict, members), index)
             orbits, ends = (

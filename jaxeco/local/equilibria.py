@@ -69,7 +69,9 @@ def equilibria(
         drawing = (
             {}
             if counters.any()
-            else portrait(model, y, linear, kinds, starts, limits, search.scale)
+            else portrait(
+                model, flow.invariants.matrix, y, linear, kinds, starts, limits, search.scale
+            )
         )
     invasion = list(map(_invasion_rates, linear.jacobian, flow.populations & (y == 0)))
     each, modes = ("equilibrium", "state"), ("equilibrium", "mode")

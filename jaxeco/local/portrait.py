@@ -36,7 +36,7 @@ def _away(path: np.ndarray, frame: np.ndarray) -> np.ndarray:
 
 
 def _trace(
-    derivatives: Derivatives, y0: np.ndarray, direction: int, frame: np.ndarray
+    derivatives: Derivatives, totals: np.ndarray, y0: np.ndarray, direction: int, frame: np.ndarray
 ) -> np.ndarray:
     """An orbit, forwards or backwards, until it rests or has left for good."""
     from scipy.integrate import LSODA
@@ -60,6 +60,8 @@ def _trace(
             y = state(solver.y)
             if solver.status == "failed" or solver.t == solver.t_old or not np.isfinite(y).all():
                 break
+            if (abs(totals @ (y - y0)) > 1e-4 * abs(totals) @ size).any():
+                break  # at rest, steps grow until rounding moves a conserved total
             if (abs(y - path[-1]) > 0.03 * size).any():  # a chord would cut the corner
                 between = np.linspace(solver.t_old, solver.t, 9)[1:-1]
                 path += list(state(solver.dense_output()(between).T))
@@ -95,6 +97,7 @@ def _frame(
 
 def portrait(
     model: Model,
+    totals: np.ndarray,
     y: np.ndarray,
     linear: Spectrum,
     kinds: np.ndarray,
@@ -102,7 +105,10 @@ def portrait(
     box: np.ndarray,
     scale: np.ndarray,
 ) -> dict[str, Any]:
-    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits."""
+    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits.
+
+    `totals (total, state)` are the coefficients of any that are conserved.
+    """
     n, populations = y.shape[1], system_of(model).populations
     if n > 3:
         return {}
@@ -125,12 +131,14 @@ def portrait(
                     y0 = y[i] + side * size * vector / abs(vector).max()
                     if not (populations & (y0 < 0)).any():
                         seeds.append(y0)
-    curves = [("unstable manifold", _trace(derivatives, y0, 1, frame)) for y0 in forward]
-    curves += [("orbit", _trace(derivatives, y0, 1, frame)) for y0 in starts]
+    curves = [("unstable manifold", _trace(derivatives, totals, y0, 1, frame)) for y0 in forward]
+    curves += [("orbit", _trace(derivatives, totals, y0, 1, frame)) for y0 in starts]
     # Orbits and unstable manifolds show how far the attractors reach.
     bounded = [path for _, path in curves if _is_bounded(path, frame)]
     frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
-    curves[:0] = [("stable manifold", _trace(derivatives, y0, -1, frame)) for y0 in backward]
+    curves[:0] = [
+        ("stable manifold", _trace(derivatives, totals, y0, -1, frame)) for y0 in backward
+    ]
     variables: dict[str, Any] = {
         "frame": (("edge", "state"), frame),
         "curve_kind": ("curve", np.array([name for name, _ in curves], str)),
