@@ -146,6 +146,7 @@ def test_lorenz_exponent_and_mirror_image_cycles():
     assert_array_equal(twins["basin"], 1 - twins["basin"].values[::-1, ::-1])
 
 
+@pytest.mark.slow
 def test_two_oscillators_make_a_torus_only_if_they_attract():
     model = equations(
         {"x": "e*x*(1 - x^2 - y^2) - y", "y": "e*y*(1 - x^2 - y^2) + x"}

@@ -153,6 +153,7 @@ def test_a_huge_store_is_read_lazily_and_drawn_thinned(tmp_path, monkeypatch, ca
     assert "2,000 starts" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_command_survives_kill_9(tmp_path, environment, capsys):
     path = tmp_path / "b.zarr"
     command = ["basins", "group-defence", "--vary", "S=0:1:400", "--vary", "P=0:1:400"]
@@ -227,7 +228,7 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
                 starts = {"N": np.linspace(0, 2, 60_000)}
                 je.basins(allee, vary=starts, client=client, store="map.zarr", chunk_size=1000)
                 assert left[0] > 10 and 0 < max(client.run(compiled).values()) <= 4
-                assert compiled() == 0  # the work was the workers'
+                assert compiled() == 1  # the search for totals; the work was the workers'
                 je.save(je.basins(allee, vary=starts), "alone.nc")
                 grid = ["--vary", "S=0:1:40", "--vary", "P=0:1:50", "--chunk-size", "500"]
                 where = ["--scheduler", cluster.scheduler_address, "--out", "group.nc"]
@@ -240,6 +241,7 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
     same(je.load(tmp_path / "group.nc"), JOBS["basins"]())
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_and_float32_give_the_same_labels(monkeypatch):
     starts = dict.fromkeys("SP", np.linspace(0.01, 1, 128))
     expected = je.basins(GROUP, vary=starts)["basin"].values

@@ -68,6 +68,7 @@ def test_lynx_and_hare(tmp_path, capsys):
     assert_allclose(pd.read_csv(tmp_path / "fit.csv")["observed_lynx"], pd.read_csv(PELTS)["lynx"])
 
 
+@pytest.mark.slow
 def test_uneven_unsorted_times_missing_cells_and_an_unobserved_state():
     t = np.array([0, 4, 0.3, 1, 1, 2.5, 9, 7])
     data = pd.DataFrame(

@@ -70,6 +70,7 @@ def test_the_pulsed_infected_predator():
     np.testing.assert_allclose(last, [3.201236e-6, 1.266842e-5, 1.184770e-5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_size_and_interval_of_a_pulse():
     def by_solver(x):
         return je.solve(CULLED.replace(N=x[0], keep=x[1], T=x[2]), [0, 3.5])[-1, 0]

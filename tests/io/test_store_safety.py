@@ -90,6 +90,7 @@ def test_without_locks_a_run_says_so_first_and_gives_way_to_a_later_one(
 
 
 @pytest.mark.parametrize(("owner", "name"), [(os, "fsync"), (Path, "replace"), (Path, "mkdir")])
+@pytest.mark.slow
 def test_a_passing_write_error_is_survived(owner, name, tmp_path, monkeypatch, no_waiting):
     expected, calls, original = decay(), [], getattr(owner, name)
     with monkeypatch.context() as patch:

@@ -146,6 +146,7 @@ def test_a_cycle_has_its_floquet_time_and_its_weakest_phase():
     assert "equilibrium" in cycle["note"].item()
 
 
+@pytest.mark.slow
 def test_a_pulsed_harvest_has_its_multiplier():
     pulses = [je.Pulse({"N": "0.8*N"}, every=1)]
     harvested = equations({"N": "0.5*N*(1 - N/3)"}, {"N": 1.0}, pulses=pulses)

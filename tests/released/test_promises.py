@@ -31,7 +31,9 @@ def assert_holds(result, old):
     assert old.attrs.keys() <= result.attrs.keys()
     for name in ("model", "settings"):
         was, now = json.loads(old.attrs[name]), json.loads(result.attrs[name])
-        np.testing.assert_allclose(now.pop("scale", 0), was.pop("scale", 0))  # it is computed
+        assert now.pop("scale", 0) == pytest.approx(
+            was.pop("scale", 0)
+        )  # a search computes its own
         assert was.items() <= now.items()
     for name, was in old.variables.items():
         now = result.variables[name]
