@@ -22,7 +22,7 @@ from benchmarks.families import FAMILIES, Family
 from jaxeco.io.csv import flag_names
 
 EACH = 20
-_EVALUATIONS = 600_000  # of the rates, for one reference orbit
+_EVALUATIONS = 1_500_000  # of the rates, for one reference orbit
 
 
 @functools.cache
