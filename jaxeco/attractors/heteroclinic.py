@@ -34,7 +34,8 @@ def _deepening(evolution: Evolution, window: Window) -> np.ndarray:
 def _follow_troughs(evolution: Evolution, window: Window) -> Verdict:
     """Move the members on in place, for as many steps as the window took, and judge them.
 
-    Time averages do not converge on such a cycle, so there is no mean and no exponent.
+    Time averages do not converge on such a cycle, so there is no mean and no exponent. The long
+    steps can pass over a peak, so the top of the range is that of the whole orbit.
     """
     populations, members, now = evolution.populations, window.members, window.now
     _, returned, sunk = CRITERIA.heteroclinic_depth
@@ -67,7 +68,7 @@ def _follow_troughs(evolution: Evolution, window: Window) -> Verdict:
         kind=np.where(found, Kind.HETEROCLINIC, Kind.NONE).astype(np.int8),
         stable=came_from_inside(members.state, populations),
         low=np.where(survives & ~turns, low, 0),
-        high=survives * np.where(populations[:, None] & (high < now.top / 2), now.top, high),
+        high=survives * np.where(turns, np.maximum(high, now.top), high),
         survives=survives,
         point=point_of(members.state, populations),
         support=present,

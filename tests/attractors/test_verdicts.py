@@ -17,8 +17,8 @@ MAY_LEONARD = equations(
 @pytest.mark.slow
 def test_three_competitors_take_turns():
     """May and Leonard's heteroclinic cycle attracts if a + b > 2."""
-    result = je.scan(MAY_LEONARD, vary={"b": [1.1, 1.3, 2]})
-    assert named(result["kind"]) == ["equilibrium", "heteroclinic", "heteroclinic"]
+    result = je.scan(MAY_LEONARD, vary={"b": [1.1, 1.3, 1.05 + 4.75 / 7, 2]})
+    assert named(result["kind"]) == ["equilibrium", *["heteroclinic"] * 3]
     assert result["survives"].all() and result["stable"].all()
     assert_allclose(result["state_max"][1:], 1, rtol=1e-6)
     assert (result["state_min"][1:] == 0).all() and result["state_mean"][1:].isnull().all()
