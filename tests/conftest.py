@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxeco as je
+from jaxeco.ensemble import kernels
 from jaxeco.ensemble.backend import blocks
 from tests.cuda import check_for_cuda
 
@@ -61,10 +62,13 @@ def every_kernel_lowers_for_cuda():
     for models with and without pulses."""
     seen, traced = set(), blocks._traced
 
-    def checked(kernel, static, *rest):
-        found, config = traced(kernel, static, *rest), getattr(static, "config", static)
+    def checked(signature, device):
+        found, (function, static, *_) = traced(signature, device), signature.kernel
+        function, static = static if function is kernels.evaluate else (function, static)
+        config = static[0] if function is kernels.step else getattr(static, "config", static)
         schedule = getattr(getattr(config, "system", None), "schedule", None)
-        kind = (kernel, getattr(config, "tier", None), bool(schedule))
+        record = signature.own[1].tree if function is kernels.step else None
+        kind = (function, record, getattr(config, "tier", None), bool(schedule))
         if kind not in seen:
             seen.add(kind)
             check_for_cuda(found[1])

@@ -4,13 +4,15 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxeco.attractors.verdict import POOLED, WANDERING, Kind, Verdict
 from jaxeco.basin.carry import to_totals
 from jaxeco.basin.cloud import FOREVER, Cloud
-from jaxeco.basin.traps import Trap, ellipsoid_trap, on_its_level, tube_trap
+from jaxeco.basin.regions import Trap
+from jaxeco.basin.traps import trap_of, trapping_ellipsoid, trapping_tube
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.base import Evolution
@@ -33,6 +35,8 @@ class Attractor:
     """The period of a map's cycle, in steps of the map; otherwise zero."""
     count: int = 0
     """Members pooled so far."""
+    reached: int = 0
+    """The same, with those of the list that this one was forked from."""
     family: bool = False
     """Whether they differ in their conserved totals."""
     tried: set[bytes] = dataclasses.field(default_factory=set)
@@ -81,7 +85,7 @@ class Attractors:
     def __init__(self, evolution: Evolution, max_steps: int) -> None:
         self.evolution, self.max_steps = evolution, max_steps
         self.found: list[Attractor] = []
-        self.traps: list[tuple[int, Trap]] = []
+        self.traps: list[Trap] = []
         self.incomplete = False
         """Whether some start is known to have reached none of them."""
 
@@ -185,11 +189,11 @@ class Attractors:
             return
         attractor.tried.add(verdict.support.tobytes())
         if attractor.cloud is None or not verdict.support.any():
-            trap = ellipsoid_trap(self.evolution, verdict, member, attractor.scale)
+            shape: Any = trapping_ellipsoid(self.evolution, verdict, member, attractor.scale)
         else:
-            trap = tube_trap(self.evolution, verdict, member, attractor.cloud, patience)
-        if trap:
-            self.traps.append((number, on_its_level(trap, self.evolution, verdict, member)))
+            shape = trapping_tube(self.evolution, verdict, member, attractor.cloud, patience)
+        if shape is not None:
+            self.traps.append(trap_of(shape, number, self.evolution, verdict, member))
 
     def _off_level(self, attractor: Attractor, verdict: Verdict, members: Members) -> np.ndarray:
         """`(member,)`: how far their totals are from the attractor's, relatively."""
@@ -249,6 +253,7 @@ class Attractors:
     ) -> None:
         known, own, before = attractor.verdict, attractor.pooled, attractor.count
         attractor.count += int(weights.sum())
+        attractor.reached += int(weights.sum())
         if verdict.stable.any() and not known.stable[0]:
             known.stable[0], known.lyapunov[0] = True, verdict.lyapunov[verdict.stable.argmax()]
         off_level = self._off_level(attractor, verdict, members) > CRITERIA.same_total

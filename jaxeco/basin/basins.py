@@ -4,7 +4,7 @@ They are found here, separately for each set of parameter values; `matching` the
 """
 
 import functools
-import math
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +24,7 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members, joined, take
 from jaxeco.ensemble.run import run
 from jaxeco.ensemble.sampling import CONFIDENCE, interval
+from jaxeco.ensemble.starts import Starts
 from jaxeco.ensemble.tiles import STATUS, Question, Summary, Task, Tile, TileResult
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.factory import open_evolution
@@ -81,16 +82,17 @@ class _Basins(Question):
             : len(self.outer)
         ]
         y0, varied = grid.members(np.unique(np.ravel_multi_index(whole, grid.shape)))
-        mapper = Mapper(self.evolution.uncounted, self.max_steps, take(varied, slice(1)))
+        mapper = Mapper(self.evolution.aside, self.max_steps, take(varied, slice(1)))
         mapper.classify(y0)
         return mapper
 
-    def _with_traps(self, cell: int, index: np.ndarray) -> tuple[Labels, Attractors]:
+    def _with_traps(self, cell: int, starts: Starts) -> tuple[Labels, Attractors]:
         mapper = self._first(cell).fork(self.evolution)
-        labels = mapper.label_made(len(index), lambda own: self.grid.members(index[own])[0])
-        return labels, mapper.attractors
+        return mapper.label_made(starts), mapper.attractors
 
-    def _together(self, index: np.ndarray) -> list[tuple[Labels, Attractors]]:
+    def _together(self, tile: Tile, cells: int) -> list[tuple[Labels, Attractors]]:
+        index = self.grid.numbers(tile).reshape([side.stop - side.start for side in tile])
+        index = index.transpose([*self.outer, *self.inner]).reshape(cells, -1)
         y0, varied = self.grid.members(index.ravel())
         members = self.evolution.start(y0, varied, self.max_steps)
         whole, found = (y0, *classify_in_parallel(self.evolution, members, y0, self.max_steps)), []
@@ -109,31 +111,33 @@ class _Basins(Question):
 
     def compute(self, tile: Tile) -> TileResult:
         extent, axes = [side.stop - side.start for side in tile], [*self.outer, *self.inner]
-        index = self.grid.numbers(tile).reshape(extent).transpose(axes)
-        by_cell = index.reshape(math.prod(index.shape[: len(self.outer)]), -1)
         every = np.arange(self.cells.size).reshape(self.cells.shape)
         cells = np.ravel(every[tuple(tile[axis] for axis in self.outer)]).tolist()
         if self.starts > (_WORTH_TRAPS if self.outer else PILOTS):
-            pairs = list(zip(cells, by_cell, strict=True))
+            sides = [
+                [slice(i, i + 1) for i in range(side.start, side.stop)] if axis in self.outer else [side]
+                for axis, side in enumerate(tile)
+            ]
+            pairs = zip(cells, map(self.grid.starts, itertools.product(*sides)), strict=True)
             found = self.evolution.engine.job.map(lambda pair: self._with_traps(*pair), pairs)
         else:
-            found = self._together(by_cell)
+            found = self._together(tile, len(cells))
         records = [Record.empty(self.grid.system.size, self.replicates)]
-        for cell, numbers, ((basin, _), attractors) in zip(cells, by_cell, found, strict=True):
-            self._add_records(records, cell, numbers, basin, attractors)
+        for cell, ((basin, _), attractors) in zip(cells, found, strict=True):
+            self._add_records(records, cell, tile, basin, attractors)
         values = {
-            name: column.reshape(index.shape).transpose(np.argsort(axes)).ravel()
+            name: column.reshape([extent[axis] for axis in axes]).transpose(np.argsort(axes)).ravel()
             for name, column in joined([labels for labels, _ in found])._asdict().items()
         }
         return TileResult(values, joined(records).stored())
 
     def _add_records(
-        self, records: list[Record], cell: int, numbers: Any, basin: np.ndarray, own: Attractors
+        self, records: list[Record], cell: int, tile: Tile, basin: np.ndarray, own: Attractors
     ) -> None:
         """Record the attractors that a cell's members reach, and renumber `basin` to match."""
         keys, runs = basin + 1, self.replicates
         if runs > 1:
-            keys = keys * runs + numbers % self.grid.shape[-1] % runs
+            keys = keys * runs + np.arange(tile[-1].start, tile[-1].stop) % runs
         counts = np.bincount(keys, minlength=(len(own.found) + 1) * runs).reshape(-1, runs)[1:]
         table = np.full(len(counts) + 1, -1, np.int32)
         for i in np.flatnonzero(counts.any(1)):
@@ -148,11 +152,11 @@ class _Basins(Question):
                     counts[i, :, None],
                 )
             )
-        basin[:] = table[basin]
+        basin[:] = table.take(basin)
 
     def merge(self, records: Sequence[Mapping[str, np.ndarray]]) -> Summary:
         evolution, cells, rest = (
-            self.evolution.uncounted,
+            self.evolution.aside,
             self.cells,
             joined([*map(Record.read, records)]),
         )
@@ -191,7 +195,7 @@ class _Basins(Question):
             low, high = interval(counts, np.bincount(np.arange(self.starts) % self.replicates))
             variables |= {"fraction_low": (dims, low), "fraction_high": (dims, high)}
         sizes = dict(zip(self.names, cells.shape, strict=True))
-        variables |= describe_identities(self.evolution.uncounted, sizes, identities)
+        variables |= describe_identities(self.evolution.aside, sizes, identities)
         coords: dict[str, Any] = {"attractor": np.arange(len(identities))}
         if self.names:
             variables |= describe_changes(cells, self.names, changes)

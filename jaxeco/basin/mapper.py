@@ -2,7 +2,6 @@
 
 import copy
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,10 @@ import numpy as np
 from jaxeco.attractors.classify import classify_in_parallel
 from jaxeco.attractors.verdict import Verdict
 from jaxeco.basin.attractors import Attractors
+from jaxeco.basin.regions import KernelTraps
 from jaxeco.ensemble.grid import scattered
 from jaxeco.ensemble.members import Members, joined, take
+from jaxeco.ensemble.starts import Starts
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import came_from_inside
 from jaxeco.integrate.status import Status
@@ -76,37 +77,33 @@ class Mapper:
 
     def label(self, y0: np.ndarray) -> Labels:
         """Label the starts `y0 (state, member)`, adding any attractor that is new."""
-        return self.label_made(y0.shape[1], lambda index: y0[:, index])
+        return self.label_made(Starts.listed(y0, self.varied))
 
-    def label_made(self, count: int, starts: Callable[[np.ndarray], np.ndarray]) -> Labels:
-        """As `label`, for `count` starts that `starts(numbers)` makes when they are needed."""
-        job, layout, pilots = self.evolution.engine.job, self.evolution.engine.layout, PILOTS
-        out = Labels.blank(count)
-        if not count:
+    def label_made(self, starts: Starts) -> Labels:
+        """As `label`, for starts that are only made where they are needed."""
+        engine, pilots, out = self.evolution.engine, PILOTS, Labels.blank(starts.size)
+        if not starts.size:
             return out
 
-        def fresh(batch: slice) -> _Pool:
-            index = np.arange(batch.start, batch.stop)
-            return index, self.start(starts(index))
-
-        def sweep_all(cut: Callable[[slice], _Pool], count: int, steps: int) -> _Pool:
-            batches = job.batches(count, 2 * layout.capacity, layout.lanes)
-            return joined(job.map(lambda batch: self.sweep(cut(batch), steps, out), batches))
+        def sweep_all(pool: _Pool, steps: int) -> _Pool:
+            batches = engine.batches(len(pool[0]))
+            return joined(engine.job.map(lambda x: self.sweep(take(pool, x), steps, out), batches))
 
         # Sweeping is far cheaper than classifying, but must leave that half of the steps.
         most = self.max_steps // 2
         swept = min(_FIRST_SWEEP if self.patience else 1, most)
-        pool = sweep_all(fresh, count, swept)
+        first = functools.partial(self._sweep_new, starts, swept, out)
+        pool = joined(engine.job.map(first, engine.batches(starts.size)))
         while len(pool[0]):
             chosen = np.zeros(len(pool[0]), bool)
             chosen[spread(pilots, len(chosen))] = True
             index, members = take(pool, chosen)
-            out.basin[index], out.status[index] = self._classify(starts(index), members)
+            out.basin[index], out.status[index] = self._classify(starts.at(index)[0], members)
             pool, worthwhile = take(pool, ~chosen), self.patience > 0 and swept < most
             pilots *= 1 if worthwhile else 4
             while len(pool[0]) and worthwhile:
                 before, steps = len(pool[0]), min(max(swept, _FIRST_SWEEP), most - swept)
-                pool, swept = sweep_all(functools.partial(take, pool), before, steps), swept + steps
+                pool, swept = sweep_all(pool, steps), swept + steps
                 worthwhile = swept < most and (swept < self.patience or len(pool[0]) < 0.8 * before)
         return out
 
@@ -119,47 +116,69 @@ class Mapper:
         patience = min(self.max_steps, 16384)
         labels = self.attractors.register(verdict, settled, extent_of(starts, verdict), patience)
         found = self.attractors.found
-        trapped = np.isin(labels, [i for i, _ in self.attractors.traps if not found[i].family])
+        trapped = np.isin(labels, [x.attractor for x in self.attractors.traps if not found[x.attractor].family])
         # A sweep could carry members across an equilibrium that attracts from one side only.
         worthwhile = trapped.mean() > 0.2 and not self.attractors.semi_stable
         self.patience = int(np.median(settled.state.steps[trapped])) + 1 if worthwhile else 0
         return Labels(labels, verdict.status)
 
+    def _in_kernel(self) -> tuple[KernelTraps | None, bool]:
+        """The traps of the attractors that most members reach, and whether those are all."""
+        found, traps = self.attractors.found, self.attractors.traps
+        return KernelTraps.among(sorted(traps, key=lambda x: -found[x.attractor].reached))
+
+    def _sweep_new(self, starts: Starts, steps: int, out: Labels, batch: slice) -> _Pool:
+        """As `sweep`, for members that have yet to start."""
+        regions, complete = self._in_kernel()
+        first = steps if complete else min(steps, 2 * self._least_stretch)
+        arrivals, members = self.evolution.advance_new(starts, batch, first, self.max_steps, regions)
+        out.basin[batch] = label = arrivals.stopped_in
+        self._note_extinctions(label[arrivals.by_extinction])
+        self.evolution.engine.job.advance(len(label) - members.size)
+        pool = (batch.start + np.flatnonzero(label < 0), members)
+        streak = np.zeros((len(self.attractors.traps), members.size), np.int8)
+        return self.sweep(self._retire(pool, streak, np.full(members.size, -1), out)[0], steps - first, out)
+
+    @property
+    def _least_stretch(self) -> int:
+        """Steps between tests on the host. A round trip to an accelerator is dear."""
+        return 48 if self.evolution.engine.layout.wide else 7
+
     def sweep(self, pool: _Pool, steps: int, out: Labels) -> _Pool:
         """Run members for about `steps` more, stopping each that falls into a trap."""
-        (index, members), traps, spent = pool, self.attractors.traps, 0
-        streak = np.zeros((len(traps), len(index)), np.int8)
-        least = (
-            48 if self.evolution.engine.layout.wide else 8
-        )  # a round trip to an accelerator is dear
-        while len(index) and spent < steps:
-            stretch = min(max(least if spent else least * 7 // 4, spent // 3), steps - spent)
-            self.evolution.advance(members, stretch, self.max_steps)
-            state, label, spent = members.state, np.full(len(index), -1, np.int32), spent + stretch
-            for row, (number, trap) in zip(streak, traps, strict=True):
-                caught = trap.holds(state)
-                if trap.visits > 1:
-                    row[:] = (row + 1) * caught
-                    caught = row >= trap.visits
-                np.putmask(label, caught, number)
-            over = (label >= 0) | (state.status != 0)
-            if over.any():
-                self._record(index, members, label, out)
-                self.evolution.engine.job.advance(int(np.count_nonzero(over)))
-                index, members, streak = take((index, members, streak), ~over)
-        return index, members
+        (regions, complete), spent = self._in_kernel(), 0
+        streak = np.zeros((len(self.attractors.traps), len(pool[0])), np.int8)
+        while len(pool[0]) and spent < steps:
+            unseen = not complete or pool[1].tier.any()  # only the fast tier's kernel has traps
+            stretch = min(max(self._least_stretch, spent // 3) if unseen else steps, steps - spent)
+            arrivals = self.evolution.advance(pool[1], stretch, self.max_steps, regions)
+            pool, streak = self._retire(pool, streak, arrivals.stopped_in, out)
+            spent += stretch
+        return pool
 
-    def _record(self, index: np.ndarray, members: Members, label: np.ndarray, out: Labels) -> None:
-        state = members.state
-        if state.status.any():
-            label[state.status != Status.OK] = -1
-            out.status[index] = state.status
-        out.basin[index] = label
-        # An attractor that members reach from inside, by dying out on the way, is a true one.
-        died = ~np.isnan(state.extinct_at)
-        if died.any():
-            inside = came_from_inside(state, self.evolution.populations)
-            for number in np.unique(label[inside & died.any(0) & (label >= 0)]):
-                verdict = self.attractors.found[number].verdict
-                verdict.stable[0] = True
-                verdict.lyapunov[verdict.lyapunov > 0] = np.nan if verdict.duration[0] == 0 else 0
+    def _retire(
+        self, pool: _Pool, streak: np.ndarray, label: np.ndarray, out: Labels
+    ) -> tuple[_Pool, np.ndarray]:
+        """Record the members that have a `label`, or have failed, or are in any trap now, and give
+        the rest. `streak (trap, member)` counts the visits in a row."""
+        index, state = pool[0], pool[1].state
+        if not len(index):
+            return pool, streak
+        for row, trap in zip(streak, self.attractors.traps, strict=True):
+            with np.errstate(all="ignore"):
+                row[:] = (row + 1) * trap.holds(state)
+            label[row >= trap.visits] = trap.attractor
+        label[failed := state.status != Status.OK.value] = -1
+        out.basin[index], out.status[index] = label, state.status
+        died = ~np.isnan(state.extinct_at).all(0)
+        self._note_extinctions(label[died & came_from_inside(state, self.evolution.populations)])
+        over = (label >= 0) | failed
+        self.evolution.engine.job.advance(int(np.count_nonzero(over)))
+        return take((pool, streak), ~over)
+
+    def _note_extinctions(self, labels: np.ndarray) -> None:
+        """An attractor that members reach from inside, by dying out on the way, is a true one."""
+        for number in np.flatnonzero(np.bincount(labels + 1)[1:]):
+            verdict = self.attractors.found[number].verdict
+            verdict.stable[0] = True
+            verdict.lyapunov[verdict.lyapunov > 0] = np.nan if verdict.duration[0] == 0 else 0

@@ -1,7 +1,6 @@
 """Trapping regions: a member that enters one belongs to its attractor, and so can stop."""
 
-import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -9,74 +8,40 @@ from jaxeco import _linalg
 from jaxeco.attractors.lyapunov_function import QuadraticLyapunov, slow_spiral
 from jaxeco.attractors.verdict import WANDERING, Verdict
 from jaxeco.basin.cloud import FOREVER, Cloud
+from jaxeco.basin.regions import Ellipsoid, Trap, Tube
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, take
 from jaxeco.evolution.base import Evolution
-from jaxeco.evolution.coordinates import members_at, present_in, to_point, to_state
-from jaxeco.integrate.state import SolverState
+from jaxeco.evolution.coordinates import members_at, to_point, to_state
 from jaxeco.local.stability import jacobian_from_inside
 from jaxeco.system import scales
 
 _RADII = 0.2 / 2.0 ** np.arange(8)  # of a tube, in units of the orbit's range
 
 
-class Trap(Protocol):
-    """A test of members' present states."""
-
-    @property
-    def visits(self) -> int:
-        """How many tests in a row a member must pass."""
-
-    def holds(self, state: SolverState) -> np.ndarray: ...
-
-
-def _lacks(state: SolverState, invaders: np.ndarray) -> np.ndarray | bool:
-    """Which members have none of the species that might invade."""
-    return not invaders.any() or ~(state.logged[invaders] | (state.u[invaders] != 0)).any(0)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Ellipsoid:
-    centre: np.ndarray
-    matrix: np.ndarray
-    invaders: np.ndarray
-    visits: int = 1
-
-    def holds(self, state: SolverState) -> np.ndarray:
-        offset = state.y - self.centre[:, None]
-        with np.errstate(all="ignore"):
-            level = np.einsum("im,im->m", np.einsum("ij,jm->im", self.matrix, offset), offset)
-        return (level < 1) & _lacks(state, self.invaders)
+def trap_of(
+    shape: Ellipsoid | Tube, attractor: int, evolution: Evolution, verdict: Verdict, like: Members
+) -> Trap:
+    """Only for members with the totals, and no more than the species, of the one it was made for."""
+    tube, totals = isinstance(shape, Tube), evolution.invariants.count > 0
+    return Trap(
+        shape=shape,
+        residents=tube & evolution.populations[:, None] & np.isfinite(verdict.point),
+        invaders=~verdict.support,
+        levels=evolution.level_sets(like.varied, 1).matrix[0] if totals else None,
+        totals=evolution.totals_at(verdict.point, like).T if totals else None,
+        attractor=attractor,
+        visits=CRITERIA.trap_visits if tube and verdict.kind[0] in WANDERING else 1,
+    )
 
 
-class _OnLevel(NamedTuple):
-    trap: Trap
-    matrix: np.ndarray
-    totals: np.ndarray
-    visits: int
-
-    def holds(self, state: SolverState) -> np.ndarray:
-        near = abs(self.matrix @ state.y - self.totals) <= CRITERIA.same_total * (
-            abs(self.matrix) @ abs(state.y)
-        )
-        return near.all(0) & self.trap.holds(state)
-
-
-def on_its_level(trap: Trap, evolution: Evolution, verdict: Verdict, like: Members) -> Trap:
-    """`trap`, only for members with the totals of the one that it was made for."""
-    if not evolution.invariants.count:
-        return trap
-    matrix = evolution.level_sets(like.varied, 1).matrix[0]
-    return _OnLevel(trap, matrix, evolution.totals_at(verdict.point, like).T, trap.visits)
-
-
-def ellipsoid_trap(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray) -> Trap | None:
+def trapping_ellipsoid(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray) -> Ellipsoid | None:
     """The largest level set of a quadratic Lyapunov function that contracts at thousands of
     points spread through its volume, less a margin. The arguments are those of one member."""
     centre, support, scale, n = verdict.mean.T, verdict.support.T, scale.T, len(scale)
     unit = scales.local_units(flow.populations, centre, scale)
     if not support.any():
-        return _Ellipsoid(centre[0], np.zeros((n, n)), ~support[0])
+        return Ellipsoid(centre[0], np.zeros((n, n)))
     jacobian = jacobian_from_inside(flow, centre, like.varied, scale * support)
     levels, values = (
         flow.level_sets(like.varied, 1),
@@ -103,22 +68,9 @@ def ellipsoid_trap(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray
                 * support.T
                 / (unit * unit.T * (CRITERIA.trap_margin * radius) ** 2)
             )
-            return _Ellipsoid(centre[0], shape, ~support[0])
+            return Ellipsoid.of(centre[0], shape)
         radius = 0.9 * depth[~falls].min()
     return None
-
-
-@dataclasses.dataclass(frozen=True)
-class _Tube:
-    cloud: Cloud
-    radius: float
-    invaders: np.ndarray
-    visits: int
-
-    def holds(self, state: SolverState) -> np.ndarray:
-        complete = present_in(state, self.cloud.populations)[self.cloud.alive].all(0)
-        near = self.cloud.distance(state.y, self.radius) < self.radius
-        return near & complete & _lacks(state, self.invaders)
 
 
 def _trial_starts(cloud: Cloud, support: np.ndarray, reach: np.ndarray, random: Any) -> np.ndarray:
@@ -136,9 +88,9 @@ def _trial_starts(cloud: Cloud, support: np.ndarray, reach: np.ndarray, random: 
     return point
 
 
-def tube_trap(
+def trapping_tube(
     evolution: Evolution, verdict: Verdict, like: Members, cloud: Cloud, patience: int
-) -> Trap | None:
+) -> Tube | None:
     """Half the widest tube from within which hundreds of trial starts all come much closer."""
     populations, support, random = (
         cloud.populations,
@@ -161,5 +113,4 @@ def tube_trap(
         spent += steps
         steps = max(steps, spent // 6 | 1)
     safe = radii[radii < reach[away].min(initial=np.inf)]
-    visits = CRITERIA.trap_visits if verdict.kind[0] in WANDERING else 1
-    return _Tube(cloud, safe[0] / 2, ~support, visits) if len(safe) else None
+    return Tube.around(cloud, safe[0] / 2) if len(safe) else None

@@ -17,7 +17,7 @@ from jaxeco.control.timeline import Timeline
 from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, take
 from jaxeco.ensemble.outputs import run_through
-from jaxeco.integrate.driver import Arrival, Driver
+from jaxeco.integrate.driver import Arrival, Driver, Run
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
 from jaxeco.integrate.solve import MAX_STEPS
@@ -80,7 +80,7 @@ def _step(field: VectorField, segment: _Segment, substeps: Array, j: Array, y: A
     return jnp.where(field.populations & (y < 0), 0, y)
 
 
-def _forward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
+def _forward(static: _Static, block: Any, shared: Any) -> Any:
     ((y0, varied), us), (params, segments, substeps) = block, shared
 
     def across(y: Array, inputs: Any) -> tuple[Array, Array]:
@@ -92,19 +92,19 @@ def _forward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
         return y, y
 
     ys = lax.scan(across, y0, (segments, us))[1]
-    return jnp.concatenate([y0[None], ys]), None
+    return jnp.concatenate([y0[None], ys])
 
 
-def _terminal(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
+def _terminal(static: _Static, block: Any, shared: Any) -> Any:
     (y, u, varied), (params, t) = block, shared
     final = static._replace(config=dataclasses.replace(static.config, system=static.terminal))
     value, cotangent = jax.vjp(
         lambda y, u: _field(final, params, varied, u).plain(t + 0 * y[0], y)[-1], y, u
     )
-    return (value, *cotangent(jnp.ones_like(value))), None
+    return (value, *cotangent(jnp.ones_like(value)))
 
 
-def _backward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
+def _backward(static: _Static, block: Any, shared: Any) -> Any:
     (varied, us, ys, cotangents), (params, segments, substeps, linked) = block, shared
     zero = 0 * substeps
 
@@ -142,22 +142,23 @@ def _backward(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
         return (costate, kept), (costate, gradient)
 
     start = (jnp.zeros_like(ys[0]), jnp.zeros((MOST_SUBSTEPS, *ys.shape[1:])))
-    return lax.scan(across, start, (segments, us, ys[:-1], cotangents), reverse=True)[1], None
+    return lax.scan(across, start, (segments, us, ys[:-1], cotangents), reverse=True)[1]
 
 
-def _adaptive(static: _Static, block: Any, shared: Any, *_: Any) -> Any:
+def _adaptive(static: _Static, block: Any, shared: Any) -> Any:
     """The engine's fast tier through every segment. A lane that needs more is left as NaN."""
     ((y0, varied), us), (params, tolerances, times) = block, shared
 
     def segment(state: SolverState, inputs: Any) -> tuple[SolverState, Array]:
         driver = Driver(_field(static, params, varied, inputs[1]), tolerances)
         everyone, limit = jnp.ones_like(state.t, bool), state.steps + _PATIENCE
-        state, _, late = driver.advance(*driver.init(state), Arrival(inputs[0]), everyone, limit)
+        run = Run(*driver.init(state), everyone)
+        state, _, late, _ = driver.advance(run, Arrival(inputs[0]), limit)
         status = jnp.where(late, HANDOVER, state.status)
         return state._replace(status=status), jnp.where(late, jnp.nan, state.u)
 
     ys = lax.scan(segment, initial_state(times[0], y0), (times[1:], us))[1]
-    return jnp.concatenate([y0[None], ys]), None
+    return jnp.concatenate([y0[None], ys])
 
 
 @dataclasses.dataclass(frozen=True)

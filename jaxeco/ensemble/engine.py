@@ -4,22 +4,26 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco.ensemble.backend.blocks import call_blocks
-from jaxeco.ensemble.backend.devices import Layout, choose_devices
+from jaxeco.ensemble import kernels
+from jaxeco.ensemble.backend.blocks import Kernel, call_blocks
+from jaxeco.ensemble.backend.devices import Layout, choose_devices, host_devices, on_host
 from jaxeco.ensemble.backend.job import Job
+from jaxeco.ensemble.backend.packing import Table
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, joined, put, take, view
+from jaxeco.ensemble.starts import Starts
+from jaxeco.integrate.driver import Run, is_active
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
 from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
+from jaxeco.integrate.stiffness import DETECT_EVERY, next_review
 from jaxeco.system import System, check_count, check_range
 
 _CHECKED = 256  # starts, against any declared totals
@@ -36,6 +40,8 @@ class RunOptions(NamedTuple):
     progress: bool | None = None
     device: str | None = None
     threads: int | None = None
+    seat: int | None = None
+    """Which one of the devices to keep to, counting round them."""
 
 
 def check_dtype(dtype: Any) -> np.dtype:
@@ -50,24 +56,42 @@ def check_dtype(dtype: Any) -> np.dtype:
     return np.dtype(dtype)
 
 
-class Recording(Protocol):
-    """The host's side of an observer: its kernel, and the records that it keeps between calls."""
+@dataclasses.dataclass
+class Recording:
+    """The host's side of an observer: it keeps the members' records between calls.
 
-    interval: int
-    """A power of two. Members pause at its multiples, so that none depends on its neighbours."""
+    The observer is a named tuple. Its field `shared` holds what all members share; all else in it,
+    and in the record, has members along its last axis.
+    """
 
-    def waiting(self) -> np.ndarray:
-        """`(member,)`: who must go on."""
+    observer: Any
+    record: Any
+    log: int = 0
+    """The length of the log of a call."""
+    most: int = 2**30
+    """Members that fit into that."""
 
-    def call(
-        self, engine: "Engine", tier: Tier, some: Members, index: Any, pause: np.ndarray
-    ) -> SolverState:
-        """Step `some` members, those at `index`, in one call and until `pause` steps at most."""
+    def shared(self, tier: Tier) -> Any:
+        """What the members of a tier share."""
+        return self.observer.shared
+
+    def collect(self, index: Any, state: Table, record: Any, log: Any) -> None:
+        """Take in what a call found out about the members at `index`."""
+        put(self.record, index, record)
 
 
-def _tier_kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
-    (state, varied, _), (params, tolerances, _) = block, shared
-    return choose_tier(VectorField.of_block(config, params, varied), tolerances, state), None
+def _checked_scales(grid: Grid, config: Configuration, t0: float, atol: Any) -> tuple[Any, Any]:
+    """The size of each state, and the unit of its absolute error. Checks any declared totals."""
+    system, params = grid.system, list(grid.model.params.values())
+    own = np.array(list(grid.model.states.values()), float)
+    if system.conserved or not own.all():
+        y0, varied = grid.members(scattered(_CHECKED, grid.size))
+        of_members = VectorField.of_block(config, params, varied).params
+        check_totals(system, grid.varied, t0, y0, of_members)
+        # The model's own start comes first, so that no member's result depends on the others.
+        own = np.where(own, own, abs(y0).max(1))
+    sizes = start_sizes(system, t0, own, params)
+    return sizes, absolute_units(system, own, sizes, atol)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,22 +118,22 @@ class Engine:
         tolerances = Tolerances.checked(options.rtol, options.atol, *span, dtype)
         check_range({**model.states, **model.params, **grid.vary, **grid.samples}, dtype)
         lanes = None if lanes is None else check_count("block_size", lanes)
-        layout = Layout.choose(grid.system, devices := choose_devices(options.device), lanes)
+        devices = choose_devices(options.device, grid.size)
+        devices = devices if options.seat is None else (devices[options.seat % len(devices)],)
+        layout = Layout.choose(grid.system, devices[0], lanes)
         config, params = Configuration(grid.system, grid.varied), list(model.params.values())
-        y0, varied = grid.members(scattered(_CHECKED, grid.size))
-        check_totals(
-            grid.system,
-            grid.varied,
-            span[0],
-            y0,
-            VectorField.of_block(config, params, varied).params,
-        )
-        # The model's own start comes first, so that no member's result depends on the others.
-        own = np.array([model.states[k] or abs(y0[i]).max() for i, k in enumerate(model.states)])
-        sizes = start_sizes(grid.system, span[0], own, params)
-        tolerances = tolerances._replace(unit=absolute_units(grid.system, own, sizes, options.atol))
-        with Job(title, grid.size, options.threads or layout.threads, options.progress) as job:
+        threads = options.threads or layout.threads(len(devices))
+        with on_host(), Job(title, grid.size, threads, options.progress) as job:
+            sizes, unit = _checked_scales(grid, config, span[0], options.atol)
+            tolerances = tolerances._replace(unit=unit)
             yield cls(config, params, tolerances, dtype, layout, job, devices, sizes)
+
+    @property
+    def on_cpu(self) -> "Engine":
+        """The same, for a few members at a time, which an accelerator would only slow down."""
+        if not self.layout.wide or (host := host_devices())[0].platform != "cpu":
+            return self
+        return dataclasses.replace(self, layout=Layout.narrow(self.system, host[0]), devices=host)
 
     @property
     def system(self) -> System:
@@ -137,83 +161,113 @@ class Engine:
         if tier == Tier.FAST:
             return layout
         costly = self.system.size > 8 and (tier == Tier.STIFF or not self.config.per_capita)
-        return layout.lighter(8 if costly else 32, 8**tier)
+        return dataclasses.replace(layout.lighter(8 if costly else 32, 8**tier), elementwise=False)
 
     def partition(self, members: int, most: int | None = None) -> list[np.ndarray]:
         """`range(members)` in batches for the threads, of at `most` one call. Neighbours cost
         about the same, so a batch takes its blocks from all over."""
         run, most = math.gcd(self.layout.lanes, 64), most or self.layout.capacity
-        count = len(list(self.job.batches(members, most, self.layout.lanes)))
+        count = len(list(self.job.batches(members, most, self.layout.least)))
         batches = (
             (np.arange(number * run, members, count * run)[:, None] + np.arange(run)).ravel()
             for number in range(count)
         )
         return [batch[batch < members] for batch in batches]
 
-    def call(
-        self, kernel: Callable[..., Any], tier: Tier, members: Members, own: Any, shared: Any = None
-    ) -> tuple[Any, Any]:
-        """One kernel call. It gets `(state, varied, own)` and `(params, tolerances, shared)`."""
-        self.job.check()
-        # A time rounded to float32 could fall back to before a pulse that has been applied.
-        single = tier == Tier.FAST and not self.system.schedule
-        return call_blocks(
-            kernel,
-            dataclasses.replace(self.config, tier=tier),
-            self.layout_for(tier, members.size),
-            self.dtype if single else jnp.result_type(float),
-            (members.state, members.varied, own),
-            (self.params, self.tolerances.as_floats(), shared),
-        )
+    def batches(self, members: int, most: int = 2**30) -> Iterator[slice]:
+        """`range(members)` in runs for the threads, each of one call and `most` members at most."""
+        return self.job.batches(members, min(most, self.layout.capacity), self.layout.least)
 
-    def evaluate(self, kernel: Any, members: Any, shared: Any, static: Any = None) -> Any:
-        """A kernel that does no stepping, in float64, on any number of members."""
+    def evaluate(self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None) -> Any:
+        """`kernel(static, block, shared)` in float64, on any number of members."""
         size, most, found = jax.tree.leaves(members)[0].shape[-1], self.layout.capacity, []
+        whole = Kernel(kernels.evaluate, (kernel, static or self.config))
         for start in range(0, max(size, 1), most):
             self.job.check()
-            batch = jax.tree.map(lambda x, i=start: x[..., i : i + most], members)
-            layout = self.layout_for(Tier.FAST, min(most, size - start))
-            found.append(
-                call_blocks(kernel, static or self.config, layout, float, batch, shared)[0]
-            )
+            batch, count = view(members, slice(start, start + most)), min(most, size - start)
+            layout = self.layout_for(Tier.FAST, count)
+            found.append(call_blocks(whole, layout, float, count, [batch], shared)[0][0].fetch())
         return joined(found)
 
+    def _precision(self, tier: Tier) -> np.dtype:
+        # A time rounded to float32 could fall back to before a pulse that has been applied.
+        single = tier == Tier.FAST and not self.system.schedule
+        return self.dtype if single else jax.dtypes.canonicalize_dtype(float)
+
+    def _step(self, tier: Tier, size: int, tables: Any, recording: Recording, index: Any) -> Table:
+        """One call of the stepping kernel, for the members at `index`. Gives their new states."""
+        self.job.check()
+        layout, config = self.layout_for(tier, size), dataclasses.replace(self.config, tier=tier)
+        kernel = Kernel(kernels.step, (config, layout.wide), recording.log, layout.wide)
+        shared = (self.params, self.tolerances.as_floats(), recording.shared(tier))
+        (state, record), log = call_blocks(kernel, layout, self._precision(tier), size, tables, shared)
+        recording.collect(index, state, record.fetch(), log)
+        return state
+
+    def launch(
+        self, starts: Starts, batch: slice, t0: float, recording: Recording, step_limit: int
+    ) -> Table:
+        """Make the members of one of the `batches` on the device, and step them there until their
+        first review at the latest. All have the same observer and record at first.
+
+        Their states stay on the device. `resume` fetches any that are wanted.
+        """
+        size, dtype = batch.stop - batch.start, self._precision(Tier.FAST)
+        layout, observer = self.layout_for(Tier.FAST, size), recording.observer._replace(shared=None)
+        pause = np.array([min(step_limit, DETECT_EVERY)])
+        first = view((recording.record, observer, pause), slice(1))
+        shared = (starts.of(batch, dtype, layout.capacity, layout.wide), float(t0), first)
+        tables = call_blocks(Kernel(kernels.start, starts.states), layout, dtype, size, [], shared)
+        return self._step(Tier.FAST, size, tables[0], recording, slice(None))
+
+    def resume(self, starts: Starts, batch: slice, launched: Table, index: np.ndarray) -> Members:
+        """Some of the members that `launch` left, counted within their batch, on the host."""
+        members = Members.starting(0.0, *starts.at(batch.start + index))
+        if len(index):
+            moved = launched.fetch_some(index, self.layout.wide)
+            self._absorb(Tier.FAST, members, moved, DETECT_EVERY)
+        return members
+
     def drive(self, members: Members, recording: Recording, step_limit: Any) -> None:
-        """Advance `members` in place, each in its own tier, until the recording is done with them,
+        """Advance `members` in place, each in its own tier, until the observer is done with them,
         or they fail or reach their `step_limit`."""
-        state, step_limit = members.state, np.broadcast_to(step_limit, members.size)
-        while (
-            live := (state.status == _OK) & recording.waiting() & (state.steps < step_limit)
-        ).any():
-            for tier, index in self._by_tier(members, live):
+        step_limit, run = np.broadcast_to(step_limit, members.size), Run(members.state, None, recording.record)
+        own = (recording.record, recording.observer._replace(shared=None), step_limit)
+        while (live := is_active(run, recording.observer, step_limit)).any():
+            for tier, index in self._by_tier(members, live, step_limit, recording.most):
                 # A run of neighbours is moved where it lies, without a copy.
                 in_place = index[-1] - index[0] < len(index)
                 chosen: Any = slice(index[0], index[-1] + 1) if in_place else index
-                some = view(members, chosen) if in_place else take(members, index)
-                pause = np.minimum(
-                    (some.state.steps | recording.interval - 1) + 1, step_limit[chosen]
-                )
-                self._absorb(tier, some, recording.call(self, tier, some, chosen, pause))
+                some, (record, observer, limit) = (view if in_place else take)((members, own), chosen)
+                review = next_review(some.state.steps, tier)
+                tables = [some.state, record, (some.varied, observer, np.minimum(review, limit))]
+                moved = self._step(tier, some.size, tables, recording, chosen)
+                self._absorb(tier, some, moved.fetch(), review)
                 if not in_place:
                     put(members, index, some)
 
-    def _by_tier(self, members: Members, chosen: np.ndarray) -> Iterator[tuple[Tier, np.ndarray]]:
-        """The `chosen` members' positions, in groups that one call can take."""
+    def _by_tier(
+        self, members: Members, chosen: np.ndarray, step_limit: np.ndarray, most: int
+    ) -> Iterator[tuple[Tier, np.ndarray]]:
+        """The `chosen` members' positions, in groups that one call can take, and soon."""
         tiers = list(Tier)[: members.tier.max(initial=0) + 1]
-        masks = [chosen & (members.tier == tier.value) for tier in tiers]
-        for tier, mask in zip(tiers, masks, strict=True):
-            index, most = np.flatnonzero(mask), self.layout_for(tier).capacity
-            for start in range(0, len(index), most):
-                yield tier, index[start : start + most]
+        for tier, index in [(x, np.flatnonzero(chosen & (members.tier == x.value))) for x in tiers]:
+            layout, steps = self.layout_for(tier), members.state.steps[index]
+            ahead = np.minimum(next_review(steps, tier), step_limit[index]) - steps
+            share = 1 if layout.wide else max(1, ahead.max(initial=0) // DETECT_EVERY)
+            size = min(most, layout.lanes * max(1, layout.blocks // share))
+            for start in range(0, len(index), size):
+                yield tier, index[start : start + size]
 
-    def _absorb(self, tier: Tier, members: Members, moved: SolverState) -> None:
+    def _absorb(self, tier: Tier, members: Members, moved: SolverState, review: Any) -> None:
         """Take in a kernel's result, and pass on the members that need another tier."""
-        state = members.state
-        due = (moved.steps > state.steps) & (moved.steps & (DETECT_EVERY - 1) == 0)
-        put(state, slice(None), moved)
+        put(state := members.state, slice(None), moved)
+        due = (state.steps >= review) & (state.status == _OK)
         if (handed := state.status == HANDOVER).any():
             members.tier[handed], state.status[handed] = Tier.CAREFUL, Status.OK
-        due &= ~handed & (state.status == _OK)
         if due.any():
-            slow = take(members._replace(state=state._replace(tangent=None)), due)
-            members.tier[due] = self.call(_tier_kernel, tier, slow, None)[0]
+            slow = take((state._replace(tangent=None), members.varied), due)
+            config, shared = dataclasses.replace(self.config, tier=tier), self.tolerances.as_floats()
+            # Its loops are too long to be worth writing out.
+            engine = dataclasses.replace(self, layout=dataclasses.replace(self.layout_for(tier), elementwise=False), devices=self.devices)
+            members.tier[due] = engine.evaluate(kernels.review, slow, (self.params, shared), config)

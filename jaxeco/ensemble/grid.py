@@ -1,7 +1,7 @@
 """The members of an ensemble, made a piece at a time from `vary=` and `samples=`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxeco._messages import unknown
 from jaxeco.ensemble.sampling import Sample
+from jaxeco.ensemble.starts import Starts
 from jaxeco.io.tables.columns import read_samples
 from jaxeco.system import Model, check_values, is_traced, require_model, system_of
 
@@ -89,40 +90,39 @@ class Grid:
             index = index[..., None] * size + np.arange(side.start, side.stop)
         return index.ravel()
 
-    def alike_together(self, index: np.ndarray) -> np.ndarray | None:
-        """An order of the members `index` in which neighbours are alike, unless they are already.
+    def alike_together(self, side: slice) -> np.ndarray | None:
+        """An order of some samples in which neighbours are alike, if that is worth having.
 
         A block waits for its slowest member, and members that are alike take alike steps.
         """
-        if not self.samples or not 0 < len(self.samples) <= 8 or self.shape[-1] < 256:
+        if not 0 < len(self.samples) <= 8 or side.stop - side.start < 256:
             return None
-        rest, row = np.divmod(index, self.shape[-1]) if self.vary else (None, index)
-        count, key = len(self.samples), np.zeros(len(index), np.uint16)
+        count, key = len(self.samples), np.zeros(side.stop - side.start, np.uint16)
         bits = min(16 // count, 8)
         levels = np.arange(2**bits)  # along Morton's curve, which interleaves their bits
         spaced = sum((levels >> bit & 1) << (bit * count) for bit in range(bits))
         for shift, column in enumerate(self.samples.values()):
-            values = column[row]
-            low, width = values.min() / 2, values.max() / 2 - values.min() / 2
-            level = ((values / 2 - low) / (width or 1) * (2**bits - 0.5)).astype(np.uint8)
-            key |= (np.asarray(spaced, np.uint16) << shift).take(level)
-        return np.argsort(key, kind="stable") if rest is None else np.lexsort([key, rest])
+            values = column[side] / 2
+            values -= values.min()
+            values *= (2**bits - 0.5) / max(values.max(), 1e-300)
+            key |= (np.asarray(spaced, np.uint16) << shift).take(values.astype(np.intp))
+        return np.argsort(key, kind="stable")
+
+    def starts(self, tile: Sequence[Any]) -> Starts:
+        """The members of a part of the grid, in C order. Each side is a slice, or positions."""
+        sides, rows, size = dict(zip(self.dims, tile, strict=True)), {}, 1
+        for dim in self.dims[::-1]:
+            columns = {dim: self.vary[dim]} if dim in self.vary else self.samples
+            rows |= {name: (own := x[sides[dim]], size) for name, x in columns.items()}
+            size *= len(own)
+        fixed = {name: (np.reshape(x, 1), 1) for name, x in self.model.states.items()}
+        names = [*fixed, *(self.model.param_names[i] for i in self.varied)]
+        values, strides = zip(*map((fixed | rows).__getitem__, names), strict=True)
+        return Starts(len(fixed), values, strides, size)
 
     def members(self, index: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Starts `(state, member)` and the values of each varied parameter, for some members."""
-        positions: list[np.ndarray] = []
-        rest = index
-        for size in self.shape[:0:-1]:  # several times faster than `unravel_index`
-            higher = rest // size
-            positions.insert(0, rest - higher * size)
-            rest = higher
-        positions.insert(0, rest)
-        values = {name: self.vary[name][i] for name, i in zip(self.vary, positions, strict=False)}
-        values.update({name: column[positions[-1]] for name, column in self.samples.items()})
-        starts = np.empty((len(self.model.state_names), len(index)))
-        for row, (name, default) in zip(starts, self.model.states.items(), strict=True):
-            row[:] = values.get(name, default)
-        return starts, tuple(values[self.model.param_names[i]] for i in self.varied)
+        return self.starts([slice(None)] * len(self.dims)).at(index)
 
 
 def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:

@@ -1,94 +1,220 @@
-"""Run members through a list of times, and save their states there."""
+"""Run members through a list of times, and save their states there.
+
+Steps land on the times, unless several are within a step's reach and can be interpolated.
+"""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.ensemble.backend.devices import Layout
-from jaxeco.ensemble.engine import Engine
-from jaxeco.ensemble.members import Members
-from jaxeco.integrate.driver import Arrival, Driver
-from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.ensemble.backend.packing import Table, to_host
+from jaxeco.ensemble.engine import Engine, Recording
+from jaxeco.ensemble.members import Members, put
+from jaxeco.ensemble.starts import Starts
+from jaxeco.integrate.driver import Driver, Run, Step
+from jaxeco.integrate.field import absent_in, largest, where
 from jaxeco.integrate.state import SolverState, Tier
-from jaxeco.integrate.stiffness import DETECT_EVERY
+from jaxeco.integrate.step_control import ErrorControl
+from jaxeco.integrate.steppers.dense import interpolant
+from jaxeco.integrate.steppers.tiers import stepper_of
+from jaxeco.integrate.timing import rounding
+
+_WINDOW = 8  # the most outputs from one step
+_MOST_TIMES = 1024  # in a call
+_LOG = {False: 2**18, True: 2**24}  # numbers, on a CPU and on an accelerator
 
 
-def _kernel(config: Configuration, block: Any, shared: Any, number: Array, log: Array) -> Any:
-    (state, varied, (done, step_limit)), (params, tolerances, (ts, first, count)) = block, shared
-    driver = Driver(VectorField.of_block(config, params, varied), tolerances)
-
-    def one_output(k: Array, carry: Any) -> Any:
-        state, slope, done, log = carry
-        due = done == first + k
-        state, slope, pending = driver.advance(state, slope, Arrival(ts[k]), due, step_limit)
-        y = state.y if driver.field.logarithms else state.u
-        log = lax.dynamic_update_index_in_dim(log, y, number * count + k, 0)
-        return state, slope, done + (due & ~pending), log
-
-    start = (*driver.init(state), done, log)
-    state, _, done, log = lax.fori_loop(np.int32(0), count, one_output, start)
-    return (state, done), log
+@jax.tree_util.register_static
+class _Width(int):
+    """The most outputs from one step. With none, there is only a last time, and no log."""
 
 
-def _new_log(layout: Layout, members: Any) -> Array:
-    u = members[0].u
-    return jnp.zeros((layout.slots, len(u), layout.lanes), u.dtype)
+class _Times(NamedTuple):
+    width: _Width
+    table: Any
+    """The times, and then infinities."""
+    count: Any
+    share: Any
+    """Of the log, for each member."""
+
+    def at(self, index: Array) -> Array:
+        return self.table.at[index].get(mode="promise_in_bounds")
 
 
-_kernel.new_log = _new_log  # type: ignore[attr-defined]
+class _Progress(NamedTuple):
+    done: Any
+    """How many outputs have been reached."""
+    next: Any
+    stop: Any
+    """The times of the first that has not, and of the one that a step may not pass."""
 
 
-@dataclasses.dataclass
-class _Outputs:
-    ts: np.ndarray
-    done: np.ndarray
-    out: np.ndarray | None
-    counted: bool
-    interval: int = DETECT_EVERY
+class _Outputs(NamedTuple):
+    """An `Observer`. The last output is not logged, since it is the member's own state."""
 
-    def waiting(self) -> np.ndarray:
-        return self.done < len(self.ts)
+    shared: _Times
 
-    def call(
-        self, engine: Engine, tier: Tier, some: Members, index: Any, pause: np.ndarray
-    ) -> SolverState:
-        before, layout = self.done[index].copy(), engine.layout_for(tier, some.size)
-        first, blocks = int(before.min()), -(-some.size // layout.lanes)
-        count, times = min(len(self.ts) - first, layout.slots // blocks), np.empty(layout.slots)
-        times[:count], times[count:] = self.ts[first : first + count], 0
-        (moved, after), log = engine.call(
-            _kernel, tier, some, (before, pause), (times, first, count)
+    def waiting(self, record: _Progress) -> Any:
+        return record.done < self.shared.count
+
+    def stop(self, run: Run) -> Array:
+        return run.record.stop
+
+    def update(self, driver: Driver, before: Run, step: Step) -> Run:
+        record, state = before.record, step.state
+        last = step.arrived & (record.done == self.shared.count - 1)
+        passed = step.accepted & (state.t >= record.next) & ~last
+        record = record._replace(done=record.done + last)
+        if not self.shared.width:
+            return before.after(step, record)
+        record, log, h, undone = lax.cond(
+            passed.any(),
+            lambda: self._logged(driver, before._replace(record=record), step, passed),
+            lambda: (record, before.log, state.h, jnp.zeros_like(passed)),
         )
-        self.done[index] = after
-        if self.out is not None:
-            out, k = self.out[:, first : first + count], first + np.arange(count)
-            ys = log[: blocks * count].reshape(blocks, count, *log.shape[1:])
-            ys = ys.transpose(0, 3, 1, 2).reshape(-1, count, log.shape[1])[: some.size]
-            if (before > first).any() or (after < first + count).any():
+        # A step that gave outputs is free, as one that lands is. One that is undone is not.
+        steps = jnp.where(passed, before.state.steps + undone, state.steps)
+        state, slope = where(undone, before[:2], step[:2])
+        return Run(state._replace(h=h, steps=steps), slope, record, log)
+
+    def _logged(self, driver: Driver, before: Run, step: Step, passed: Array) -> tuple[Any, ...]:
+        """After the members that `passed` outputs have written them: the record, the log, the next
+        step size, and whose step must be undone because interpolating it is too inexact."""
+        times, state, done = self.shared, step.state, before.record.done
+        due = list(times.at(done + np.arange(times.width, dtype=np.int32)[:, None]))
+        ys, h, undone = [state.y if driver.field.logarithms else state.u], state.h, passed & False
+        if times.width > 1:
+            ys, ratio = _interpolated(driver, before.state, step, due)
+            root, undone = stepper_of(driver.field).root(ratio), passed & ~(ratio <= 1)
+            most = (state.t - before.state.t) * jnp.where(root < 4.5, 0.9 / root, 0.2)
+            h = jnp.where(passed & (most < h), most, h)
+        log = before.log.written(times.share, done * len(state.u), jnp.concatenate(ys))
+        done = sum((passed & ~undone & (time <= state.t) for time in due), done)
+        ahead = jnp.stack([done, done + 1, jnp.minimum(done + times.width, times.count) - 1])
+        first, second, far = times.at(ahead)
+        stop = jnp.where(second <= jnp.where(undone, before.state.t, state.t) + h, far, first)
+        return where(passed, _Progress(done, first, stop), before.record), log, h, undone
+
+
+def _interpolated(
+    driver: Driver, start: SolverState, step: Step, times: list[Array]
+) -> tuple[list[Array], Array]:
+    """The states at those `times` that are within a step, and their error over what is allowed."""
+    field, h, end = driver.field, step.state.t - start.t, step.state
+    rates = functools.partial(field.rates, end.t, logged=start.logged, absent=absent_in(field, start))
+    dense, inside = interpolant(rates, h, start.u, step.stages), end.t - rounding(end.t)
+    control = ErrorControl(field, driver.tolerances, start, stuck=jnp.zeros_like(step.accepted))
+    ratio = largest(dense.error / control.allowed(step.end, control.slack(0)))
+    ys = [dense.at((time - start.t) * (1 / h)) for time in times]
+    ys = [jnp.where(field.populations & (y < 0), 0, y) for y in ys]
+    ys = [jnp.where(time < inside, y, end.u) for time, y in zip(times, ys, strict=True)]
+    return ys, jnp.where(times[0] < inside, ratio, 0)
+
+
+@dataclasses.dataclass(kw_only=True)
+class _Saving(Recording):
+    engine: Engine
+    out: np.ndarray
+    """`(member, time, state)`."""
+
+    @classmethod
+    def of(cls, engine: Engine, ts: np.ndarray, out: np.ndarray, dense: bool) -> "_Saving":
+        """For no more times than `_times_in_a_call`."""
+        table, (size, count, n) = np.full(_MOST_TIMES + _WINDOW + 1, np.inf), out.shape
+        table[:count] = ts
+        # The outputs may be all that keeps a brief forcing from being stepped over. And an
+        # accelerator would interpolate in every step, so it is only asked to for many outputs.
+        dense &= not engine.system.trace(float).uses_time
+        wide = engine.layout.wide
+        width = _WINDOW if dense and (count > _WINDOW or not wide) else int(count > 1 or not wide)
+        times = _Times(_Width(width), table, count, (count + width) * n)
+        record = _Progress(np.zeros(size, np.int32), np.full(size, ts[0]), np.full(size, ts[0]))
+        log, most = _room(engine, count)
+        return cls(_Outputs(times), record, log * bool(width), most, engine=engine, out=out)
+
+    def shared(self, tier: Tier) -> _Times:
+        """Only the fast tier interpolates."""
+        times = self.observer.shared
+        return times if tier == Tier.FAST else times._replace(width=_Width(min(times.width, 1)))
+
+    def collect(self, index: Any, state: Table, record: _Progress, log: Any) -> None:
+        before, after, (_, count, n) = self.record.done[index], record.done, self.out.shape
+        ended, whole = after == count, not before.any() and (after == count).all()
+        if count > 1 and (after > before).any():
+            share = self.observer.shared.share
+            ys = _head(log, state.size * share, self.engine.layout.wide)
+            ys, k = ys.reshape(state.size, -1, n)[:, :count], np.arange(count)
+            if not whole:
                 fresh = (before[:, None] <= k) & (k < after[:, None])
-                ys = np.where(fresh[..., None], ys, out[index])
-            out[index] = ys
-        if self.counted:
-            engine.job.advance((after - before).sum() / len(self.ts))
-        return moved
+                ys = np.where(fresh[..., None], ys, self.out[index])
+            self.out[index] = ys
+        if ended.any():
+            y = state.fetch().y
+            put(self.out[:, -1].T, index, y if whole else np.where(ended, y, self.out[index, -1].T))
+        super().collect(index, state, record, log)
+
+
+def _head(log: Array, size: int, wide: bool) -> np.ndarray:
+    """The first entries. From an accelerator at most twice as many are moved, in a few sizes."""
+    return to_host(log[: 2 ** (size - 1).bit_length()] if wide else log)[:size]
+
+
+def _times_in_a_call(engine: Engine) -> int:
+    """Steps land on the last, so this may depend on nothing but the model."""
+    return max(2 * _WINDOW, min(_MOST_TIMES, 4096 // engine.system.size))
+
+
+def _room(engine: Engine, times: int) -> tuple[int, int]:
+    """The length of a log, and the members whose outputs at so many times it holds."""
+    layout, n, longest = engine.layout, engine.system.size, _times_in_a_call(engine)
+    log = max(_LOG[layout.wide], layout.least * (longest + _WINDOW) * n)
+    most = log // ((min(times, longest) + _WINDOW) * n)
+    return log, most - most % layout.least if times > 1 else layout.capacity
+
+
+def members_in_a_call(engine: Engine, times: int) -> int:
+    """The most that `run_new` can take."""
+    return _room(engine, times)[1]
+
+
+def _stretches(engine: Engine, ts: np.ndarray) -> list[slice]:
+    return [slice(i, i + _times_in_a_call(engine)) for i in range(0, len(ts), _times_in_a_call(engine))]
 
 
 def run_through(
-    engine: Engine,
-    members: Members,
-    ts: np.ndarray,
-    step_limit: Any,
-    out: np.ndarray | None = None,
-    counted: bool = False,
-) -> np.ndarray:
-    """Advance `members` in place through the times `ts`, or to their `step_limit`.
+    engine: Engine, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray
+) -> None:
+    """Advance `members` in place through the times `ts`, landing on each, or to their
+    `step_limit`. Fills `out (member, time, state)` as far as each gets."""
+    for some in _stretches(engine, ts):
+        engine.drive(members, _Saving.of(engine, ts[some], out[:, some], False), step_limit)
 
-    Fills `out (member, time, state)` as far as each gets, and returns how far that is.
-    If `counted`, getting there is the job's progress.
+
+def run_new(
+    engine: Engine, starts: Starts, batch: slice, ts: np.ndarray, step_limit: int, out: np.ndarray
+) -> tuple[SolverState, np.ndarray]:
+    """As `run_through`, with interpolation, for a batch of members that start at `ts[0]`.
+
+    `out` is for the later times, and is NaN where a member does not get. Returns the members, and
+    which of them got to the end.
     """
-    outputs = _Outputs(ts, np.zeros(members.size, np.int32), out, counted)
-    engine.drive(members, outputs, step_limit)
-    return outputs.done
+    size, members, done = len(out), None, np.zeros(len(out), int)
+    for some in _stretches(engine, ts[1:]):
+        saving = _Saving.of(engine, ts[1:][some], out[:, some], True)
+        if members is None:
+            launched = engine.launch(starts, batch, ts[0], saving, step_limit)
+            if saving.record.done.min() == len(ts) - 1:
+                engine.job.advance(size)
+                return launched.fetch(), np.ones(size, bool)
+            members = engine.resume(starts, batch, launched, np.arange(size))
+        engine.drive(members, saving, step_limit)
+        done += saving.record.done
+        engine.job.advance(size * saving.out.shape[1] / out.shape[1])
+    out[np.arange(out.shape[1]) >= done[:, None]] = np.nan
+    members = members or Members.starting(ts[0], *starts.at(batch.start + np.arange(size)))
+    return members.state, done == out.shape[1]

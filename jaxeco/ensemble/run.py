@@ -52,7 +52,7 @@ def _check_size(question: Question) -> None:
 def _tiling(question: Question, chunk_size: int | None, in_parts: bool) -> Tiling:
     grid, layout = question.grid, question.engine.layout
     most = min(_MOST_MEMBERS, _MOST_BYTES // _member_bytes(question))
-    most = max(most, layout.threads * layout.lanes)
+    most = max(most, question.engine.job.threads * layout.lanes)
     if chunk_size is not None:
         most = check_count("chunk_size", chunk_size)
     elif in_parts:

@@ -11,9 +11,10 @@ import xarray as xr
 
 from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.members import Members
-from jaxeco.ensemble.outputs import run_through
+from jaxeco.ensemble.members import put
+from jaxeco.ensemble.outputs import members_in_a_call, run_new
 from jaxeco.ensemble.run import run
+from jaxeco.ensemble.starts import Starts
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.integrate.plain import Plain, check_engine, plain_solve
 from jaxeco.integrate.solve import MAX_STEPS, warn_of_pulse_at_start
@@ -106,30 +107,40 @@ class _Trajectories(Question):
             self.settings |= {"solver": type(plain.solver).__name__, "step": step}
 
     def compute(self, tile: Tile) -> TileResult:
-        engine, index = self.engine, self.grid.numbers(tile)
-        values, order = self.blank(len(index)), self.grid.alike_together(index)
+        engine, sides = self.engine, list[Any](tile)
+        order = None if engine.layout.wide or not tile else self.grid.alike_together(tile[-1])
+        if order is not None:
+            sides[-1] = tile[-1].start + order
+        starts = self.grid.starts(sides)
+        values = self.blank(starts.size)
 
-        def work(batch: np.ndarray) -> None:
-            own = batch if order is None else order[batch]
-            found = (self._plainly if self.plain else self._in_blocks)(
-                *self.grid.members(index[own])
-            )
-            for whole, some in zip(values.values(), found, strict=True):
-                _rows(whole)[own] = _rows(np.ascontiguousarray(some, whole.dtype))
+        def work(batch: slice) -> None:
+            size = batch.stop - batch.start
+            found = {k: x[batch] for k, x in values.items()} if order is None else self.blank(size)
+            (self._plainly if self.plain else self._in_blocks)(starts, batch, *found.values())
+            if order is not None:
+                index = np.arange(batch.start, batch.stop)
+                within = index % len(order) if self.grid.vary else index
+                index = index - within + order[within]
+                for whole, some in zip(values.values(), found.values(), strict=True):
+                    _rows(whole)[index] = _rows(some)
 
-        engine.job.map(work, engine.partition(len(index), _PLAIN_BATCH if self.plain else None))
+        most = _PLAIN_BATCH if self.plain else members_in_a_call(engine, len(self.times) - 1)
+        engine.job.map(work, engine.batches(starts.size, most))
         return TileResult(values, {})
 
-    def _in_blocks(self, y0: np.ndarray, varied: Any) -> list[np.ndarray]:
-        times, members = self.times, Members.starting(self.times[0], y0, varied)
-        out = np.full((members.size, len(times), len(y0)), np.nan, self.engine.dtype)
-        out[:, 0], state = y0.T, members.state
-        done = run_through(self.engine, members, times[1:], self.max_steps, out[:, 1:], True)
-        failure = np.where(state.status == Status.OK, Status.STEP_LIMIT, state.status)
-        return [out, np.where(done == len(times) - 1, Status.OK, failure), state.extinct_at.T]
+    def _in_blocks(
+        self, starts: Starts, batch: slice, ys: np.ndarray, status: np.ndarray, extinct: np.ndarray
+    ) -> None:
+        """Fill in the columns of a batch."""
+        put(ys[:, 0].T, slice(None), starts.states_of(batch))
+        state, ended = run_new(self.engine, starts, batch, self.times, self.max_steps, ys[:, 1:])
+        put(extinct.T, slice(None), state.extinct_at)
+        status[:], failures = Status.OK, state.status[~ended]
+        status[~ended] = np.where(failures == Status.OK, Status.STEP_LIMIT, failures)
 
-    def _plainly(self, y0: np.ndarray, varied: Any) -> list[np.ndarray]:
-        engine = self.engine
+    def _plainly(self, starts: Starts, batch: slice, *columns: np.ndarray) -> None:
+        engine, (y0, varied) = self.engine, starts.at(np.arange(batch.start, batch.stop))
         assert self.plain
         size, dtype, config = y0.shape[1], engine.dtype, engine.config
         padded = np.minimum(np.arange(_PLAIN_BATCH), size - 1)
@@ -143,7 +154,8 @@ class _Trajectories(Question):
                 y0.T[padded].astype(dtype), params, self.times.astype(dtype), tolerances
             )
         engine.job.advance(size)
-        return [np.asarray(x)[:size] for x in found]
+        for column, x in zip(columns, found, strict=True):
+            column[:] = np.asarray(x)[:size]
 
 
 def _rows(array: np.ndarray) -> np.ndarray:

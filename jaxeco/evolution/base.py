@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.members import Members, put, take
-from jaxeco.ensemble.outputs import run_through
+from jaxeco.ensemble.members import Members, take
+from jaxeco.ensemble.starts import Starts
 from jaxeco.evolution.coordinates import to_point, to_state
 from jaxeco.evolution.invariants import Invariants
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.evolution.statistics import Observation
+from jaxeco.evolution.transients import Arrivals, Passing, Regions
 from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.status import Status
 from jaxeco.system import System
@@ -103,6 +104,11 @@ class Evolution(abc.ABC):
         """The same, for side work that is no part of the job's progress."""
         return self.with_engine(job=self.engine.job.uncounted())
 
+    @property
+    def aside(self) -> Self:
+        """The same, for side work on a few members at a time, which stays on the CPU."""
+        return dataclasses.replace(self, engine=self.engine.on_cpu).uncounted
+
     def series(self, system: System, members: Members) -> list[Series]:
         """The members' own times of the events of `system`."""
         params = VectorField.of_block(self.engine.config, self.engine.params, members.varied).params
@@ -121,7 +127,8 @@ class Evolution(abc.ABC):
                     last = np.maximum(last, np.asarray(first) - (0 if every is None else every))
             ends = np.where(np.isnan(period), last, period * np.ceil(last / period))
             if ends.any():
-                run_until(self.engine.for_system(self.transient), members, ends, max_steps)
+                engine = self.engine.for_system(self.transient)
+                run_to_ends(engine, members, Passing.of(ends), max_steps)
         (
             members.state.u[self.invariants.counters],
             members.state.logged[self.invariants.counters],
@@ -133,8 +140,20 @@ class Evolution(abc.ABC):
         """`(member,)`: the time from one point of an orbit to the next; NaN if there is none."""
 
     @abc.abstractmethod
-    def advance(self, members: Members, steps: int, max_steps: int) -> None:
-        """Move `members` on in place by about that many steps, as in discarding a transient."""
+    def advance(
+        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
+    ) -> Arrivals:
+        """Move `members` on in place by about that many steps, as in discarding a transient.
+        One that enters any of the `regions` may stop there."""
+
+    def advance_new(
+        self, starts: Starts, batch: slice, steps: int, max_steps: int, regions: Regions | None
+    ) -> tuple[Arrivals, Members]:
+        """`start` and `advance` for one of the engine's batches. The members are only those that
+        stopped in no region."""
+        members = self.start(*starts.at(np.arange(batch.start, batch.stop)), max_steps)
+        arrivals = self.advance(members, steps, max_steps, regions)
+        return arrivals, take(members, arrivals.stopped_in < 0)
 
     @abc.abstractmethod
     def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
@@ -198,12 +217,9 @@ class Evolution(abc.ABC):
         return first, columns.reshape(n, size, n).transpose(1, 0, 2)
 
 
-def run_until(engine: Engine, members: Members, ends: np.ndarray, max_steps: Any) -> None:
+def run_to_ends(engine: Engine, members: Members, passing: Passing, max_steps: int) -> None:
     """Take each member to its own end and restart its clock; out of steps, it is `undecided`."""
-    for end in np.unique(ends):
-        index: Any = slice(None) if (ends == end).all() else ends == end
-        some = members if isinstance(index, slice) else take(members, index)
-        late = run_through(engine, some, np.array([end]), max_steps) == 0
-        some.state.status[late & (some.state.status == Status.OK)] = Status.UNDECIDED
-        put(members, index, some)
-    members.state.t[:] = 0
+    engine.drive(members, passing, max_steps)
+    state = members.state
+    state.status[passing.record.waiting & (state.status == Status.OK)] = Status.UNDECIDED
+    state.t[:] = 0

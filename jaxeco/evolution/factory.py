@@ -30,7 +30,7 @@ def _endless(title: str, grid: Grid, options: RunOptions) -> Iterator[Engine]:
 
 def _evolution(kind: Any, engine: Engine, grid: Grid, transient: System | None) -> Any:
     """With its totals found, and with any counters frozen so that they cannot hide a verdict."""
-    invariants = find_invariants(engine, grid)
+    invariants = find_invariants(engine.on_cpu, grid)
     running = dataclasses.replace(invariants, counters=np.zeros_like(invariants.counters))
     (whole := kind(engine, running, transient)).check(grid)
     if not invariants.counters.any():

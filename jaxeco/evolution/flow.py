@@ -10,10 +10,11 @@ from jax import Array
 from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, put, take
-from jaxeco.ensemble.outputs import run_through
+from jaxeco.ensemble.starts import Starts
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import present_in, to_point, to_state
 from jaxeco.evolution.statistics import Observation, OrbitObserver, Statistics, observe_orbits
+from jaxeco.evolution.transients import Arrivals, Passing, Regions
 from jaxeco.integrate.driver import Step
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.state import SolverState, Tier
@@ -51,17 +52,17 @@ class _PoincareSection(NamedTuple):
         return step.state, observer.returned(field, record, crossed, before.t + s * h, path.at(s))
 
 
-def _linear_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
-    return with_jacobian(VectorField.of_block(config, params, block[1]).autonomous, block[0]), None
+def _linear_kernel(config: Configuration, block: Any, params: Any) -> Any:
+    return with_jacobian(VectorField.of_block(config, params, block[1]).autonomous, block[0])
 
 
-def _rates_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
-    return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),), None
+def _rates_kernel(config: Configuration, block: Any, params: Any) -> Any:
+    return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),)
 
 
-def _terms_kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+def _terms_kernel(config: Configuration, block: Any, params: Any) -> Any:
     field, y = VectorField.of_block(config, params, block[1]), block[0]
-    return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y)), None
+    return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y))
 
 
 class Flow(Evolution):
@@ -89,15 +90,39 @@ class Flow(Evolution):
     def time_step(self, members: Members) -> np.ndarray:
         return np.full(members.size, np.nan)
 
-    def advance(self, members: Members, steps: int, max_steps: int) -> None:
-        state, far = members.state, 1e200 if self.engine.dtype == np.float64 else 1e30
+    @property
+    def _far(self) -> float:
+        """A time that only a member at rest can reach."""
+        return 1e200 if self.engine.dtype == np.float64 else 1e30
+
+    def advance(
+        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
+    ) -> Arrivals:
+        state, passing = members.state, Passing.of(np.full(members.size, self._far), None, regions)
         goal = state.steps + steps
         if (n := len(state.u)) > 8:  # an implicit step is then worth many others
             goal = np.where(members.tier == Tier.STIFF, state.steps + -(-4 * steps // n), goal)
-        run_through(self.engine, members, np.array([far]), np.minimum(goal, max_steps))
+        self.engine.drive(members, passing, np.minimum(goal, max_steps))
+        self._restart_clocks(state)
+        return passing.record
+
+    def advance_new(
+        self, starts: Starts, batch: slice, steps: int, max_steps: int, regions: Regions | None
+    ) -> tuple[Arrivals, Members]:
+        """Members are made on the device, and those that stop never leave it."""
+        frozen = np.flatnonzero(self.invariants.counters)
+        values = [np.zeros(1) if i in frozen else x for i, x in enumerate(starts.values)]
+        starts, end = starts._replace(values=values), np.broadcast_to(self._far, batch.stop - batch.start)
+        passing = Passing.of(end, None, regions)
+        launched = self.engine.launch(starts, batch, 0.0, passing, min(steps, max_steps))
+        members = self.engine.resume(starts, batch, launched, np.flatnonzero(passing.record.visits))
+        self._restart_clocks(members.state)
+        return passing.record, members
+
+    def _restart_clocks(self, state: SolverState) -> None:
         # The model is autonomous, so the clock can restart: at rest, where steps grow without
         # limit, and after a wait so long that the time could not resolve what came next.
-        restart, state.u[:] = state.t > 0.99 * far, self.engine.system.wrapped(state.u)
+        restart, state.u[:] = state.t > 0.99 * self._far, self.engine.system.wrapped(state.u)
         if state.status.any():
             late = np.isin(state.status, (Status.STALLED, Status.UNBOUNDED)) & (state.t > 1e6)
             late &= abs(state.y).max(0) < 1e99

@@ -26,14 +26,14 @@ _PROBES, _MEMBERS = 192, 8
 _DECADES = (1, 3, 6)  # to either side of each state's size
 
 
-def _kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+def _kernel(config: Configuration, block: Any, params: Any) -> Any:
     """`(part, state, member)`: the rates, and what each pulse adds; and the size of their terms."""
     t, y, varied = block
     field = VectorField.of_block(config, params, varied)
     jumps = [jump_field(field, i) for i in range(len(config.system.jumps))]
     changes = [field.plain(t, y), *(jump.plain(t, y) - y for jump in jumps)]
     terms = [field.terms(t, y), *(jump.terms(t, y) + abs(y) for jump in jumps)]
-    return (jnp.stack(changes), jnp.stack(terms)), None
+    return (jnp.stack(changes), jnp.stack(terms))
 
 
 def _balanced(changes: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.engine import Engine
-from jaxeco.ensemble.members import Members, put, take
+from jaxeco.ensemble.engine import Engine, Recording
+from jaxeco.ensemble.members import Members
 from jaxeco.evolution.coordinates import point_of, present_in
-from jaxeco.integrate.driver import Driver, Step
-from jaxeco.integrate.field import Configuration, VectorField, absent_in, largest, where
-from jaxeco.integrate.state import SolverState, Tier
+from jaxeco.integrate.driver import Driver, Run, Step
+from jaxeco.integrate.field import VectorField, absent_in, largest, where
+from jaxeco.integrate.state import SolverState
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite, integral
 from jaxeco.integrate.steppers.tiers import stepper_of
-from jaxeco.system import System, scales
+from jaxeco.system import System
 from jaxeco.system.tracing import elementary
 
 _RESCALE_EVERY = 256  # steps; the tangent cannot overflow in fewer
@@ -49,6 +49,8 @@ class Statistics(NamedTuple):
     first_time: Any
     """The first return within `near`."""
     arrived: Any
+    growth: Any
+    """The logarithm of what the tangent has been divided by."""
 
 
 class Observation(NamedTuple):
@@ -106,21 +108,21 @@ class OrbitObserver(NamedTuple):
     near: Any
     stop_at_peak: Any
     section: Section
+    shared: None = None
 
     def waiting(self, record: Statistics) -> Any:
         """In NumPy or JAX."""
         peaked = functools.reduce(operator.or_, list(record.peak == record.peak))
         return ~record.arrived & ~(self.stop_at_peak & peaked)
 
-    def stop(self, state: SolverState) -> Array:
-        return self.section.stop(self, state)
+    def stop(self, run: Run) -> Array:
+        return self.section.stop(self, run.state)
 
-    def update(
-        self, field: VectorField, record: Statistics, before: SolverState, step: Step
-    ) -> tuple[SolverState, Statistics]:
+    def update(self, driver: Driver, run: Run, step: Step) -> Run:
+        field, before, record = driver.field, run.state, run.record
         # The end slope is in the coordinates of the start, whatever the step's events changed.
         end, h = before._replace(t=step.state.t, u=step.end), step.state.t - before.t
-        x0, v0 = point_and_velocity(field, before, step.start_slope)
+        x0, v0 = point_and_velocity(field, before, step.stages[0])
         x1, v1 = point_and_velocity(field, end, step.slope)
         path, turns = stepper_of(field).interpolate(h, x0, x1, v0, v1), (v0 * v1 <= 0) & (v0 != 0)
         extreme = jnp.where(turns, path.at(path.turning_point()), x1)
@@ -141,7 +143,23 @@ class OrbitObserver(NamedTuple):
             arrived=step.arrived,
         )
         state, new = self.section.update(self, field, new, before, step, path)
-        return state, where(step.accepted, new, record)
+        return self._rescaled(field, before, Run(state, step.slope, where(step.accepted, new, record)))
+
+    def _rescaled(self, field: VectorField, before: SolverState, run: Run) -> Run:
+        """Now and then the tangent is given unit length, as Benettin, Galgani, Giorgilli and
+        Strelcyn do."""
+        (state, slope, record, _), n = run, len(run.state.u)
+        due = (state.steps & _RESCALE_EVERY - 1 == 0) & (state.steps > before.steps)
+
+        def rescaled() -> tuple[Array, Array, Array]:
+            length = jnp.where(due, _length(state, field.populations, self.weight), 1)
+            return state.tangent / length, slope[n:] / length, record.growth + elementary.log(length)
+
+        tangent, push, growth = lax.cond(
+            due.any(), rescaled, lambda: (state.tangent, slope[n:], record.growth)
+        )
+        slope = jnp.concatenate([slope[:n], push])
+        return Run(state._replace(tangent=tangent), slope, record._replace(growth=growth))
 
     def _weighted(
         self, field: VectorField, t: Array, x: Array, velocity: Array
@@ -178,40 +196,18 @@ class OrbitObserver(NamedTuple):
         )
 
 
-def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
-    (state, varied, (observer, record, step_limit)), (params, tolerances, _) = block, shared
-    driver = Driver(VectorField.of_block(config, params, varied), tolerances)
-    return driver.advance(*driver.init(state), observer, record, step_limit)[::2], None
+def _tangent_unit(state: SolverState, populations: np.ndarray) -> Any:
+    """How far `u` moves for a unit move of the point, in NumPy or JAX."""
+    xp = np if isinstance(state.u, np.ndarray) else jnp
+    return xp.where(populations & ~state.logged & (state.u > 0), state.u, 1.0)
 
 
-def _tangent_unit(state: SolverState, populations: np.ndarray) -> np.ndarray:
-    """How far `u` moves for a unit move of the point."""
-    return np.where(populations[:, None] & ~state.logged & (state.u > 0), state.u, 1.0)
-
-
-@dataclasses.dataclass
-class _Recording:
-    """Between calls it rescales the tangent, as Benettin, Galgani, Giorgilli and Strelcyn do."""
-
-    observer: OrbitObserver
-    record: Statistics
-    growth: np.ndarray
-    interval: int = _RESCALE_EVERY
-
-    def waiting(self) -> np.ndarray:
-        return self.observer.waiting(self.record)
-
-    def call(
-        self, engine: Engine, tier: Tier, some: Members, index: Any, pause: np.ndarray
-    ) -> SolverState:
-        observer, record = take((self.observer, self.record), index)
-        (moved, record), _ = engine.call(_kernel, tier, some, (observer, record, pause))
-        put(self.record, index, record)
-        unit = _tangent_unit(moved, engine.system.populations)
-        length = abs(scales.or_one(observer.weight) * moved.tangent / unit).max(0)
-        length = np.where((length > 0) & np.isfinite(length), length, 1)
-        self.growth[index] += np.log(length)
-        return moved._replace(tangent=moved.tangent / length)
+def _length(state: SolverState, populations: np.ndarray, weight: Any) -> Any:
+    """Of the tangent, in NumPy or JAX; 1 if it has none."""
+    xp = np if isinstance(state.u, np.ndarray) else jnp
+    parts = xp.where(weight > 0, weight, 1) * state.tangent / _tangent_unit(state, populations)
+    length = abs(parts).max(0)
+    return xp.where((length > 0) & (length < np.inf), length, 1)
 
 
 def _wrap_ranges(system: System, record: Statistics, elapsed: np.ndarray) -> None:
@@ -260,18 +256,19 @@ def observe_orbits(
     )
     record = Statistics(
         *(zeros.copy(), point, point.copy(), zeros + np.nan, zeros.copy()),
-        *(np.vstack([zeros, zeros]), row * np.nan, row * np.inf, row * np.nan, row < 0),
+        *(np.vstack([zeros, zeros]), row * np.nan, row * np.inf, row * np.nan, row < 0, 0 * row),
     )
-    state = state._replace(tangent=present * tangent * _tangent_unit(state, populations))
-    recording = _Recording(observer, record, 0 * row)
-    engine.drive(members._replace(state=state), recording, state.steps + steps)
+    mask = populations[:, None]
+    state = state._replace(tangent=present * tangent * _tangent_unit(state, mask))
+    engine.drive(members._replace(state=state), Recording(observer, record), state.steps + steps)
+    length = _length(state, mask, observer.weight)
     state.u[:] = engine.system.wrapped(state.u)
     _wrap_ranges(engine.system, record, state.t - observer.start)
     return Observation(
         statistics=record,
         point=point_of(state, populations),
         elapsed=state.t - observer.start,
-        tangent=state.tangent / _tangent_unit(state, populations),
-        growth=recording.growth,
+        tangent=state.tangent / length / _tangent_unit(state, mask),
+        growth=record.growth + np.log(length),
         intact=(state.status == Status.OK) & (present_in(state, populations) == present).all(0),
     )

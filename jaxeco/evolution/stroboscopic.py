@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, put, take
-from jaxeco.evolution.base import Evolution, run_until
+from jaxeco.evolution.base import Evolution, run_to_ends
 from jaxeco.evolution.statistics import (
     Observation,
     OrbitObserver,
@@ -22,6 +22,7 @@ from jaxeco.evolution.statistics import (
     observe_orbits,
     point_and_velocity,
 )
+from jaxeco.evolution.transients import Arrivals, Passing, Regions
 from jaxeco.integrate.driver import Step
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
@@ -130,16 +131,15 @@ class StroboscopicMap(Evolution):
         members.state.status[np.isnan(self.time_step(members))] = Status.INCONCLUSIVE
         return members
 
-    def advance(self, members: Members, steps: int, max_steps: int) -> None:
-        state, period, count, spent = members.state, np.nan_to_num(self.time_step(members)), 1, 0.0
-        while spent < 0.7 * steps and (going := state.status == Status.OK).any():
-            before = state.steps.copy()
-            run_until(self.engine, members, count * period, max_steps)
-            state.steps[:] += going
-            used = float(np.mean((state.steps - before)[going]))
-            spent += used
-            count = int(np.ceil((steps - spent) * count / used))
+    def advance(
+        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
+    ) -> Arrivals:
+        """Each goes on to the end of a period."""
+        state, period = members.state, np.nan_to_num(self.time_step(members))
+        passing = Passing.of(period, state.steps + steps, regions)
+        run_to_ends(self.engine, members, passing, max_steps)
         state.u[:] = self.engine.system.wrapped(state.u)
+        return passing.record
 
     def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
         """A member goes on to the end of a period. If it runs out of steps it is `undecided`."""

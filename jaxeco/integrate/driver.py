@@ -6,6 +6,7 @@ Both are chosen while tracing, so neither costs anything at run time.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import diffrax
@@ -29,25 +30,39 @@ class Step(NamedTuple):
     state: SolverState
     slope: Array
     """The slope where the members now are, to be passed to the next attempt."""
-    start_slope: Array
+    stages: Sequence[Array]
+    """The slopes that the step was made of, if the stepper can interpolate by them. The first is
+    always there, and is that at the start."""
     end: Array
     """`u` after the step, before any pulse, extinction or change of coordinates."""
     accepted: Array
     arrived: Array
 
 
+class Run(NamedTuple):
+    """What the loop carries."""
+
+    state: SolverState
+    slope: Array
+    record: Any
+    """What the observer has seen of each member, as a pytree."""
+    log: Any = None
+    """A `Log` that the observer writes to."""
+
+    def after(self, step: Step, record: Any) -> "Run":
+        return Run(step.state, step.slope, record, self.log)
+
+
 class Observer(Protocol):
-    """Follows members from inside the loop. What it has seen so far is its `record`, a pytree."""
+    """Follows members from inside the loop."""
 
     def waiting(self, record: Any) -> Array:
         """`(member,)`: who must go on."""
 
-    def stop(self, state: SolverState) -> Array:
+    def stop(self, run: Run) -> Array:
         """`(member,)`: the next time that a step must land on."""
 
-    def update(
-        self, field: VectorField, record: Any, before: SolverState, step: Step
-    ) -> tuple[SolverState, Any]:
+    def update(self, driver: "Driver", before: Run, step: Step) -> Run:
         """The members and the record after an attempt."""
 
 
@@ -59,13 +74,17 @@ class Arrival(NamedTuple):
     def waiting(self, record: Array) -> Array:
         return record
 
-    def stop(self, state: SolverState) -> Array:
+    def stop(self, run: Run) -> Array:
         return self.time
 
-    def update(
-        self, field: VectorField, record: Array, before: SolverState, step: Step
-    ) -> tuple[SolverState, Array]:
-        return step.state, record & ~step.arrived
+    def update(self, driver: "Driver", before: Run, step: Step) -> Run:
+        return before.after(step, before.record & ~step.arrived)
+
+
+def is_active(run: Run, observer: Observer, step_limit: Any) -> Any:
+    """`(member,)`, in NumPy or JAX: who is still to be stepped."""
+    going = (run.state.status == Status.OK.value) & (run.state.steps < step_limit)
+    return going & observer.waiting(run.record)
 
 
 class Driver(NamedTuple):
@@ -78,24 +97,15 @@ class Driver(NamedTuple):
         """Ready members for `advance`, and give the slope to pass to it."""
         return stepper_of(self.field).init(self.field, self.tolerances, state)
 
-    def advance(
-        self, state: SolverState, slope: Array, observer: Observer, record: Any, step_limit: Array
-    ) -> tuple[SolverState, Array, Any]:
+    def advance(self, run: Run, observer: Observer, step_limit: Array) -> Run:
         """Step each member until the observer is done with it, or it fails or is at its limit."""
 
-        def active(carry: Any) -> Array:
-            state, _, record = carry
-            return (
-                observer.waiting(record) & (state.status == Status.OK) & (state.steps < step_limit)
-            )
+        def once(run: Run) -> Run:
+            active = is_active(run, observer, step_limit)
+            step = self._attempt(run.state, run.slope, observer.stop(run), active)
+            return observer.update(self, run, step)
 
-        def once(carry: Any) -> Any:
-            state, slope, record = carry
-            step = self._attempt(state, slope, observer.stop(state), active(carry))
-            state, record = observer.update(self.field, record, state, step)
-            return state, step.slope, record
-
-        return lax.while_loop(lambda carry: active(carry).any(), once, (state, slope, record))
+        return lax.while_loop(lambda run: is_active(run, observer, step_limit).any(), once, run)
 
     def _attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
         """Try one step for each `active` member, as far as `stop` or the next pulse or break."""
@@ -131,7 +141,7 @@ class Driver(NamedTuple):
         trial = stepper.step(
             control, diffrax.ODETerm(lambda t, z, _: rates(t, z)), t1, slope, noise
         )
-        ratio = control.ratio(*trial)
+        ratio = control.ratio(trial.z, trial.error, trial.slope, trial.slack)
         accepted, h = active & (ratio <= 1), lax.stop_gradient(t1 - state.t)
         next_h = control.next_size(h, stepper.root(ratio), accepted & lands, t1, slope)
         moved = jnp.where(accepted, trial.z, state.z)
@@ -146,4 +156,4 @@ class Driver(NamedTuple):
         slopes = (slope, jnp.where(accepted, trial.slope, slope))
         new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
         accepted &= new.t == t1  # unless the step is left to the next tier
-        return Step(new, end_slope, slope, moved[:n], accepted, accepted & lands)
+        return Step(new, end_slope, trial.stages, moved[:n], accepted, accepted & lands)

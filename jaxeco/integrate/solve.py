@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxeco._messages import JaxecoWarning
-from jaxeco.integrate.driver import Arrival, Driver
+from jaxeco.integrate.driver import Arrival, Driver, Run
 from jaxeco.integrate.field import Configuration, VectorField, depth_limit
 from jaxeco.integrate.plain import check_engine, plain_solve
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
@@ -66,7 +66,7 @@ def _run_tier(
         run, slope = carry
         state, live, k = run.state, running(run), jnp.minimum(run.done, len(ts) - 1)
         pause = jnp.minimum((state.steps // DETECT_EVERY + 1) * DETECT_EVERY, limit)
-        state, slope, pending = driver.advance(state, slope, Arrival(ts[k]), live, pause)
+        state, slope, pending, _ = driver.advance(Run(state, slope, live), Arrival(ts[k]), pause)
         arrived, paused = live & ~pending, pending & (state.status == Status.OK)
         status = jnp.where(paused & (state.steps >= limit), Status.STEP_LIMIT, state.status)
         if config.tier != Tier.STIFF:

@@ -1,9 +1,16 @@
-"""Stiffness detection: which tier suits a member that has taken many steps."""
+"""Stiffness detection: which tier suits a member that has taken many steps.
+
+Only the extremes of the spectrum matter, and those follow from the growth of a matrix's powers
+(Gelfand's formula). `eigvals` would be a library call for each member.
+"""
+
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxeco._linalg import with_jacobian
+from jaxeco._linalg import inverse_of, with_jacobian
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
 from jaxeco.integrate.state import SolverState, Tier, Tolerances
 from jaxeco.integrate.step_control import speed
@@ -11,6 +18,42 @@ from jaxeco.integrate.step_control import speed
 DETECT_EVERY = 1024  # steps; a power of two
 _WORTH_SWITCHING = 20_000  # explicit steps still to go; fewer cost less than compiling another tier
 _STIFFNESS_RATIO = 300  # for a few states; an implicit step costs more with each further one
+_SHORT = 1 / 256  # a time, over the shortest time scale, in which a mode hardly turns
+
+
+def next_review(steps: np.ndarray, tier: Tier) -> np.ndarray:
+    """The count of steps at which each member is next judged. The longer one has kept to the fast
+    tier the less likely it is to leave, so there the interval grows, up to eightfold."""
+    doublings = np.clip(np.frexp(steps / DETECT_EVERY)[1] - 2, 0, 3 * (tier == Tier.FAST))
+    return (steps | (DETECT_EVERY << doublings) - 1) + 1
+
+
+def _log_radius(matrix: Array, squarings: int) -> Array:
+    """Of the spectral radius of each `matrix (row, column, member)`, from its growth at the last
+    squaring. By then a constant factor, such as units bring in, has dropped out."""
+
+    def square(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, growth, log_size = carry
+        size = abs(power).max((0, 1)) + depth_limit(power.dtype) ** 3
+        power, growth = power / size, log_size + jnp.log(size)
+        small = len(power) <= 16  # written out, it fuses with the rest
+        power = (power[:, :, None] * power).sum(1) if small else jnp.einsum("ijm,jkm->ikm", power, power)
+        return power, growth, log_size + growth
+
+    zeros = jnp.zeros_like(matrix[0, 0])
+    return lax.fori_loop(0, squarings + 1, square, (matrix, zeros, zeros))[1] / 2 ** (squarings - 1)
+
+
+def extreme_rates(jacobian: Array, counted: Array) -> tuple[Array, Array]:
+    """Of the eigenvalues of `jacobian (state, state, member)`: the fastest decay, within a percent
+    of the largest modulus; and the least modulus among the states `counted (state, member)`."""
+    eye = np.eye(len(jacobian), dtype=jacobian.dtype)[..., None]
+    radius = jnp.exp(_log_radius(jacobian, 8)) + depth_limit(jacobian.dtype)
+    # A short step back in time stretches most what decays fastest.
+    decay = radius * _log_radius(eye - _SHORT * jacobian / radius, 17) / _SHORT
+    own = jnp.where(counted[:, None] & counted, jacobian / radius, -eye)
+    inverse = inverse_of(own - 10 * jnp.finfo(own.dtype).eps ** 0.75 * eye)  # no pivot is zero
+    return decay, radius * jnp.nan_to_num(jnp.exp(-_log_radius(inverse, 8)))
 
 
 def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState) -> Array:
@@ -19,23 +62,20 @@ def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState) 
     slope, jacobian = with_jacobian(
         lambda u: field.rates(state.t, u, state.logged, absent), state.u, ~absent
     )
-    jacobian = jacobian.transpose(2, 0, 1)
-    rates = jnp.linalg.eigvals(jnp.where(jnp.isfinite(jacobian), jacobian, 0))
-    decay = -rates.real.min(1)
+    finite = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    decay, slowest = extreme_rates(finite, ~absent & ~state.logged)
     # The steady fall of a doomed population's logarithm is no limit on the step.
     doomed = state.logged & (slope < 0) & (state.u < jnp.log(depth_limit(state.u.dtype)) / 4)
     motion = largest(jnp.where(doomed, 0, speed(field, tolerances, state, slope)))
     dear = max(1, len(state.u) / 4)
     stiff = (state.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * dear * motion)
-    noise = jnp.finfo(state.u.dtype).eps * (abs(jacobian) * abs(state.u).T[:, None]).sum(2).T
+    noise = jnp.finfo(state.u.dtype).eps * (abs(jacobian) * abs(state.u)).sum(1)
     noisy = largest(field.populations & (state.h * noise > 0.002 * tolerances.rtol * state.u))
     if field.config.tier == Tier.STIFF:  # back again, if its steps are no longer than explicit ones
         return jnp.where(state.h * decay > 5, Tier.STIFF, Tier.CAREFUL).astype(jnp.int32)
     wanted = jnp.where(stiff, Tier.STIFF, jnp.where(noisy, Tier.CAREFUL, Tier.FAST))
     # With no end time, what is left to do is a few of the slowest time scales. A member that
     # nears a steady state hardly moves, but that alone is no reason to compile another tier.
-    own = jnp.arange(len(state.u)) >= (absent | state.logged).sum(0)[:, None]  # the rest add zeros
-    slowest = jnp.where(own, jnp.sort(abs(rates), 1), jnp.inf).min(1)
     hurried = (tolerances.t_end == jnp.inf) & (state.steps < _WORTH_SWITCHING / 2)
     left = jnp.where(hurried, 10 / jnp.maximum(slowest, motion), tolerances.t_end - state.t)
     far = left > _WORTH_SWITCHING * state.h

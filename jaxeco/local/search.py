@@ -63,7 +63,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
     return limits
 
 
-def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
+def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
     """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into."""
     (y, varied, levels), (params, scale, iterations) = block, shared
     field, n = VectorField.of_block(config, params, varied), len(y)
@@ -119,7 +119,7 @@ def _kernel(config: Configuration, block: Any, shared: Any, *_: Any) -> Any:
         lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
     )
     flat = ~((inverse_of(normal) * eye).sum((0, 1)) < CRITERIA.singular_condition)
-    return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat), None
+    return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat)
 
 
 class Found(NamedTuple):

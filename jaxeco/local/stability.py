@@ -37,7 +37,7 @@ def _root_of_zero(field: VectorField, y: Array) -> Array:
     return jax.vmap(member, (-1, axes))(y, list(field.params))
 
 
-def _kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
+def _kernel(config: Configuration, block: Any, params: Any) -> Any:
     (y, scale, varied), n = block, len(block[0])
     field, order = VectorField.of_block(config, params, varied), np.arange(n)[:, None]
     absent = field.populations & (y == 0)
@@ -59,7 +59,7 @@ def _kernel(config: Configuration, block: Any, params: Any, *_: Any) -> Any:
     exact = jnp.where(abs(exact) < share * abs(other), 0, exact)  # what vanishes with the trace
     # If every eigenvalue is zero, only the neighbourhood can say what counts as small.
     yardstick = abs(exact) + 1e3 * jnp.where(jnp.isfinite(near), abs(near - exact), 0)
-    return (jnp.where(agrees, exact, jnp.nan), singular, scales.fastest_rate(yardstick)), None
+    return (jnp.where(agrees, exact, jnp.nan), singular, scales.fastest_rate(yardstick))
 
 
 def is_marginal(values: np.ndarray, fastest: np.ndarray) -> np.ndarray:

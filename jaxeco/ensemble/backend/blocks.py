@@ -3,31 +3,31 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxeco.ensemble.backend.cache import cached_kernel
+from jaxeco.ensemble.backend.cache import cached_kernel, try_out
 from jaxeco.ensemble.backend.devices import Layout
-from jaxeco.ensemble.backend.packing import Packing
+from jaxeco.ensemble.backend.elementwise import NotElementwise, as_elementwise, taken_apart
+from jaxeco.ensemble.backend.fusion import maps_by_windows
+from jaxeco.ensemble.backend.loops import block_by_block, lane_by_lane
+from jaxeco.ensemble.backend.packing import Packing, Table
+from jaxeco.system.tracing.program import ELEMENTWISE
 
 # XLA's CPU compiler can turn a whole loop into one function, about three times faster than its
 # interpreter of loops, but only if every operation in it is one of these.
-_INLINABLE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy copy_p cos cosh
-    custom_jvp_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1
-    floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg
-    not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor""".split()  # noqa: SIM905
+_INLINABLE = ELEMENTWISE.union(
+    """broadcast_in_dim concatenate cond copy copy_p custom_jvp_call dynamic_slice
+    dynamic_update_slice gather iota jit optimization_barrier pad platform_index reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan slice split squeeze
+    stack stop_gradient transpose unstack while""".split()  # noqa: SIM905
 )
 _ONE_CALL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _CPU_OPTIONS: dict[str, Any] = {
@@ -35,100 +35,160 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
     "xla_cpu_experimental_ynn_fusion_type": "",  # it would hand long sums to a library, and fail
 }
+# With loops and branches inside a CUDA graph, the host waits for nothing until a call ends.
+_GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL",
+    "xla_gpu_graph_min_graph_size": 1,
+}
+_UNROLL = 8  # steps on an accelerator for each test of whether any member goes on
 _compiling: dict[Any, threading.Lock] = {}
 
 
+class Kernel(NamedTuple):
+    """`function(static, block, shared, place, log)` gives a block's results, and the log.
+
+    The block is a tuple of trees, and so are the results. Members lie along the last axis of all
+    their arrays, and `place (member,)` is the position of each in its call.
+    """
+
+    function: Callable[..., Any]
+    static: Any
+    log: int = 0
+    """The length of a flat array that members write to. If zero, the log is None."""
+    refills: bool = False
+    """It suits `lane_by_lane`."""
+
+
+class _Signature(NamedTuple):
+    """All that compiled code depends on."""
+
+    kernel: Kernel
+    layout: Layout
+    own: tuple[Packing, ...]
+    common: Packing
+
+    def arguments(self, device: Any) -> tuple[Any, ...]:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        tables = [x for packing in self.own for x in packing.types(self.layout.capacity)]
+        types = (tables, self.common.types())
+        return tuple([jax.ShapeDtypeStruct(*x, sharding=sharding) for x in own] for own in types)
+
+
 def _inlinable(jaxpr: Any) -> bool:
+    def inner(params: dict[str, Any]) -> Any:
+        if platforms := params.get("branches_platforms"):
+            on_cpu = [names is None or "cpu" in names for names in platforms].index(True)
+            return [params["branches"][on_cpu].jaxpr]
+        return jex.jaxprs_in_params(params)
+
     return all(
-        eqn.primitive.name in _INLINABLE and all(map(_inlinable, jex.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _INLINABLE and all(map(_inlinable, inner(eqn.params)))
         for eqn in jaxpr.eqns
     )
 
 
-def _traced(
-    kernel: Callable[..., Any], static: Any, layout: Layout, own: Packing, common: Packing
-) -> tuple[Any, Any, Packing]:
-    """The loop of a kernel over the blocks of a call, its trace, and how its results are packed."""
-    lanes, packings = layout.lanes, []
-    run = jax.jit(functools.partial(kernel, static))  # so that it is traced once, not twice
-
-    @jax.jit
-    def over_blocks(members: list[Array], packed: list[Array]) -> Any:
-        count, shared = common.unpack(packed)
-
-        def one_block(i: Array, log: Any) -> Any:
-            block = own.unpack([lax.dynamic_slice_in_dim(x, i * lanes, lanes, 1) for x in members])
-            result, log = run(block, shared, i, log)
-            leaves, tree = jax.tree.flatten(result)
-            packings.append(Packing.of(tree, leaves, own.dtype, members=True))
-            return packings[-1].pack_block(leaves), log
-
-        def step(i: Array, carry: Any) -> Any:
-            result, log = one_block(i, carry[1])
-            pairs = zip(carry[0], result, strict=True)
-            return [lax.dynamic_update_slice_in_dim(*pair, i * lanes, 1) for pair in pairs], log
-
-        log = getattr(kernel, "new_log", lambda *_: None)(layout, own.unpack(members))
-        jax.eval_shape(one_block, count, log)
-        empty = [jnp.zeros(*kind) for kind in packings[-1].types(layout.capacity)]
-        # XLA aborts the process if a call compiled whole has an unused argument: use them all.
-        used = sum(x[(0,) * x.ndim].astype(float) for x in (*members, *packed))
-        return lax.fori_loop(np.int32(0), count, step, (empty, log)), used
-
-    return over_blocks, over_blocks.trace(*_arguments(layout, own, common)), packings[-1]
+def _grouped(packings: Sequence[Packing], arrays: Sequence[Any]) -> list[list[Any]]:
+    rest = iter(arrays)
+    return [[next(rest) for _ in packing.types()] for packing in packings]
 
 
-def _arguments(layout: Layout, own: Packing, common: Packing) -> tuple[Any, ...]:
-    sharding = jax.device_put(np.zeros(()), layout.device).sharding
-    types = (own.types(layout.capacity), common.types())
-    return tuple([jax.ShapeDtypeStruct(*x, sharding=sharding) for x in pair] for pair in types)
+def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]]:
+    """The function of a whole call, its trace, and how its results are packed."""
+    kernel, layout, own, common = signature
+    packings: list[Packing] = []
+
+    def in_block(block: list[Array], packed: list[Array], logs: list[Array]) -> Any:
+        (*block, place), shared = block, common.unpack(packed)[1]
+        trees = tuple(x.unpack(y) for x, y in zip(own, _grouped(own, block), strict=True))
+        results, log = kernel.function(kernel.static, trees, shared, place[0], *logs or [None])
+        parts = [jax.tree.flatten(result) for result in results]
+        packings[:] = [Packing.of(tree, x, common.dtype, members=True) for x, tree in parts]
+        packed = (x.pack_block(leaves) for x, (leaves, _) in zip(packings, parts, strict=True))
+        return [x for arrays in packed for x in arrays], [log] * len(logs)
+
+    def over_members(each: Callable[..., Any], prepare: Callable[..., Any]) -> Any:
+        each = jax.jit(each)  # so that it is traced once, not twice
+
+        @jax.jit
+        def call(tables: list[Array], packed: list[Array]) -> Any:
+            size, shared = common.unpack(packed)[0], prepare(packed)
+
+            def run(block: list[Array], place: Array, logs: list[Array]) -> Any:
+                return each([*block, place[None]], shared, logs)
+
+            logs = [jnp.zeros(kernel.log, common.dtype)] if kernel.log else []
+            loop = lane_by_lane if kernel.refills else block_by_block
+            # XLA aborts the process if a call compiled whole has an unused argument: use them all.
+            used = sum(x[(0,) * x.ndim].astype(float) for x in (*tables, *packed))
+            return loop(run, layout, tables, size, logs), used
+
+        return call, call.trace(*signature.arguments(device)), packings[: -kernel.refills or None]
+
+    if layout.elementwise and maps_by_windows(layout.device):
+        platform = "cuda" if device.platform == "gpu" else device.platform
+        unroll = _UNROLL if kernel.refills and platform != "cpu" else 1
+        with contextlib.suppress(NotElementwise):
+            return over_members(functools.partial(as_elementwise, in_block, platform, unroll), taken_apart)
+    return over_members(in_block, list)
+
+
+def compile_for(
+    signature: _Signature, device: Any, name: str = "kernel", **options: Any
+) -> tuple[Any, list[Packing]]:
+    """A call's machine code, with any further `options` for XLA, and how its results are packed.
+
+    The hints only affect speed, so if a compiler or a driver refuses them they are left out.
+    """
+    call, traced, packings = _traced(signature, device)
+    arguments, tags, hints = signature.arguments(device), {}, {}
+    if device.platform == "gpu":
+        hints = _GPU_OPTIONS
+    elif device.platform == "cpu" and _inlinable(traced.jaxpr.jaxpr):
+        tags, hints = _ONE_CALL, _CPU_OPTIONS
+
+    def compiled(tags: dict[str, str], hints: dict[str, Any]) -> Any:
+        def whole(*arguments: Any) -> Any:
+            results = call(*arguments)
+            return set_xla_metadata(results, **tags) if tags else results
+
+        whole.__name__ = name
+        return jax.jit(whole).lower(*arguments).compile(hints | options or None)
+
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        hinted = compiled(tags, hints)
+        if device.platform != "cpu" and device is signature.layout.device:
+            try_out(hinted, arguments)  # a driver refuses only when the code is run
+        return hinted, packings
+    return compiled({}, {}), packings
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(
-    kernel: Callable[..., Any], static: Any, layout: Layout, own: Packing, common: Packing
-) -> tuple[Any, Packing]:
-    arguments = _arguments(layout, own, common)
-
-    def build(name: str) -> tuple[Any, Packing]:
-        over_blocks, traced, packing = _traced(kernel, static, layout, own, common)
-
-        def compiled(tags: dict[str, str], options: dict[str, Any] | None) -> Any:
-            def whole(*arguments: Any) -> Any:
-                results = over_blocks(*arguments)
-                return set_xla_metadata(results, **tags) if tags else results
-
-            whole.__name__ = name
-            return jax.jit(whole).lower(*arguments).compile(options)
-
-        if not layout.wide and _inlinable(traced.jaxpr.jaxpr):
-            # Another XLA may refuse these hints; they only affect speed.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return compiled(_ONE_CALL, _CPU_OPTIONS), packing
-        return compiled({}, None), packing
-
-    key = (kernel.__module__, kernel.__qualname__, static, layout, repr((own, common)))
-    return cached_kernel(layout.device, key, arguments, build)
+def _compile(signature: _Signature) -> tuple[Any, list[Packing]]:
+    key, device = (*signature[:2], repr(signature[2:])), signature.layout.device
+    build = functools.partial(compile_for, signature, device)
+    return cached_kernel(device, key, signature.common.dtype, signature.arguments(device), build)
 
 
 def call_blocks(
-    kernel: Callable[..., Any], static: Any, layout: Layout, dtype: Any, members: Any, shared: Any
-) -> tuple[Any, Any]:
-    """Run up to `layout.capacity` members through a kernel, a block at a time.
+    kernel: Kernel, layout: Layout, dtype: Any, size: int, members: Sequence[Any], shared: Any
+) -> tuple[list[Table], Any]:
+    """Run `size` members through a kernel; at most `layout.capacity`. Floats are cast to `dtype`.
 
-    `kernel(static, block, shared, block_number, log)` returns the block's results and the log.
-    Members lie along the last axis of every array in `members` and in the results. The log is
-    None unless the kernel has a `new_log(layout, members)`. Floats are cast to `dtype`.
+    Each of `members` is a tree of NumPy arrays, or a `Table` from an earlier call. The results and
+    the log are left on the device.
     """
-    leaves, tree = jax.tree.flatten(members)
-    size, dtype = leaves[0].shape[-1], jax.dtypes.canonicalize_dtype(dtype)
-    count, own = -(-size // layout.lanes), Packing.of(tree, leaves, dtype, members=True)
-    constants, tree = jax.tree.flatten((count, shared))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    tables = [
+        x if isinstance(x, Table) else Table.of(x, dtype, layout.lanes, layout.capacity)
+        for x in members
+    ]
+    constants, tree = jax.tree.flatten((size, shared))
     constants = list(map(np.asarray, constants))
     common = Packing.of(tree, constants, dtype, members=False)
-    with _compiling.setdefault((kernel, getattr(static, "tier", None)), threading.Lock()):
-        compiled, packing = _compile(kernel, static, layout, own, common)
-    packed = own.pack_members(leaves, count * layout.lanes, layout.capacity)
-    (results, log), _ = compiled(packed, common.pack_shared(constants))
-    results = packing.unpack([np.asarray(x)[:, :size] for x in results])
-    return results, None if log is None else np.asarray(log)
+    signature = _Signature(kernel, layout, tuple(x.packing for x in tables), common)
+    with _compiling.setdefault((kernel.function, *signature.own), threading.Lock()):
+        compiled, packings = _compile(signature)
+    arrays = [x for table in tables for x in table.arrays]
+    (results, logs), _ = compiled(arrays, common.pack_shared(constants))
+    found = zip(packings, _grouped(packings, results), strict=True)
+    return [Table(*pair, size) for pair in found], logs[0] if logs else None

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib.metadata
+import inspect
 import os
 import pickle
 import platform
@@ -51,7 +52,7 @@ def _machine() -> str:
 
 @functools.cache
 def _source() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
     code = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
     return code + importlib.metadata.version("diffrax")
 
@@ -79,6 +80,8 @@ def _described(value: Any, dtype: Any) -> Any:
         times = [(p.every, p.at, p.first) for p in value.schedule.pulses]
         timing = (value.schedule.period, value.schedule.breaks, value.schedule.endless, times)
         return value.state_names, value.param_names, value.signed, value.angles, timing, digests
+    if inspect.isfunction(value):
+        return value.__module__, value.__qualname__
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     return [_described(x, dtype) for x in value] if isinstance(value, tuple | list) else value
@@ -101,23 +104,28 @@ def _seal(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
+def try_out(compiled: Any, arguments: Any) -> None:
+    """Run a kernel on zeros, which say that there are no members."""
+    jax.block_until_ready(compiled(*jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), arguments)))
+
+
 def _loaded(content: bytes, device: Any, arguments: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     (code, inputs, outputs), note = pickle.loads(content)
     compiled = deserialize_and_load(code, inputs, outputs, device.client, [device])
-    # One that lacks its machine code only fails when it is run. On zeros it does no block.
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), arguments)
-    jax.tree.map(np.asarray, compiled(*zeros))
+    try_out(compiled, arguments)  # one that lacks its machine code only fails when it is run
     return compiled, note
 
 
-def cached_kernel(device: Any, key: Any, arguments: Any, make: Callable[[str], Any]) -> Any:
+def cached_kernel(
+    device: Any, key: Any, dtype: Any, arguments: Any, make: Callable[[str], Any]
+) -> Any:
     """The compiled function that `key` describes, with a note: cached, or else from `make(name)`.
 
     A new name keeps JAX's own cache from answering, since what comes from there cannot be saved.
     """
-    if (path := _place(device, key, arguments[0][0].dtype)) is None:
+    if (path := _place(device, key, dtype)) is None:
         return make("kernel")
     with contextlib.suppress(Exception):
         content = path.read_bytes()

@@ -13,7 +13,9 @@ from jax import lax
 _TABLEAU = diffrax.Dopri8.tableau
 
 
-def _combine(weights: np.ndarray, stages: Sequence[Any]) -> Any:
+def combine(weights: np.ndarray, stages: Sequence[Any]) -> Any:
+    """The sum of `stages` by constant `weights`."""
+
     def total(*slopes: Any) -> Any:
         first, *rest = (float(w) * k for w, k in zip(weights, slopes, strict=True) if w != 0)
         return sum(rest, first)
@@ -47,6 +49,18 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, Any, Any, Any]:
+        first = solver_state  # the last stage of one step is the first of the next
+        if made_jump is not False:
+            first = lax.cond(made_jump, lambda: self.func(terms, t0, y0, args), lambda: first)
+        y1, error, stages = self._attempt(terms, t0, t1, y0, args, first)
+        control = terms.contr(t0, t1)
+        k = jax.tree.map(lambda *k: jnp.stack(k), *(terms.prod(f, control) for f in stages))
+        return y1, error, {"y0": y0, "y1": y1, "k": k}, stages[-1], diffrax.RESULTS.successful
+
+    def _attempt(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, first: Any
+    ) -> tuple[Any, Any, list[Any]]:
+        """The end of a step, its error, and the slope at each stage."""
         control = terms.contr(t0, t1)
 
         def moved(slope: Any) -> Any:
@@ -57,19 +71,14 @@ class UnrolledDopri8(diffrax.AbstractAdaptiveSolver):
                 terms, jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0)), y, args
             )
 
-        first = solver_state  # the last stage of one step is the first of the next
-        if made_jump is not False:
-            first = lax.cond(made_jump, lambda: self.func(terms, t0, y0, args), lambda: first)
         if self.unroll:
             stages = [first]
             for fraction, row in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
-                stages.append(stage(float(fraction), moved(_combine(row, stages))))
+                stages.append(stage(float(fraction), moved(combine(row, stages))))
         else:
             stages = _looped(stage, moved, first, jnp.result_type(t0))
-        y1 = moved(_combine(_TABLEAU.b_sol, stages))
-        error = terms.prod(_combine(_TABLEAU.b_error, stages), control)
-        k = jax.tree.map(lambda *k: jnp.stack(k), *(terms.prod(f, control) for f in stages))
-        return y1, error, {"y0": y0, "y1": y1, "k": k}, stages[-1], diffrax.RESULTS.successful
+        error = terms.prod(combine(_TABLEAU.b_error, stages), control)
+        return moved(combine(_TABLEAU.b_sol, stages)), error, stages
 
 
 def padded_rows(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -98,7 +107,7 @@ def _looped(
         return (stack, moved(jax.tree.map(lambda k: weighted(row, k), stack))), None
 
     stack = jax.tree.map(lambda f: jnp.broadcast_to(f, (count, *jnp.shape(f))), first)
-    start = (stack, moved(_combine(rows[0, :1], [first])))
+    start = (stack, moved(combine(rows[0, :1], [first])))
     inputs = (np.arange(1, count), _TABLEAU.c.astype(time_dtype), np.roll(rows, -1, 0))
     (stack, _), _ = lax.scan(add_stage, start, inputs)
     return [jax.tree.map(lambda k, i=i: k[i], stack) for i in range(count)]

@@ -3,6 +3,7 @@
 Arrays are `(state, member)`, with any tangent stacked beneath the states.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ class Trial(NamedTuple):
     slope: Array
     slack: Any
     """The absolute part of the allowed error."""
+    stages: Sequence[Array]
 
 
 def _slope(field: VectorField, state: SolverState) -> Array:
@@ -72,8 +74,8 @@ class Stepper:
         """Try a step to `t1 (member,)` under the diffrax `term`."""
         state = control.state
         solver, slack = self._solver(control, term, lax.stop_gradient(t1 - state.t), noise)
-        z, error, _, slope, _ = solver.step(term, state.t, t1, state.z, None, slope, False)
-        return Trial(z, error, slope, slack)
+        z, error, _, last, _ = solver.step(term, state.t, t1, state.z, None, slope, False)
+        return Trial(z, error, last, slack, [slope])
 
     def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
         return UnrolledDopri8(unroll=False), control.slack(abs(h * noise))
@@ -110,10 +112,12 @@ class _Fast(Stepper):
         slope = _slope(field, state)
         return with_first_step(field, tolerances, state, slope), slope, 0
 
-    def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
-        system = control.field.system
-        size = system.size * len(system.trace(h.dtype).operations)
-        return UnrolledDopri8(unroll=size <= _UNROLL_UP_TO), control.slack(0)
+    def step(self, control: ErrorControl, term: Any, t1: Array, slope: Array, noise: Any) -> Trial:
+        system, state = control.field.system, control.state
+        size = system.size * len(system.trace(t1.dtype).operations)
+        solver = UnrolledDopri8(unroll=size <= _UNROLL_UP_TO)
+        z, error, stages = solver._attempt(term, state.t, t1, state.z, None, slope)
+        return Trial(z, error, stages[-1], control.slack(0), stages)
 
 
 class _Stiff(Stepper):

@@ -35,11 +35,11 @@ def _vector_log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), ordinary, special)
 
 
-def _on_cpu(x: Array, cpu: Any, other: Any, *more: Array) -> Array:
+def _on_cpu(x: Array, cpu: Any, other: Any) -> Array:
     # XLA's float64 log and pow are scalar library calls on a CPU, ten times slower than exp.
     if x.dtype != jnp.float64:
-        return other(x, *more)
-    return lax.platform_dependent(x, *more, cpu=cpu, default=other)
+        return other(x)
+    return lax.platform_dependent(x, cpu=cpu, default=other)
 
 
 @jax.custom_jvp
@@ -52,7 +52,7 @@ log.defjvps(lambda dx, _, x: dx / jnp.where(x == 0, jnp.inf, x))
 
 
 def _vector_power(x: Array, a: Array) -> Array:
-    size = jnp.exp(a * _vector_log(jnp.abs(x)))
+    size = jnp.exp(a * _on_cpu(jnp.abs(x), _vector_log, jnp.log))
     sign = jnp.where(jnp.floor(a) != a, jnp.nan, jnp.where(jnp.floor(a / 2) * 2 == a, 1.0, -1.0))
     return jnp.where(a == 0, 1.0, jnp.where(a == 1, x, jnp.where(x < 0, sign * size, size)))
 
@@ -60,7 +60,8 @@ def _vector_power(x: Array, a: Array) -> Array:
 @jax.custom_jvp
 def power(x: Array, a: Array) -> Array:
     """`x**a`, exact at zero and for `a` of 0 or 1. An infinite slope at zero is taken as zero."""
-    return _on_cpu(x, _vector_power, jnp.power, a)
+    # In float64, `pow` is a function call on a GPU too, and makes it spill registers.
+    return _vector_power(x, a) if x.dtype == jnp.float64 else jnp.power(x, a)
 
 
 def _slope_in_base(dx: Array, out: Array, x: Array, a: Array) -> Array:

@@ -7,6 +7,12 @@ import jax.extend.core as jex
 import numpy as np
 
 _TIME, _STATE = 0, 1
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n
+    shift_right_logical sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
 
 
 class Operation(NamedTuple):
@@ -31,6 +37,8 @@ class Program:
         self.operations: list[Operation] = []
         self._slots = len(closed.jaxpr.invars)
         self.shapes = {i: var.aval.shape for i, var in enumerate(closed.jaxpr.invars)}
+        self.dtypes: dict[int, Any] = {}
+        """Of the results of operations."""
         self._known: dict[Any, Any] = {}
         self.outputs = self._inline(closed, list(range(self._slots)))
         self.maker = {slot: op for op in self.operations for slot in op.outputs}
@@ -85,9 +93,9 @@ class Program:
                 self.operations.append(
                     Operation(eqn.primitive.name, tuple(ins), tuple(outs), eqn.params, _binder(eqn))
                 )
-            self.shapes.update(
-                zip(outs, (getattr(v.aval, "shape", ()) for v in eqn.outvars), strict=True)
-            )
+            for slot, var in zip(outs, eqn.outvars, strict=True):
+                self.shapes[slot] = getattr(var.aval, "shape", ())
+                self.dtypes[slot] = getattr(var.aval, "dtype", None)
             slots.update(zip(eqn.outvars, outs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 

@@ -1,0 +1,41 @@
+"""The one way in which members write outside their lanes."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array, lax
+
+
+def _lane_by_lane(log: Array, starts: Array, windows: Array) -> Array:
+    """XLA cannot compile a CPU loop whole if it holds a scatter."""
+
+    def write(lane: Array, log: Array) -> Array:
+        window = lax.dynamic_index_in_dim(windows, lane, 1, False, allow_negative_indices=False)
+        start = lax.dynamic_index_in_dim(starts, lane, 0, False, allow_negative_indices=False)
+        return lax.dynamic_update_slice(log, window, [start], allow_negative_indices=False)
+
+    return lax.fori_loop(0, len(starts), write, log)
+
+
+def _scattered(log: Array, starts: Array, windows: Array) -> Array:
+    numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
+    return lax.scatter(log, starts[:, None], windows.T, numbers, mode="promise_in_bounds")
+
+
+@jax.jit
+def write_windows(log: Array, starts: Array, windows: Array) -> Array:
+    """The flat `log`, with each column of `windows (entry, member)` put at that member's start."""
+    return lax.platform_dependent(log, starts, windows, cpu=_lane_by_lane, default=_scattered)
+
+
+class Log(NamedTuple):
+    """A flat array with an equal share for each member."""
+
+    entries: Array
+    place: Array
+    """`(member,)`: whose share is which."""
+
+    def written(self, share: Array, offset: Array, windows: Array) -> "Log":
+        """With `windows (entry, member)` at each member's `offset` into a `share` of that size."""
+        starts = self.place * share + offset
+        return self._replace(entries=write_windows(self.entries, starts, windows))
