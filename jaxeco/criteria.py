@@ -134,8 +134,10 @@ class Criteria:
     """The range may move this much between windows. Towards a heteroclinic cycle it grows."""
     steady_exponent: float = 0.5
     """The exponent may change by this share between windows, as finite-time estimates do."""
-    chaos_stretches: int = 8
+    chaos_stretches: int = 17
     """Further stretches that confirm chaos, so that most chaotic transients end within them."""
+    chaos_copies: int = 8
+    """They are shared among so many copies of the orbit, which leaves three in a row to each."""
     exponent_error: float = 0.05
     """More follow until twice the exponent's standard error is this share of it."""
     regular_growth: float = 3.0

@@ -1,5 +1,6 @@
 """Chaos: a positive largest Lyapunov exponent, by Benettin's method, over a steady range."""
 
+import jax
 import numpy as np
 
 from jaxeco.attractors.verdict import Kind, Verdict
@@ -17,55 +18,62 @@ def _stretches(evolution: Evolution, window: Window) -> np.ndarray:
 
 
 def _judge(evolution: Evolution, window: Window) -> Verdict:
-    """Follow each orbit for further stretches. Their means give the exponent and its error.
+    """Follow copies of each orbit for further stretches, whose means give the exponent and its
+    error. The copies begin with different steps, and so part within the first stretch.
 
-    If a transient ends on the way, its member is moved to there.
+    Chaotic transients end at a constant rate, so several short orbits find an end as well as one
+    long one does, and they fill the lanes. If one ends on the way, its member is moved to there.
     """
-    populations, size = evolution.populations, len(window.size)
+    populations, size, copies = evolution.populations, len(window.size), CRITERIA.chaos_copies
     share = np.maximum(
         CRITERIA.long_window / window.steps, CRITERIA.stretched / window.orbit.growth
     )
     duration, steps = share * window.orbit.elapsed, (share * window.steps).astype(int)
     verdict = window.verdict(populations, np.full(size, Kind.NONE))
-    orbits, tangent = (
-        members_at(window.community, window.members, populations),
-        window.now.tangent.copy(),
+    lanes, owner = np.arange(size * copies).reshape(size, copies), np.arange(size).repeat(copies)
+    point, like, tangent = take((window.community, window.members, window.now.tangent), owner)
+    orbits, regular = members_at(point, like, populations), np.zeros((size, copies), int)
+    orbits.state.h[:] = np.outer(window.now.pace, np.linspace(0.1, 0.5, copies)).ravel()
+    sums, total, going, count = (
+        np.zeros((2, size)),
+        np.zeros(window.fall.shape),
+        np.argsort(steps),
+        0,
     )
-    sums, total, regular = np.zeros((2, size)), np.zeros(tangent.shape), np.zeros(size, int)
-    going, count = np.arange(size), 0
     while len(going):
-        some, count = take(orbits, going), count + 1
-        some.state.t[:] = 0
-        allowed = evolution.allowance(some, duration[going], 4 * steps[going])
-        weight = window.now.weight[:, going]
+        some, own = take(orbits, index := lanes[going].ravel()), owner[index]
+        some.state.t[:] = some.state.steps[:] = 0
+        allowed = evolution.allowance(some, duration[own], 4 * steps[own])
+        weight = window.now.weight[:, own]
         orbit = evolution.observe(
-            some, duration[going], allowed, weight=weight, tangent=tangent[:, going]
+            some, duration[own], allowed, weight=weight, tangent=tangent[:, index]
         )
-        put(orbits, going, some)
-        found, rate, tangent[:, going] = (
-            orbit.statistics,
-            orbit.growth / orbit.elapsed,
-            orbit.tangent,
+        put((orbits, tangent), index, (some, orbit.tangent))
+        orbit = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, copies), orbit)
+        found, rate, new = orbit.statistics, orbit.growth / orbit.elapsed, copies if count else 1
+        sums[:, going] += rate[:, :new].sum(1), (rate[:, :new] ** 2).sum(1)
+        total[:, going] += (found.total / orbit.elapsed)[..., :new].sum(2)
+        low, high = (
+            to_state(found.low.min(2), populations),
+            to_state(found.high.max(2), populations),
         )
-        sums[:, going] += rate, rate**2
-        total[:, going] += found.total / orbit.elapsed
-        verdict.low[:, going] = np.minimum(verdict.low[:, going], to_state(found.low, populations))
-        verdict.high[:, going] = np.maximum(
-            verdict.high[:, going], to_state(found.high, populations)
-        )
+        verdict.low[:, going] = np.minimum(verdict.low[:, going], low)
+        verdict.high[:, going] = np.maximum(verdict.high[:, going], high)
         regular[going] = np.where(orbit.growth < CRITERIA.regular_growth, regular[going] + 1, 0)
+        count, calm, intact = count + new, regular[going].max(1), orbit.intact.all(1)
         mean, square = sums[:, going] / count
         error = 2 * np.sqrt(np.maximum(square - mean**2, 0) / max(count - 1, 1))
         spent = count * steps[going] > 2 * window.max_steps[going]
         enough = (count >= CRITERIA.chaos_stretches) & (
             spent | (error < CRITERIA.exponent_error * mean)
         )
-        confirmed = enough & orbit.intact & (regular[going] == 0) & (mean > error)
+        confirmed = enough & intact & (calm == 0) & (mean > error)
         verdict.kind[going[confirmed]] = Kind.CHAOTIC
         verdict.lyapunov[going], verdict.lyapunov_error[going] = mean, error
         verdict.mean[:, going] = verdict.survives[:, going] * total[:, going] / count
-        going = going[~confirmed & ~(enough & spent) & orbit.intact & (regular[going] < 3)]
-    ended = (regular >= 3) & (window.fall == 0).all(0)
+        going = going[~confirmed & ~(enough & spent) & intact & (calm < 3)]
+    orbits = take(orbits, lanes[np.arange(size), regular.argmax(1)])
+    ended = (regular.max(1) >= 3) & (window.fall == 0).all(0)
     orbits.state.steps[:], orbits.state.t[:] = window.members.state.steps, 0
     put(window.members, ended, take(orbits, ended))
     return verdict._replace(point=point_of(orbits.state, populations))
@@ -79,4 +87,4 @@ def peaks_repeat(peaks: np.ndarray) -> np.ndarray:
     return (gaps <= near).any(0) & ~(gaps > near).any(0)
 
 
-CHAOS = WindowTest(_stretches, _judge)
+CHAOS = WindowTest(_stretches, _judge, rtol=1e-7)  # only statistics are wanted of it

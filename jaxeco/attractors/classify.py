@@ -15,7 +15,7 @@ from jaxeco.attractors.heteroclinic import HETEROCLINIC
 from jaxeco.attractors.invasion import check_faces
 from jaxeco.attractors.torus import TORUS
 from jaxeco.attractors.verdict import Verdict
-from jaxeco.attractors.window import History, WindowTest, next_window
+from jaxeco.attractors.window import WINDOW_RTOL, History, WindowTest, next_window
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, joined, put, take
 from jaxeco.evolution.base import Evolution
@@ -27,7 +27,6 @@ from jaxeco.local.stability import spectrum
 MAX_STEPS = 200_000
 _FIRST_ROUND = 48
 _TRANSIENT = 300  # steps; most equilibria are known by then, and need no second kernel
-_WINDOW_RTOL = 1e-9
 
 
 class _Tests(NamedTuple):
@@ -49,13 +48,18 @@ def _judge_window(
     evolution: Evolution, members: Members, history: History, steps: int, max_steps: int
 ) -> Verdict:
     """Observe `members` for about `steps` steps, update `history`, and give any verdicts."""
-    evolution, verdict = evolution.tightened(_WINDOW_RTOL), Verdict.blank(*history.top.shape)
+    given, verdict = evolution, Verdict.blank(*history.top.shape)
+    evolution = given.tightened(WINDOW_RTOL)
     with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN
         window = next_window(evolution, members, history, steps, max_steps)
 
         def apply(test: WindowTest) -> None:
             if (chosen := test.suspects(evolution, window) & ~verdict.known).any():
-                put(verdict, chosen, test.judge(evolution, some := take(window, chosen)))
+                put(
+                    verdict,
+                    chosen,
+                    test.judge(given.tightened(test.rtol), some := take(window, chosen)),
+                )
                 put((members, window.now), chosen, (some.members, some.now))
 
         for test in _TESTS[type(evolution)].of_windows:

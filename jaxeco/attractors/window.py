@@ -16,6 +16,8 @@ from jaxeco.evolution.coordinates import point_of, present_in, to_state
 from jaxeco.evolution.statistics import Observation
 from jaxeco.system import scales
 
+WINDOW_RTOL = 1e-9
+
 
 class History(NamedTuple):
     """What the last window showed."""
@@ -131,6 +133,7 @@ class WindowTest(NamedTuple):
 
     suspects: Callable[[Any, Window], np.ndarray]
     judge: Callable[[Any, Window], Verdict]
+    rtol: float = WINDOW_RTOL
 
 
 def _fades(high: np.ndarray, scale: np.ndarray, earlier: np.ndarray) -> np.ndarray:

@@ -115,7 +115,9 @@ class _Basins(Question):
         cells = np.ravel(every[tuple(tile[axis] for axis in self.outer)]).tolist()
         if self.starts > (_WORTH_TRAPS if self.outer else PILOTS):
             sides = [
-                [slice(i, i + 1) for i in range(side.start, side.stop)] if axis in self.outer else [side]
+                [slice(i, i + 1) for i in range(side.start, side.stop)]
+                if axis in self.outer
+                else [side]
                 for axis, side in enumerate(tile)
             ]
             pairs = zip(cells, map(self.grid.starts, itertools.product(*sides)), strict=True)
@@ -126,7 +128,9 @@ class _Basins(Question):
         for cell, ((basin, _), attractors) in zip(cells, found, strict=True):
             self._add_records(records, cell, tile, basin, attractors)
         values = {
-            name: column.reshape([extent[axis] for axis in axes]).transpose(np.argsort(axes)).ravel()
+            name: column.reshape([extent[axis] for axis in axes])
+            .transpose(np.argsort(axes))
+            .ravel()
             for name, column in joined([labels for labels, _ in found])._asdict().items()
         }
         return TileResult(values, joined(records).stored())

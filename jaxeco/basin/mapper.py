@@ -1,6 +1,7 @@
 """Which attractor each of any number of starts reaches, at one set of parameter values."""
 
 import copy
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxeco.attractors.classify import classify_in_parallel
 from jaxeco.attractors.verdict import Verdict
 from jaxeco.basin.attractors import Attractors
-from jaxeco.basin.regions import KernelTraps
+from jaxeco.basin.regions import KernelTraps, Trap
 from jaxeco.ensemble.grid import scattered
 from jaxeco.ensemble.members import Members, joined, take
 from jaxeco.ensemble.starts import Starts
@@ -112,32 +113,40 @@ class Mapper:
         return self.evolution.start(y0, varied, self.max_steps)
 
     def _classify(self, starts: np.ndarray, members: Members) -> Labels:
-        verdict, settled = classify_in_parallel(self.evolution, members, starts, self.max_steps)
+        verdict, settled = classify_in_parallel(
+            self._trapping([])[0], members, starts, self.max_steps
+        )
         patience = min(self.max_steps, 16384)
         labels = self.attractors.register(verdict, settled, extent_of(starts, verdict), patience)
         found = self.attractors.found
-        trapped = np.isin(labels, [x.attractor for x in self.attractors.traps if not found[x.attractor].family])
+        trapped = np.isin(
+            labels, [x.attractor for x in self.attractors.traps if not found[x.attractor].family]
+        )
         # A sweep could carry members across an equilibrium that attracts from one side only.
         worthwhile = trapped.mean() > 0.2 and not self.attractors.semi_stable
         self.patience = int(np.median(settled.state.steps[trapped])) + 1 if worthwhile else 0
         return Labels(labels, verdict.status)
 
-    def _in_kernel(self) -> tuple[KernelTraps | None, bool]:
-        """The traps of the attractors that most members reach, and whether those are all."""
-        found, traps = self.attractors.found, self.attractors.traps
-        return KernelTraps.among(sorted(traps, key=lambda x: -found[x.attractor].reached))
+    def _trapping(self, traps: list[Trap]) -> tuple[Evolution, bool]:
+        """The evolution, with those `traps` in its kernel that most members reach; and whether
+        they are all."""
+        traps = sorted(traps, key=lambda x: -self.attractors.found[x.attractor].reached)
+        regions, complete = KernelTraps.among(traps, self.evolution)
+        return dataclasses.replace(self.evolution, regions=regions), complete
 
     def _sweep_new(self, starts: Starts, steps: int, out: Labels, batch: slice) -> _Pool:
         """As `sweep`, for members that have yet to start."""
-        regions, complete = self._in_kernel()
+        evolution, complete = self._trapping(self.attractors.traps)
         first = steps if complete else min(steps, 2 * self._least_stretch)
-        arrivals, members = self.evolution.advance_new(starts, batch, first, self.max_steps, regions)
+        arrivals, members = evolution.advance_new(starts, batch, first, self.max_steps)
         out.basin[batch] = label = arrivals.stopped_in
         self._note_extinctions(label[arrivals.by_extinction])
         self.evolution.engine.job.advance(len(label) - members.size)
         pool = (batch.start + np.flatnonzero(label < 0), members)
         streak = np.zeros((len(self.attractors.traps), members.size), np.int8)
-        return self.sweep(self._retire(pool, streak, np.full(members.size, -1), out)[0], steps - first, out)
+        return self.sweep(
+            self._retire(pool, streak, np.full(members.size, -1), out)[0], steps - first, out
+        )
 
     @property
     def _least_stretch(self) -> int:
@@ -146,12 +155,12 @@ class Mapper:
 
     def sweep(self, pool: _Pool, steps: int, out: Labels) -> _Pool:
         """Run members for about `steps` more, stopping each that falls into a trap."""
-        (regions, complete), spent = self._in_kernel(), 0
+        (evolution, complete), spent = self._trapping(self.attractors.traps), 0
         streak = np.zeros((len(self.attractors.traps), len(pool[0])), np.int8)
         while len(pool[0]) and spent < steps:
             unseen = not complete or pool[1].tier.any()  # only the fast tier's kernel has traps
             stretch = min(max(self._least_stretch, spent // 3) if unseen else steps, steps - spent)
-            arrivals = self.evolution.advance(pool[1], stretch, self.max_steps, regions)
+            arrivals = evolution.advance(pool[1], stretch, self.max_steps)
             pool, streak = self._retire(pool, streak, arrivals.stopped_in, out)
             spent += stretch
         return pool

@@ -12,12 +12,15 @@ import numpy as np
 
 from jaxeco.basin.cloud import Cloud
 from jaxeco.criteria import CRITERIA
+from jaxeco.evolution.base import Evolution
 from jaxeco.integrate.state import SolverState
+from jaxeco.integrate.windows import looked_up
 from jaxeco.system.tracing import elementary
 
 _SLOTS = 2**14
 _PRIMES = np.array([73856093, 19349663, 83492791], np.int32)  # of Teschner and others' spatial hash
 _IN_A_KERNEL = (4, 2)  # ellipsoids and tubes; each is tested in every step
+_CHEAP_UP_TO = 8  # states, for an ellipsoid to cost little beside a step
 
 
 def _xp(x: Any) -> Any:
@@ -73,7 +76,9 @@ class Tube(NamedTuple):
         axes = np.zeros((3, len(used)))
         axes[: len(used)] = np.linalg.eigh(offsets @ offsets.T)[1].T[::-1][:3]
         table = np.full((_SLOTS, len(used)), np.inf)
-        tube = cls(weights, angle[:, None] if angle.any() else None, axes, axes @ points[:, :1] - 0.5, None)
+        tube = cls(
+            weights, angle[:, None] if angle.any() else None, axes, axes @ points[:, :1] - 0.5, None
+        )
         for push in (*0.6 * axes, *-0.6 * axes, 0 * axes[0]):  # the cells beside each point too
             table[tube._slot(points + push[:, None])] = points.T
         return tube._replace(points=table.ravel())
@@ -89,9 +94,10 @@ class Tube(NamedTuple):
         if self.angles is not None:
             parts = [xp.where(self.angles, xp.sin(y), y), parts[1], xp.cos(y)]
         features = self.weights * xp.concatenate(parts)
-        index = self._slot(features) * len(features) + np.arange(len(features), dtype=np.int32)[:, None]
-        point = self.points[index] if xp is np else self.points.at[index].get(mode="promise_in_bounds")
-        return ((features - point) ** 2).sum(0) < 1
+        index = (
+            self._slot(features) * len(features) + np.arange(len(features), dtype=np.int32)[:, None]
+        )
+        return ((features - looked_up(self.points, index)) ** 2).sum(0) < 1
 
 
 class Trap(NamedTuple):
@@ -123,19 +129,30 @@ class KernelTraps(NamedTuple):
     traps: tuple[Trap, ...]
 
     @classmethod
-    def among(cls, traps: Sequence[Trap]) -> "tuple[KernelTraps | None, bool]":
-        """The first few of each shape, and whether those are all."""
+    def among(
+        cls, traps: Sequence[Trap], evolution: Evolution
+    ) -> "tuple[KernelTraps | None, bool]":
+        """The first few of each shape, and whether those are all.
+
+        Empty ellipsoids make up an even number, so that one kernel commonly serves a whole map.
+        """
         ellipsoids, tubes = (
             [x for x in traps if isinstance(x.shape, shape)][:most]
             for shape, most in zip((Ellipsoid, Tube), _IN_A_KERNEL, strict=True)
         )
-        spare = ellipsoids[: len(ellipsoids) % 2]  # so that fewer numbers of them are compiled
-        chosen = cls((*ellipsoids, *spare, *tubes)) if traps else None
-        return chosen, len(ellipsoids) + len(tubes) == len(traps)
+        n, count = len(evolution.populations), evolution.invariants.count
+        least = 2 * (evolution.continuous and n <= _CHEAP_UP_TO)
+        nowhere, everyone = Ellipsoid(np.full(n, np.nan), np.eye(n)), np.ones((n, 1), bool)
+        levels = (np.zeros((count, n)), np.zeros((count, 1))) if count else (None, None)
+        empty = [Trap(nowhere, everyone, everyone, *levels, -1, 1)]
+        chosen = (*ellipsoids, *empty * max(least - len(ellipsoids), len(ellipsoids) % 2), *tubes)
+        return cls(chosen) if chosen else None, len(ellipsoids) + len(tubes) == len(traps)
 
     def locate(self, state: SolverState) -> tuple[Any, Any]:
         def tested(found: Any, trap: Trap) -> Any:
             inside = trap.holds(state)
-            return jnp.where(inside, trap.attractor, found[0]), jnp.where(inside, trap.visits, found[1])
+            return jnp.where(inside, trap.attractor, found[0]), jnp.where(
+                inside, trap.visits, found[1]
+            )
 
         return functools.reduce(tested, self.traps, (np.int32(-1), np.int32(1)))

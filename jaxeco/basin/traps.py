@@ -35,7 +35,9 @@ def trap_of(
     )
 
 
-def trapping_ellipsoid(flow: Any, verdict: Verdict, like: Members, scale: np.ndarray) -> Ellipsoid | None:
+def trapping_ellipsoid(
+    flow: Any, verdict: Verdict, like: Members, scale: np.ndarray
+) -> Ellipsoid | None:
     """The largest level set of a quadratic Lyapunov function that contracts at thousands of
     points spread through its volume, less a margin. The arguments are those of one member."""
     centre, support, scale, n = verdict.mean.T, verdict.support.T, scale.T, len(scale)

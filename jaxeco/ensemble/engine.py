@@ -178,7 +178,9 @@ class Engine:
         """`range(members)` in runs for the threads, each of one call and `most` members at most."""
         return self.job.batches(members, min(most, self.layout.capacity), self.layout.least)
 
-    def evaluate(self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None) -> Any:
+    def evaluate(
+        self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
+    ) -> Any:
         """`kernel(static, block, shared)` in float64, on any number of members."""
         size, most, found = jax.tree.leaves(members)[0].shape[-1], self.layout.capacity, []
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
@@ -200,7 +202,9 @@ class Engine:
         layout, config = self.layout_for(tier, size), dataclasses.replace(self.config, tier=tier)
         kernel = Kernel(kernels.step, (config, layout.wide), recording.log, layout.wide)
         shared = (self.params, self.tolerances.as_floats(), recording.shared(tier))
-        (state, record), log = call_blocks(kernel, layout, self._precision(tier), size, tables, shared)
+        (state, record), log = call_blocks(
+            kernel, layout, self._precision(tier), size, tables, shared
+        )
         recording.collect(index, state, record.fetch(), log)
         return state
 
@@ -213,7 +217,10 @@ class Engine:
         Their states stay on the device. `resume` fetches any that are wanted.
         """
         size, dtype = batch.stop - batch.start, self._precision(Tier.FAST)
-        layout, observer = self.layout_for(Tier.FAST, size), recording.observer._replace(shared=None)
+        layout, observer = (
+            self.layout_for(Tier.FAST, size),
+            recording.observer._replace(shared=None),
+        )
         pause = np.array([min(step_limit, DETECT_EVERY)])
         first = view((recording.record, observer, pause), slice(1))
         shared = (starts.of(batch, dtype, layout.capacity, layout.wide), float(t0), first)
@@ -231,14 +238,19 @@ class Engine:
     def drive(self, members: Members, recording: Recording, step_limit: Any) -> None:
         """Advance `members` in place, each in its own tier, until the observer is done with them,
         or they fail or reach their `step_limit`."""
-        step_limit, run = np.broadcast_to(step_limit, members.size), Run(members.state, None, recording.record)
+        step_limit, run = (
+            np.broadcast_to(step_limit, members.size),
+            Run(members.state, None, recording.record),
+        )
         own = (recording.record, recording.observer._replace(shared=None), step_limit)
         while (live := is_active(run, recording.observer, step_limit)).any():
             for tier, index in self._by_tier(members, live, step_limit, recording.most):
                 # A run of neighbours is moved where it lies, without a copy.
                 in_place = index[-1] - index[0] < len(index)
                 chosen: Any = slice(index[0], index[-1] + 1) if in_place else index
-                some, (record, observer, limit) = (view if in_place else take)((members, own), chosen)
+                some, (record, observer, limit) = (view if in_place else take)(
+                    (members, own), chosen
+                )
                 review = next_review(some.state.steps, tier)
                 tables = [some.state, record, (some.varied, observer, np.minimum(review, limit))]
                 moved = self._step(tier, some.size, tables, recording, chosen)
@@ -267,7 +279,14 @@ class Engine:
             members.tier[handed], state.status[handed] = Tier.CAREFUL, Status.OK
         if due.any():
             slow = take((state._replace(tangent=None), members.varied), due)
-            config, shared = dataclasses.replace(self.config, tier=tier), self.tolerances.as_floats()
+            config, shared = (
+                dataclasses.replace(self.config, tier=tier),
+                self.tolerances.as_floats(),
+            )
             # Its loops are too long to be worth writing out.
-            engine = dataclasses.replace(self, layout=dataclasses.replace(self.layout_for(tier), elementwise=False), devices=self.devices)
+            engine = dataclasses.replace(
+                self,
+                layout=dataclasses.replace(self.layout_for(tier), elementwise=False),
+                devices=self.devices,
+            )
             members.tier[due] = engine.evaluate(kernels.review, slow, (self.params, shared), config)

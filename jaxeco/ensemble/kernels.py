@@ -24,7 +24,9 @@ def start(states: int, _: Any, shared: Any, place: Array, log: None) -> Any:
     return (initial_state(t0, rows[:states]), record, (tuple(rows[states:]), observer, pause)), log
 
 
-def step(static: tuple[Configuration, bool], block: Any, shared: Any, place: Array, log: Any) -> Any:
+def step(
+    static: tuple[Configuration, bool], block: Any, shared: Any, place: Array, log: Any
+) -> Any:
     """Members and their records, moved on as far as their pause.
 
     If their lanes are refilled they take only a turn's steps, and say whether they must go on.

@@ -23,6 +23,7 @@ from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.dense import interpolant
 from jaxeco.integrate.steppers.tiers import stepper_of
 from jaxeco.integrate.timing import rounding
+from jaxeco.integrate.windows import looked_up
 
 _WINDOW = 8  # the most outputs from one step
 _MOST_TIMES = 1024  # in a call
@@ -43,7 +44,7 @@ class _Times(NamedTuple):
     """Of the log, for each member."""
 
     def at(self, index: Array) -> Array:
-        return self.table.at[index].get(mode="promise_in_bounds")
+        return looked_up(self.table, index)
 
 
 class _Progress(NamedTuple):
@@ -72,48 +73,46 @@ class _Outputs(NamedTuple):
         record = record._replace(done=record.done + last)
         if not self.shared.width:
             return before.after(step, record)
-        record, log, h, undone = lax.cond(
-            passed.any(),
-            lambda: self._logged(driver, before._replace(record=record), step, passed),
-            lambda: (record, before.log, state.h, jnp.zeros_like(passed)),
+        run = before.after(step, record)
+        return lax.cond(
+            passed.any(), lambda: self._logged(driver, before, run, step, passed), lambda: run
         )
-        # A step that gave outputs is free, as one that lands is. One that is undone is not.
-        steps = jnp.where(passed, before.state.steps + undone, state.steps)
-        state, slope = where(undone, before[:2], step[:2])
-        return Run(state._replace(h=h, steps=steps), slope, record, log)
 
-    def _logged(self, driver: Driver, before: Run, step: Step, passed: Array) -> tuple[Any, ...]:
-        """After the members that `passed` outputs have written them: the record, the log, the next
-        step size, and whose step must be undone because interpolating it is too inexact."""
-        times, state, done = self.shared, step.state, before.record.done
-        due = list(times.at(done + np.arange(times.width, dtype=np.int32)[:, None]))
-        ys, h, undone = [state.y if driver.field.logarithms else state.u], state.h, passed & False
+    def _logged(self, driver: Driver, before: Run, run: Run, step: Step, passed: Array) -> Run:
+        """`run`, once the members that `passed` outputs in this step have written them."""
+        times, state, done, undone = self.shared, run.state, run.record.done, np.False_
+        due = times.at(done + np.arange(times.width, dtype=np.int32)[:, None])
+        ys, slope = state.y if driver.field.logarithms else state.u, run.slope
         if times.width > 1:
             ys, ratio = _interpolated(driver, before.state, step, due)
             root, undone = stepper_of(driver.field).root(ratio), passed & ~(ratio <= 1)
             most = (state.t - before.state.t) * jnp.where(root < 4.5, 0.9 / root, 0.2)
-            h = jnp.where(passed & (most < h), most, h)
-        log = before.log.written(times.share, done * len(state.u), jnp.concatenate(ys))
-        done = sum((passed & ~undone & (time <= state.t) for time in due), done)
+            h = jnp.where(passed & (most < state.h), most, state.h)
+            # A step that gives outputs is free, as one that lands is. One that is undone is not.
+            steps = jnp.where(passed, before.state.steps + undone, state.steps)
+            state, slope = where(undone, before[:2], run[:2])
+            state = state._replace(h=h, steps=steps)
+        log = run.log.written(times.share, done * len(state.u), ys.reshape(-1, len(done)))
+        done += (passed & ~undone & (due <= state.t)).sum(0, np.int32)
         ahead = jnp.stack([done, done + 1, jnp.minimum(done + times.width, times.count) - 1])
         first, second, far = times.at(ahead)
-        stop = jnp.where(second <= jnp.where(undone, before.state.t, state.t) + h, far, first)
-        return where(passed, _Progress(done, first, stop), before.record), log, h, undone
+        stop = jnp.where(second <= state.t + state.h, far, first)
+        return Run(state, slope, where(passed, _Progress(done, first, stop), run.record), log)
 
 
-def _interpolated(
-    driver: Driver, start: SolverState, step: Step, times: list[Array]
-) -> tuple[list[Array], Array]:
-    """The states at those `times` that are within a step, and their error over what is allowed."""
+def _interpolated(driver: Driver, start: SolverState, step: Step, times: Array) -> list[Array]:
+    """The states at those `times (time, member)` that are within a step, and their error over what
+    is allowed."""
     field, h, end = driver.field, step.state.t - start.t, step.state
-    rates = functools.partial(field.rates, end.t, logged=start.logged, absent=absent_in(field, start))
-    dense, inside = interpolant(rates, h, start.u, step.stages), end.t - rounding(end.t)
+    rates = functools.partial(
+        field.rates, end.t, logged=start.logged, absent=absent_in(field, start)
+    )
+    dense, inside = interpolant(rates, h, start.u, step.stages), times < end.t - rounding(end.t)
     control = ErrorControl(field, driver.tolerances, start, stuck=jnp.zeros_like(step.accepted))
     ratio = largest(dense.error / control.allowed(step.end, control.slack(0)))
-    ys = [dense.at((time - start.t) * (1 / h)) for time in times]
-    ys = [jnp.where(field.populations & (y < 0), 0, y) for y in ys]
-    ys = [jnp.where(time < inside, y, end.u) for time, y in zip(times, ys, strict=True)]
-    return ys, jnp.where(times[0] < inside, ratio, 0)
+    ys = dense.at((times - start.t) / h)
+    ys = jnp.where(inside[:, None], jnp.where(field.populations & (ys < 0), 0, ys), end.u)
+    return [ys, jnp.where(inside[0], ratio, 0)]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -183,7 +182,9 @@ def members_in_a_call(engine: Engine, times: int) -> int:
 
 
 def _stretches(engine: Engine, ts: np.ndarray) -> list[slice]:
-    return [slice(i, i + _times_in_a_call(engine)) for i in range(0, len(ts), _times_in_a_call(engine))]
+    return [
+        slice(i, i + _times_in_a_call(engine)) for i in range(0, len(ts), _times_in_a_call(engine))
+    ]
 
 
 def run_through(

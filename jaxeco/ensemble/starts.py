@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco.ensemble.backend.packing import aligned
+from jaxeco.integrate.windows import looked_up
 
 _BRIEF = 8192  # values; the usual room on an accelerator, to which all of it must be moved
 
@@ -81,4 +82,4 @@ class Recipe(NamedTuple):
         begin, phase, stride, count = self.rules.T[..., None]
         number = jnp.floor((place + phase + 0.5) * (1 / stride))
         number -= count * jnp.floor((number + 0.5) * (1 / count))
-        return self.table.at[begin.astype(np.int32) + number.astype(np.int32)].get(mode="promise_in_bounds")
+        return looked_up(self.table, begin.astype(np.int32) + number.astype(np.int32))

@@ -32,6 +32,8 @@ class Evolution(abc.ABC):
     """The whole system, if it has events that do not recur. Members pass those first."""
     counting: "Evolution | None" = None
     """If counters are frozen here: the same evolution with them running."""
+    regions: Regions | None = None
+    """Members that `advance` into one of these may stop there."""
 
     continuous: ClassVar[bool]
     """Whether time is continuous, so that an orbit is a curve, and not a sequence of points."""
@@ -140,19 +142,16 @@ class Evolution(abc.ABC):
         """`(member,)`: the time from one point of an orbit to the next; NaN if there is none."""
 
     @abc.abstractmethod
-    def advance(
-        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
-    ) -> Arrivals:
-        """Move `members` on in place by about that many steps, as in discarding a transient.
-        One that enters any of the `regions` may stop there."""
+    def advance(self, members: Members, steps: int, max_steps: int) -> Arrivals:
+        """Move `members` on in place by about that many steps, as in discarding a transient."""
 
     def advance_new(
-        self, starts: Starts, batch: slice, steps: int, max_steps: int, regions: Regions | None
+        self, starts: Starts, batch: slice, steps: int, max_steps: int
     ) -> tuple[Arrivals, Members]:
         """`start` and `advance` for one of the engine's batches. The members are only those that
         stopped in no region."""
         members = self.start(*starts.at(np.arange(batch.start, batch.stop)), max_steps)
-        arrivals = self.advance(members, steps, max_steps, regions)
+        arrivals = self.advance(members, steps, max_steps)
         return arrivals, take(members, arrivals.stopped_in < 0)
 
     @abc.abstractmethod

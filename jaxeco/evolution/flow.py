@@ -14,7 +14,7 @@ from jaxeco.ensemble.starts import Starts
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import present_in, to_point, to_state
 from jaxeco.evolution.statistics import Observation, OrbitObserver, Statistics, observe_orbits
-from jaxeco.evolution.transients import Arrivals, Passing, Regions
+from jaxeco.evolution.transients import Arrivals, Passing
 from jaxeco.integrate.driver import Step
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.state import SolverState, Tier
@@ -95,10 +95,11 @@ class Flow(Evolution):
         """A time that only a member at rest can reach."""
         return 1e200 if self.engine.dtype == np.float64 else 1e30
 
-    def advance(
-        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
-    ) -> Arrivals:
-        state, passing = members.state, Passing.of(np.full(members.size, self._far), None, regions)
+    def advance(self, members: Members, steps: int, max_steps: int) -> Arrivals:
+        state, passing = (
+            members.state,
+            Passing.of(np.full(members.size, self._far), None, self.regions),
+        )
         goal = state.steps + steps
         if (n := len(state.u)) > 8:  # an implicit step is then worth many others
             goal = np.where(members.tier == Tier.STIFF, state.steps + -(-4 * steps // n), goal)
@@ -107,13 +108,16 @@ class Flow(Evolution):
         return passing.record
 
     def advance_new(
-        self, starts: Starts, batch: slice, steps: int, max_steps: int, regions: Regions | None
+        self, starts: Starts, batch: slice, steps: int, max_steps: int
     ) -> tuple[Arrivals, Members]:
         """Members are made on the device, and those that stop never leave it."""
         frozen = np.flatnonzero(self.invariants.counters)
         values = [np.zeros(1) if i in frozen else x for i, x in enumerate(starts.values)]
-        starts, end = starts._replace(values=values), np.broadcast_to(self._far, batch.stop - batch.start)
-        passing = Passing.of(end, None, regions)
+        starts, end = (
+            starts._replace(values=values),
+            np.broadcast_to(self._far, batch.stop - batch.start),
+        )
+        passing = Passing.of(end, None, self.regions)
         launched = self.engine.launch(starts, batch, 0.0, passing, min(steps, max_steps))
         members = self.engine.resume(starts, batch, launched, np.flatnonzero(passing.record.visits))
         self._restart_clocks(members.state)

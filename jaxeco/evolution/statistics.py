@@ -143,7 +143,9 @@ class OrbitObserver(NamedTuple):
             arrived=step.arrived,
         )
         state, new = self.section.update(self, field, new, before, step, path)
-        return self._rescaled(field, before, Run(state, step.slope, where(step.accepted, new, record)))
+        return self._rescaled(
+            field, before, Run(state, step.slope, where(step.accepted, new, record))
+        )
 
     def _rescaled(self, field: VectorField, before: SolverState, run: Run) -> Run:
         """Now and then the tangent is given unit length, as Benettin, Galgani, Giorgilli and
@@ -153,7 +155,11 @@ class OrbitObserver(NamedTuple):
 
         def rescaled() -> tuple[Array, Array, Array]:
             length = jnp.where(due, _length(state, field.populations, self.weight), 1)
-            return state.tangent / length, slope[n:] / length, record.growth + elementary.log(length)
+            return (
+                state.tangent / length,
+                slope[n:] / length,
+                record.growth + elementary.log(length),
+            )
 
         tangent, push, growth = lax.cond(
             due.any(), rescaled, lambda: (state.tangent, slope[n:], record.growth)

@@ -22,7 +22,7 @@ from jaxeco.evolution.statistics import (
     observe_orbits,
     point_and_velocity,
 )
-from jaxeco.evolution.transients import Arrivals, Passing, Regions
+from jaxeco.evolution.transients import Arrivals, Passing
 from jaxeco.integrate.driver import Step
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
@@ -131,12 +131,10 @@ class StroboscopicMap(Evolution):
         members.state.status[np.isnan(self.time_step(members))] = Status.INCONCLUSIVE
         return members
 
-    def advance(
-        self, members: Members, steps: int, max_steps: int, regions: Regions | None = None
-    ) -> Arrivals:
+    def advance(self, members: Members, steps: int, max_steps: int) -> Arrivals:
         """Each goes on to the end of a period."""
         state, period = members.state, np.nan_to_num(self.time_step(members))
-        passing = Passing.of(period, state.steps + steps, regions)
+        passing = Passing.of(period, state.steps + steps, self.regions)
         run_to_ends(self.engine, members, passing, max_steps)
         state.u[:] = self.engine.system.wrapped(state.u)
         return passing.record

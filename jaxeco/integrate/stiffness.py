@@ -37,7 +37,11 @@ def _log_radius(matrix: Array, squarings: int) -> Array:
         size = abs(power).max((0, 1)) + depth_limit(power.dtype) ** 3
         power, growth = power / size, log_size + jnp.log(size)
         small = len(power) <= 16  # written out, it fuses with the rest
-        power = (power[:, :, None] * power).sum(1) if small else jnp.einsum("ijm,jkm->ikm", power, power)
+        power = (
+            (power[:, :, None] * power).sum(1)
+            if small
+            else jnp.einsum("ijm,jkm->ikm", power, power)
+        )
         return power, growth, log_size + growth
 
     zeros = jnp.zeros_like(matrix[0, 0])

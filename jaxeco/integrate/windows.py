@@ -1,9 +1,17 @@
-"""The one way in which members write outside their lanes."""
+"""The only ways in which members read and write outside their lanes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
+
+
+def looked_up(table: Any, index: Any) -> Any:
+    """`table[index]` in NumPy or JAX, for positions that are known to be in the flat `table`."""
+    if isinstance(index, np.ndarray):
+        return table[index]
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _lane_by_lane(log: Array, starts: Array, windows: Array) -> Array:

@@ -32,7 +32,8 @@ _INLINABLE = ELEMENTWISE.union(
 _ONE_CALL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",  # it would nest a second such call
+    # The first would nest a second such call, and the other keeps `any` from vectorising.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting,tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",  # it would hand long sums to a library, and fail
 }
 # With loops and branches inside a CUDA graph, the host waits for nothing until a call ends.
@@ -128,7 +129,9 @@ def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]
         platform = "cuda" if device.platform == "gpu" else device.platform
         unroll = _UNROLL if kernel.refills and platform != "cpu" else 1
         with contextlib.suppress(NotElementwise):
-            return over_members(functools.partial(as_elementwise, in_block, platform, unroll), taken_apart)
+            return over_members(
+                functools.partial(as_elementwise, in_block, platform, unroll), taken_apart
+            )
     return over_members(in_block, list)
 
 

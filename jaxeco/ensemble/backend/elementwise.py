@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.extend.core as jex
@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.ensemble.backend.fusion import fused
-from jaxeco.integrate.windows import write_windows
+from jaxeco.integrate.windows import looked_up, write_windows
 from jaxeco.system.tracing.program import ELEMENTWISE
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -31,7 +31,14 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_ON_POSITIONS = {"add": np.add, "sub": np.subtract, "lt": np.less, "eq": np.equal, "convert_element_type": np.asarray}
+_ON_POSITIONS = {
+    "add": np.add,
+    "sub": np.subtract,
+    "lt": np.less,
+    "eq": np.equal,
+    "convert_element_type": np.asarray,
+}
+_INSIDE = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _LARGEST = 1024  # entries of an array that is taken apart
 _MOST_OPERATIONS = 20_000  # beyond this, compiling takes minutes
 
@@ -98,7 +105,9 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
         dimensions or range(x.ndim)
     ).reshape(new_sizes),
-    "rev": lambda x, dimensions: x[*(np.s_[:: -1 if i in dimensions else 1] for i in range(x.ndim))],
+    "rev": lambda x, dimensions: x[
+        *(np.s_[:: -1 if i in dimensions else 1] for i in range(x.ndim))
+    ],
     "slice": lambda x, start_indices, limit_indices, strides: x[
         *map(slice, start_indices, limit_indices, strides or itertools.repeat(1)), ...
     ],
@@ -132,7 +141,9 @@ class _Interpreter:
             return cases[int(which) if _known(which) else 0]
         if any(x.shape for x in (which, *cases)):
             cases = tuple(map(self.vector, cases))
-        return lax.select_n(which == 1 if len(cases) == 2 and which.dtype != bool else which, *cases)
+        return lax.select_n(
+            which == 1 if len(cases) == 2 and which.dtype != bool else which, *cases
+        )
 
     def evaluate(self, closed: Any, args: Sequence[Any]) -> list[Any]:
         jaxpr = closed.jaxpr
@@ -141,7 +152,9 @@ class _Interpreter:
             values[var] = _constants(value, var.aval.dtype)
 
         def read(var: Any) -> Any:
-            return _constants(var.val, var.aval.dtype) if isinstance(var, jex.Literal) else values[var]
+            return (
+                _constants(var.val, var.aval.dtype) if isinstance(var, jex.Literal) else values[var]
+            )
 
         for eqn in jaxpr.eqns:
             found = self._apply(eqn, [read(var) for var in eqn.invars])
@@ -160,10 +173,10 @@ class _Interpreter:
         if name in ("cond", "while", "scan"):
             return getattr(self, f"_{name}")(eqn, args)
         if not all(isinstance(x, np.ndarray) for x in args):  # a shared table can only be looked up
-            if name != "gather" or params["slice_sizes"] != (1,):
+            if name != "gather" or (params["slice_sizes"], params["mode"]) != ((1,), _INSIDE):
                 raise NotElementwise
             index = jnp.stack(self.vectors(args[1]))  # all at once, so that it is one kernel
-            found = args[0].at[index].get(mode=params["mode"], wrap_negative_indices=False)
+            found = looked_up(args[0], index)
             return _array((found[i] for i in range(len(found))), eqn.outvars[0].aval.shape)
         if name in _MOVES:
             return _MOVES[name](*args, **params)
@@ -172,7 +185,9 @@ class _Interpreter:
         if name in _REDUCTIONS and args[0].size:
             return self._reduced(_REDUCTIONS[name], args[0], params["axes"])
         if name == "dot_general" and args[0].size * args[1].size:
-            return self._product(*args, *params["dimension_numbers"]).reshape(eqn.outvars[0].aval.shape)
+            return self._product(*args, *params["dimension_numbers"]).reshape(
+                eqn.outvars[0].aval.shape
+            )
         if name == "platform_index":
             fits = [names is None or self.platform in names for names in params["platforms"]]
             return _constants(fits.index(True), np.int32)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco.integrate.field import largest
 from jaxeco.integrate.steppers.dopri8 import combine
 
 _NODES = ((0.2, 0.4, 0.6, 0.8), (0.1, 0.3, 0.7, 0.9))
@@ -28,16 +28,27 @@ def _fit(nodes: Sequence[float]) -> np.ndarray:
     return np.linalg.inv([np.ones(len(_POWERS)), *slopes])
 
 
+def _mixed(weights: np.ndarray, slopes: Sequence[Array]) -> Array:
+    """`(row, state, member)`: the sums of `slopes` by each row of constant `weights`."""
+    columns = weights.T[..., None, None].astype(slopes[0].dtype)
+    first, *rest = (column * x for column, x in zip(columns, slopes, strict=True) if column.any())
+    return sum(rest, first)
+
+
 class Dense(NamedTuple):
     """The states over one step, whose time runs from 0 to 1."""
 
     start: Array
-    coefficients: Sequence[Array]
-    """Of the powers of that time, from the first."""
+    coefficients: Array
+    """`(power, state, member)`, of the powers of that time from the first."""
     error: Array
 
     def at(self, s: Array) -> Array:
-        return self.start + s * functools.reduce(lambda x, c: c + s * x, self.coefficients[::-1])
+        """`(time, state, member)`, at the times `s (time, member)`."""
+        s = s[:, None]
+        return self.start + s * functools.reduce(
+            lambda x, c: c + s * x, list(self.coefficients)[::-1]
+        )
 
 
 def interpolant(
@@ -45,20 +56,13 @@ def interpolant(
 ) -> Dense:
     """For a step of size `h (member,)` of an autonomous system, from `start (state, member)`."""
     table: Any = diffrax.Dopri8.interpolation_cls.eval_coeffs  # type: ignore[attr-defined]
+    free = np.array([s * np.polyval(np.transpose(table), s) for s in _NODES[0]])
     ends = [combine(diffrax.Dopri8.tableau.b_sol, stages), stages[0], stages[-1]]
-
-    def data(weights: Sequence[np.ndarray], slopes: Sequence[Array]) -> list[Array]:
-        points = jnp.stack([start + h * combine(row, slopes) for row in weights])
-        return [*ends, *lax.map(rates, points)]  # a loop, so that the model is compiled once
-
-    def values(times: Sequence[float], nodes: Sequence[float]) -> Any:
-        return np.array(times)[:, None] ** _POWERS @ _fit(nodes)
-
-    first = data([s * np.polyval(np.transpose(table), s) for s in _NODES[0]], stages)
-    second = data(values(_NODES[1], _NODES[0]), first)
-    changes = (
-        abs(combine(new, second) - combine(old, first))
-        for old, new in zip(*(values(_PROBES, nodes) for nodes in _NODES), strict=True)
-    )
-    error = h * functools.reduce(jnp.maximum, changes) / _OVERESTIMATE
-    return Dense(start, [h * combine(row, second) for row in _fit(_NODES[1])], error)
+    before, after = (np.array(_PROBES)[:, None] ** _POWERS @ _fit(nodes) for nodes in _NODES)
+    # These are loops, so that the model is not compiled for each point.
+    first = [*ends, *lax.map(rates, start + h * _mixed(free, stages))]
+    nodes = np.array(_NODES[1])[:, None] ** _POWERS @ _fit(_NODES[0])
+    second = [*ends, *lax.map(rates, start + h * _mixed(nodes, first))]
+    change = largest(abs(_mixed(np.hstack([after, -before]), [*second, *first])))
+    # XLA stores a quotient. A product it would form again for each time.
+    return Dense(start, _mixed(_fit(_NODES[1]), second) / (1 / h), h * change / _OVERESTIMATE)
