@@ -1,9 +1,10 @@
 # Every target sets itself up in .venv. Only Python 3.11 or newer and make are needed.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint installs bench bench-gpu clean
+.PHONY: demo test test-all lint installs gpu-check bench bench-gpu clean
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -24,6 +25,9 @@ lint: $(VENV)/.installed-dev
 installs:
 	.ci/installs
 
+gpu-check: $(GPU_VENV)/.installed
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu_check
+
 bench: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --only-binary heyoka -e ".[bench]"
 	$(BIN)/python -m benchmarks
@@ -33,7 +37,7 @@ bench-gpu: $(VENV)/.installed
 	JAX_PLATFORMS=cuda,cpu $(BIN)/python -m benchmarks device ensembles
 
 clean:
-	rm -rf .venv out
+	rm -rf .venv .venv-gpu out
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxeco needs Python 3.11 or newer: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
@@ -46,3 +50,12 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+# XLA's GPU compiler and ptxas, without the libraries that only a card needs. Linux only.
+$(GPU_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet -e .
+	version=$$($(GPU_VENV)/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(GPU_VENV)/bin/python -m pip install --quiet --no-deps jax-cuda12-plugin==$$version \
+		jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	touch $@

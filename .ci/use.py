@@ -80,6 +80,7 @@ def every_verb() -> None:
         je.save(je.load(f"{verb}.nc"), f"{verb}.csv", overwrite=True)
     others = {
         "models": "--brief",
+        "doctor": "",
         "convert": "competition --out model.toml --overwrite",
         "plot": "scan.nc --plot again.pdf --overwrite",
     }

@@ -114,9 +114,9 @@ def _rollout(
     grid = Grid(costed, {name: [model.params[name]] for name in names} | shown.vary, shown.samples)
     places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
     with Engine.open("control", grid, options, (timeline.times[0], timeline.times[-1])) as engine:
-        narrow = dataclasses.replace(engine.layout, lanes=16, blocks=8, elementwise=False)
-        own = engine if narrow.wide else dataclasses.replace(engine, layout=narrow)
-        yield Rollout(own, final, places, timeline), grid
+        shape: dict[str, Any] = {} if engine.layout.wide else {"lanes": 16, "blocks": 8}
+        layout = dataclasses.replace(engine.layout, elementwise=False, **shape)
+        yield Rollout(dataclasses.replace(engine, layout=layout), final, places, timeline), grid
 
 
 def optimal_control(

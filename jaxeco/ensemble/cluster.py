@@ -1,5 +1,7 @@
 """Tiles on the workers of a Dask cluster."""
 
+import contextlib
+import dataclasses
 import functools
 import importlib.util
 import pickle
@@ -9,11 +11,12 @@ from typing import Any
 
 import jax
 
+from jaxeco.ensemble.backend.devices import Layout, check_device, choose_devices
+from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.fingerprint import fingerprint, mismatch
 from jaxeco.ensemble.tiles import Question, Task
 
 _RETRIES = 2  # of a task that fails, perhaps on another worker; Dask's default is none
-_WORKER_OPTIONS = {"progress": False, "threads": 1}  # the worker's threads are Dask's
 _unpacking = threading.Lock()
 
 
@@ -32,6 +35,25 @@ def check_client(client: Any) -> None:
     )
 
 
+def _open(task: Task) -> contextlib.AbstractContextManager[Question]:
+    from distributed import get_worker
+
+    return task.open(progress=False, threads=1, worker=get_worker().address)  # Dask has the threads
+
+
+def _layout(states: int, members: int, options: RunOptions) -> tuple[Layout, str]:
+    device = choose_devices(options.device, members)[0]
+    layout = Layout.choose(states, device, options.block_size)
+    return dataclasses.replace(layout, device=None), device.platform
+
+
+def workers_layout(client: Any, task: Task) -> tuple[Layout, str]:
+    """How a worker would lay the task out, and on what kind of device. The caller needs none."""
+    check_device(task.options.device)
+    arguments = (task.grid.system.size, task.grid.size, task.options)
+    return client.submit(_layout, *arguments, pure=False, retries=_RETRIES).result()
+
+
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> tuple[Task, Callable[..., Any]]:
     """Kept, because a model function that is unpickled again would be compiled again.
@@ -40,7 +62,7 @@ def _unpacked(packed: bytes) -> tuple[Task, Callable[..., Any]]:
     mode or from other source. So the job is checked against the caller's.
     """
     task, work, expected = pickle.loads(packed)
-    with task.open(**_WORKER_OPTIONS) as question:
+    with _open(task) as question:
         if words := mismatch(fingerprint(task.name, question), expected):
             raise ValueError(
                 f"A worker would give a result {words}. Start the workers with the caller's "
@@ -53,7 +75,7 @@ def _tile(number: int, packed: bytes, x64: bool) -> tuple[int, Any]:
     with jax.enable_x64(x64):  # the caller's precision, whatever the worker was started in
         with _unpacking:
             task, work = _unpacked(packed)
-        with task.open(**_WORKER_OPTIONS) as question:
+        with _open(task) as question:
             return number, work(question, number)
 
 

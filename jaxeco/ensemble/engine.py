@@ -15,6 +15,7 @@ from jaxeco.ensemble.backend.blocks import Kernel, call_blocks
 from jaxeco.ensemble.backend.devices import Layout, choose_devices, host_devices, on_host
 from jaxeco.ensemble.backend.job import Job
 from jaxeco.ensemble.backend.packing import Table
+from jaxeco.ensemble.backend.seats import seat_of
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, joined, put, take, view
 from jaxeco.ensemble.starts import Starts
@@ -40,8 +41,8 @@ class RunOptions(NamedTuple):
     progress: bool | None = None
     device: str | None = None
     threads: int | None = None
-    seat: int | None = None
-    """Which one of the devices to keep to, counting round them."""
+    worker: str | None = None
+    """The name of the cluster's worker that runs it, which keeps to one device."""
 
 
 def check_dtype(dtype: Any) -> np.dtype:
@@ -119,8 +120,9 @@ class Engine:
         check_range({**model.states, **model.params, **grid.vary, **grid.samples}, dtype)
         lanes = None if lanes is None else check_count("block_size", lanes)
         devices = choose_devices(options.device, grid.size)
-        devices = devices if options.seat is None else (devices[options.seat % len(devices)],)
-        layout = Layout.choose(grid.system, devices[0], lanes)
+        if options.worker is not None and len(devices) > 1:
+            devices = (devices[seat_of(options.worker) % len(devices)],)
+        layout = Layout.choose(grid.system.size, devices[0], lanes)
         config, params = Configuration(grid.system, grid.varied), list(model.params.values())
         threads = options.threads or layout.threads(len(devices))
         with on_host(), Job(title, grid.size, threads, options.progress) as job:
@@ -133,7 +135,9 @@ class Engine:
         """The same, for a few members at a time, which an accelerator would only slow down."""
         if not self.layout.wide or (host := host_devices())[0].platform != "cpu":
             return self
-        return dataclasses.replace(self, layout=Layout.narrow(self.system, host[0]), devices=host)
+        return dataclasses.replace(
+            self, layout=Layout.narrow(self.system.size, host[0]), devices=host
+        )
 
     @property
     def system(self) -> System:
@@ -279,14 +283,8 @@ class Engine:
             members.tier[handed], state.status[handed] = Tier.CAREFUL, Status.OK
         if due.any():
             slow = take((state._replace(tangent=None), members.varied), due)
-            config, shared = (
-                dataclasses.replace(self.config, tier=tier),
-                self.tolerances.as_floats(),
-            )
-            # Its loops are too long to be worth writing out.
-            engine = dataclasses.replace(
-                self,
-                layout=dataclasses.replace(self.layout_for(tier), elementwise=False),
-                devices=self.devices,
-            )
-            members.tier[due] = engine.evaluate(kernels.review, slow, (self.params, shared), config)
+            config = dataclasses.replace(self.config, tier=tier)
+            shared = (self.params, self.tolerances.as_floats())
+            layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
+            engine = dataclasses.replace(self, layout=layout.lighter(32, 8))
+            members.tier[due] = engine.evaluate(kernels.review, slow, shared, config)

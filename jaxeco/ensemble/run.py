@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.ensemble import cluster
+from jaxeco.ensemble.backend.devices import host_devices
 from jaxeco.ensemble.backend.memory import free_memory
 from jaxeco.ensemble.fingerprint import fingerprint, mismatch, outdated
 from jaxeco.ensemble.results import (
@@ -50,11 +51,12 @@ def _check_size(question: Question) -> None:
 
 
 def _tiling(question: Question, chunk_size: int | None, in_parts: bool) -> Tiling:
-    grid, layout = question.grid, question.engine.layout
-    most = min(_MOST_MEMBERS, _MOST_BYTES // _member_bytes(question))
-    most = max(most, question.engine.job.threads * layout.lanes)
+    grid, layout, size = question.grid, question.layout, _member_bytes(question)
+    most = max(min(_MOST_MEMBERS, _MOST_BYTES // size), question.engine.job.threads * layout.least)
     if chunk_size is not None:
         most = check_count("chunk_size", chunk_size)
+    elif layout.wide:  # a tile fills an accelerator
+        most = max(layout.least, min(layout.capacity, 8 * _MOST_BYTES // size))
     elif in_parts:
         most = min(most, max(question.smallest, -(-grid.size // _PARTS)))
     if grid.size > _MOST_TILES * most:
@@ -104,7 +106,8 @@ def _each_tile(
         for number, result in cluster.each_tile(client, task, question, work, numbers):
             receive(number, result)
             job.advance(math.prod(tiling.extent(number)))
-    elif len(numbers) >= 8 * job.threads:  # a thread for each tile, so that none waits for another
+    elif len(numbers) >= (1 if question.layout.wide else 8) * job.threads:
+        # A thread for each tile, so that none waits for another, and each accelerator is full.
         job.map(lambda number: receive(number, work(question, number)), numbers)
     else:
         for number in numbers:
@@ -207,7 +210,10 @@ def run(
     """The result of a task, with a warning if any of it failed."""
     target = None if store is None else Store.at(store)
     cluster.check_client(client)
-    with task.open() as question:
+    with task.open(**{} if client is None else {"device": host_devices()[0].platform}) as question:
+        if client is not None:
+            question.layout, platform = cluster.workers_layout(client, task)
+            question.settings |= {"device": platform} if "device" in question.settings else {}
         if target is None:
             return advise(_in_memory(task, question, client, chunk_size), 4)
         _into_store(task, question, client, chunk_size, target, overwrite)

@@ -63,7 +63,8 @@ def simulate(
         engine: "blocks", or "diffrax" for one plain `diffeqsolve` per member.
         solver: With `engine="diffrax"`, any diffrax solver. Default `diffrax.Tsit5()`.
         step: With `engine="diffrax"`, a fixed step size.
-        device: "cpu" or "gpu". Blocks spread over all local devices of that kind.
+        device: "cpu" or "gpu". Blocks spread over all local devices of that kind. By default,
+            4,096 members or more go to a GPU if JAX has one.
         store: A `.zarr` path to stream the result to. The same call resumes an unfinished one.
         overwrite: Whether to replace a store that is finished, or is another job's.
         client: A `dask.distributed.Client`, whose workers do the work.

@@ -90,6 +90,8 @@ class Question(abc.ABC):
         self.columns: dict[str, Column] = {}
         self.coords: dict[str, Any] = grid.coords
         self.settings: dict[str, Any] = engine.settings
+        self.layout = engine.layout
+        """That of whoever computes the tiles."""
         self.order: Sequence[int] | None = range(len(grid.shape))[::-1]
         """The axes that a tile should span first; None for square tiles."""
 

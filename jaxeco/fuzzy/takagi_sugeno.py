@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco._messages import JaxecoWarning, listed
+from jaxeco.ensemble.backend.devices import on_host
 from jaxeco.ensemble.grid import require_concrete
 from jaxeco.fuzzy.forms import Form, Matrix, Premise, read_form
 from jaxeco.fuzzy.premises import POINTS, Range, premise_range, probes, rates_at, spot
@@ -69,7 +70,7 @@ def _matrix_kernel(matrix: Matrix, z: Array, params: dict[str, Any]) -> Array:
 def _in_pieces(kernel: Any, rows: np.ndarray) -> np.ndarray:
     """Apply a kernel to any number of rows, at the one size for which it is compiled."""
     padded = np.pad(rows, ((0, -len(rows) % POINTS), (0, 0)))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_host():
         pieces = [np.asarray(kernel(padded[i : i + POINTS])) for i in range(0, len(rows), POINTS)]
     return np.concatenate(pieces)[: len(rows)]
 
@@ -267,7 +268,7 @@ def takagi_sugeno(
       z: 0 to 1.5 (interval, proved)
     """
     require_concrete(model)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_host():
         if system_of(model).trace(float).uses_time or model.pulses:
             raise ValueError(
                 "A Takagi-Sugeno model needs equations without t or pulses. Pass the unforced "

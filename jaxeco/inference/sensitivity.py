@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._messages import unknown
+from jaxeco.ensemble.backend.devices import on_host
 from jaxeco.ensemble.grid import require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.field import Configuration
@@ -38,6 +39,7 @@ class Variations(NamedTuple):
     status: np.ndarray
 
 
+@on_host()
 def variations(
     model: Model, names: list[str], values: np.ndarray, ts: np.ndarray, settings: tuple[Any, ...]
 ) -> Variations:

@@ -151,7 +151,7 @@ def test_results_do_not_depend_on_neighbours_or_layout(monkeypatch):
     alone = je.simulate(GROUP.replace(S=STARTS["S"][3], P=STARTS["P"][5]), TS)["trajectory"]
     assert_array_equal(alone, whole[3, 5])
     choose = Layout.choose
-    tiny = lambda *a: dataclasses.replace(choose(*a), blocks=3, slots=7)  # noqa: E731
+    tiny = lambda *a: dataclasses.replace(choose(*a), blocks=3)  # noqa: E731
     monkeypatch.setattr(Layout, "choose", tiny)
     assert_allclose(
         je.simulate(GROUP, TS, vary=STARTS, block_size=5)["trajectory"], whole, rtol=1e-11

@@ -41,7 +41,7 @@ _GPU_OPTIONS: dict[str, Any] = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL",
     "xla_gpu_graph_min_graph_size": 1,
 }
-_UNROLL = 8  # steps on an accelerator for each test of whether any member goes on
+_UNROLL = 8
 _compiling: dict[Any, threading.Lock] = {}
 
 
@@ -93,6 +93,15 @@ def _grouped(packings: Sequence[Packing], arrays: Sequence[Any]) -> list[list[An
     return [[next(rest) for _ in packing.types()] for packing in packings]
 
 
+def unrolled(signature: _Signature, platform: str) -> int:
+    """Steps for each test of whether any member goes on. On a GPU that takes three kernels."""
+    return (
+        _UNROLL
+        if signature.kernel.refills and signature.layout.elementwise and platform != "cpu"
+        else 1
+    )
+
+
 def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]]:
     """The function of a whole call, its trace, and how its results are packed."""
     kernel, layout, own, common = signature
@@ -127,7 +136,7 @@ def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]
 
     if layout.elementwise and maps_by_windows(layout.device):
         platform = "cuda" if device.platform == "gpu" else device.platform
-        unroll = _UNROLL if kernel.refills and platform != "cpu" else 1
+        unroll = unrolled(signature, platform)
         with contextlib.suppress(NotElementwise):
             return over_members(
                 functools.partial(as_elementwise, in_block, platform, unroll), taken_apart

@@ -10,7 +10,6 @@ import jax
 
 from jaxeco._messages import unknown
 from jaxeco.ensemble.backend.job import cores
-from jaxeco.system import System
 
 _KINDS = ("cpu", "gpu", "tpu")
 _NARROWER = 8  # each width of an accelerator's block over the next
@@ -20,7 +19,7 @@ _ELEMENTWISE_UP_TO = 8  # states
 
 def _chosen_in_jax() -> tuple[Any, ...]:
     """The devices that `jax.default_device` names, if any."""
-    default = jax.config.values["jax_default_device"]
+    default = jax.default_device.value
     if isinstance(default, str):
         return tuple(jax.local_devices(backend=default))
     return () if default is None else (default,)
@@ -83,18 +82,18 @@ class Layout:
         return self.lanes * self.blocks
 
     @classmethod
-    def choose(cls, system: System, device: Any, lanes: int | None) -> "Layout":
+    def choose(cls, states: int, device: Any, lanes: int | None) -> "Layout":
         """For a whole job. `JAXECO_LAYOUT=wide` gives a CPU the layout of an accelerator."""
         if device.platform == "cpu" and os.environ.get("JAXECO_LAYOUT") != "wide":
-            return cls.narrow(system, device, lanes)
-        lanes = lanes or min(max(1024, 2**19 // 2 ** system.size.bit_length()), 2**16)
-        return cls(device, True, lanes, 4, system.size <= _ELEMENTWISE_UP_TO)
+            return cls.narrow(states, device, lanes)
+        lanes = lanes or min(max(1024, 2**19 // 2 ** states.bit_length()), 2**16)
+        return cls(device, True, lanes, 4, states <= _ELEMENTWISE_UP_TO)
 
     @classmethod
-    def narrow(cls, system: System, device: Any, lanes: int | None = None) -> "Layout":
+    def narrow(cls, states: int, device: Any, lanes: int | None = None) -> "Layout":
         """Blocks that fit a CPU's first-level cache."""
-        lanes = lanes or (64 if system.size <= 3 else 32)
-        blocks = max(1, min(16384, 65536 // system.size**2 + 256) // lanes)
+        lanes = lanes or (64 if states <= 3 else 32)
+        blocks = max(1, min(16384, 65536 // states**2 + 256) // lanes)
         return cls(device, False, lanes, blocks)
 
     def threads(self, devices: int) -> int:

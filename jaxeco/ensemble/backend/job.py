@@ -28,11 +28,12 @@ class _Cancelled(Exception):
 
 
 def _as_caller(function: Callable[[], T]) -> Callable[[], T]:
-    """`function` in the caller's 64-bit mode, which may be set for the caller's thread alone."""
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    """`function` with the caller's 64-bit mode and default device, which may be set for the
+    caller's thread alone."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run() -> T:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return function()
 
     return run

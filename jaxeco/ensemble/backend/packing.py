@@ -106,7 +106,9 @@ class Packing:
         return self.tree.unflatten(leaves)
 
 
-_packing = functools.cache(Packing)
+@functools.cache
+def _packing(*fields: Any) -> Packing:
+    return Packing(*fields)
 
 
 class Table(NamedTuple):
