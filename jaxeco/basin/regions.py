@@ -53,7 +53,7 @@ class Tube(NamedTuple):
     """Within a radius of some points of a `Cloud`, in its measure of distance.
 
     A spatial hash of the cloud's three principal axes names the one point that a member is compared
-    with. So it may miss a member that is inside, which a later step finds, but never errs otherwise.
+    with. So it may miss a member that is inside, which a later step finds, but errs no other way.
     """
 
     weights: Any
@@ -143,8 +143,8 @@ class KernelTraps(NamedTuple):
         n, count = len(evolution.populations), evolution.invariants.count
         least = 2 * (evolution.continuous and n <= _CHEAP_UP_TO)
         nowhere, everyone = Ellipsoid(np.full(n, np.nan), np.eye(n)), np.ones((n, 1), bool)
-        levels = (np.zeros((count, n)), np.zeros((count, 1))) if count else (None, None)
-        empty = [Trap(nowhere, everyone, everyone, *levels, -1, 1)]
+        levels, totals = (np.zeros((count, n)), np.zeros((count, 1))) if count else (None, None)
+        empty = [Trap(nowhere, everyone, everyone, levels, totals, -1, 1)]
         chosen = (*ellipsoids, *empty * max(least - len(ellipsoids), len(ellipsoids) % 2), *tubes)
         return cls(chosen) if chosen else None, len(ellipsoids) + len(tubes) == len(traps)
 

@@ -22,7 +22,7 @@ _RADII = 0.2 / 2.0 ** np.arange(8)  # of a tube, in units of the orbit's range
 def trap_of(
     shape: Ellipsoid | Tube, attractor: int, evolution: Evolution, verdict: Verdict, like: Members
 ) -> Trap:
-    """Only for members with the totals, and no more than the species, of the one it was made for."""
+    """Only for members with the totals of the one it was made for, and no further species."""
     tube, totals = isinstance(shape, Tube), evolution.invariants.count > 0
     return Trap(
         shape=shape,

@@ -221,10 +221,8 @@ class Engine:
         Their states stay on the device. `resume` fetches any that are wanted.
         """
         size, dtype = batch.stop - batch.start, self._precision(Tier.FAST)
-        layout, observer = (
-            self.layout_for(Tier.FAST, size),
-            recording.observer._replace(shared=None),
-        )
+        layout = self.layout_for(Tier.FAST, size)
+        observer = recording.observer._replace(shared=None)
         pause = np.array([min(step_limit, DETECT_EVERY)])
         first = view((recording.record, observer, pause), slice(1))
         shared = (starts.of(batch, dtype, layout.capacity, layout.wide), float(t0), first)
@@ -242,10 +240,8 @@ class Engine:
     def drive(self, members: Members, recording: Recording, step_limit: Any) -> None:
         """Advance `members` in place, each in its own tier, until the observer is done with them,
         or they fail or reach their `step_limit`."""
-        step_limit, run = (
-            np.broadcast_to(step_limit, members.size),
-            Run(members.state, None, recording.record),
-        )
+        step_limit = np.broadcast_to(step_limit, members.size)
+        run = Run(members.state, None, recording.record)
         own = (recording.record, recording.observer._replace(shared=None), step_limit)
         while (live := is_active(run, recording.observer, step_limit)).any():
             for tier, index in self._by_tier(members, live, step_limit, recording.most):

@@ -110,7 +110,7 @@ class Grid:
 
     def starts(self, tile: Sequence[Any]) -> Starts:
         """The members of a part of the grid, in C order. Each side is a slice, or positions."""
-        sides, rows, size = dict(zip(self.dims, tile, strict=True)), {}, 1
+        sides, rows, size = dict(zip(self.dims, tile, strict=True)), dict[str, Any](), 1
         for dim in self.dims[::-1]:
             columns = {dim: self.vary[dim]} if dim in self.vary else self.samples
             rows |= {name: (own := x[sides[dim]], size) for name, x in columns.items()}

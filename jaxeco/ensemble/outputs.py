@@ -80,7 +80,7 @@ class _Outputs(NamedTuple):
 
     def _logged(self, driver: Driver, before: Run, run: Run, step: Step, passed: Array) -> Run:
         """`run`, once the members that `passed` outputs in this step have written them."""
-        times, state, done, undone = self.shared, run.state, run.record.done, np.False_
+        times, state, done, undone = self.shared, run.state, run.record.done, jnp.zeros_like(passed)
         due = times.at(done + np.arange(times.width, dtype=np.int32)[:, None])
         ys, slope = state.y if driver.field.logarithms else state.u, run.slope
         if times.width > 1:

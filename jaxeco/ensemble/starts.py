@@ -78,7 +78,7 @@ class Recipe(NamedTuple):
     """`(row, 4)`: where its values begin in the table, its phase, its stride, and their number."""
 
     def rows(self, place: Array) -> Array:
-        """In a kernel: `(row, member)`. It divides in floats, since integers would not vectorise."""
+        """In a kernel: `(row, member)`. It divides floats, as integers would not vectorise."""
         begin, phase, stride, count = self.rules.T[..., None]
         number = jnp.floor((place + phase + 0.5) * (1 / stride))
         number -= count * jnp.floor((number + 0.5) * (1 / count))

@@ -43,7 +43,7 @@ class Run(NamedTuple):
     """What the loop carries."""
 
     state: SolverState
-    slope: Array
+    slope: Any
     record: Any
     """What the observer has seen of each member, as a pytree."""
     log: Any = None

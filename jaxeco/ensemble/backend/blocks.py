@@ -110,11 +110,13 @@ def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]
     def in_block(block: list[Array], packed: list[Array], logs: list[Array]) -> Any:
         (*block, place), shared = block, common.unpack(packed)[1]
         trees = tuple(x.unpack(y) for x, y in zip(own, _grouped(own, block), strict=True))
-        results, log = kernel.function(kernel.static, trees, shared, place[0], *logs or [None])
+        results, log = kernel.function(
+            kernel.static, trees, shared, place[0], logs[0] if logs else None
+        )
         parts = [jax.tree.flatten(result) for result in results]
         packings[:] = [Packing.of(tree, x, common.dtype, members=True) for x, tree in parts]
-        packed = (x.pack_block(leaves) for x, (leaves, _) in zip(packings, parts, strict=True))
-        return [x for arrays in packed for x in arrays], [log] * len(logs)
+        tables = (x.pack_block(leaves) for x, (leaves, _) in zip(packings, parts, strict=True))
+        return [x for arrays in tables for x in arrays], [log] * len(logs)
 
     def over_members(each: Callable[..., Any], prepare: Callable[..., Any]) -> Any:
         each = jax.jit(each)  # so that it is traced once, not twice

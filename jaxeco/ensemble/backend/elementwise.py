@@ -31,7 +31,7 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_ON_POSITIONS = {
+_ON_POSITIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "lt": np.less,
@@ -152,9 +152,8 @@ class _Interpreter:
             values[var] = _constants(value, var.aval.dtype)
 
         def read(var: Any) -> Any:
-            return (
-                _constants(var.val, var.aval.dtype) if isinstance(var, jex.Literal) else values[var]
-            )
+            dtype = var.aval.dtype
+            return _constants(var.val, dtype) if isinstance(var, jex.Literal) else values[var]
 
         for eqn in jaxpr.eqns:
             found = self._apply(eqn, [read(var) for var in eqn.invars])
@@ -164,7 +163,7 @@ class _Interpreter:
 
     def _apply(self, eqn: Any, args: list[Any]) -> Any:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and params["name"] == write_windows.__name__:
+        if name == "jit" and params["name"] == "write_windows":
             log, (starts,), windows = map(self.vectors, args)
             return [write_windows(log, starts, jnp.stack(windows))]
         if name in _CALLS:

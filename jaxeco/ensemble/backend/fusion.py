@@ -121,4 +121,4 @@ def fused(function: Callable[[Any], Any], tree: Any) -> Any:
         found = _mapped(one_member, [values[k] for k in read], [program.dtypes[k] for k in kept])
         for slot, x in zip(kept, found, strict=True):
             values[slot] = x if program.shapes[slot] else x[0]
-    return jax.tree.structure(shapes).unflatten(values[slot] for slot in program.outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [values[k] for k in program.outputs])

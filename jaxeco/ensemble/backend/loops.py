@@ -1,7 +1,7 @@
 """The two loops that take all the members of a call through a kernel's lanes.
 
-Members are in *tables*, arrays `(row, capacity)`. `run(block, place, logs)` is the kernel, on arrays
-`(row, lane)`, where `place (lane,)` is each member's column.
+Members are in *tables*, arrays `(row, capacity)`. `run(block, place, logs)` is the kernel, on
+arrays `(row, lane)`, where `place (lane,)` is each member's column.
 """
 
 from collections.abc import Callable
