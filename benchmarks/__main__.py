@@ -1,10 +1,12 @@
-"""`python -m benchmarks [NAME]...` runs them; it exits with 1 if a target is missed."""
+"""`python -m benchmarks [NAME]...` runs them. A wrong answer or a broken floor is a failure."""
 
 import importlib
 import os
 import platform
 import sys
 from importlib.metadata import version
+
+from benchmarks import goals
 
 # Memory comes first: a child process inherits the peak of its parent.
 NAMES = ("memory", "cold", "ensembles", "precision", "scaling", "long_run", "diagram")
@@ -18,5 +20,7 @@ if __name__ == "__main__":
         )
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "diffrax", "scipy"))
     print(f"Python {platform.python_version()}, {libraries}; {os.cpu_count()} cores")
-    met = [importlib.import_module(f"benchmarks.{name}").run() for name in sys.argv[1:] or NAMES]
-    sys.exit(0 if all(met) else 1)
+    names = sys.argv[1:] or NAMES
+    failed = [name for name in names if not importlib.import_module(f"benchmarks.{name}").run()]
+    print("\nShort of a target or a floor:", *goals.unmet or ["nothing"], sep="\n    ")
+    sys.exit(f"Failed: {', '.join(failed)}." if failed else 0)

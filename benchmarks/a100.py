@@ -109,9 +109,9 @@ class Compiled(NamedTuple):
     """Bytes, for each kernel."""
 
 
-def _spills(ptx: Path) -> Iterator[tuple[str, int]]:
+def _spills(ptx: Path, flags: list[str]) -> Iterator[tuple[str, int]]:
     ptxas = Path(sysconfig.get_path("purelib"), "nvidia/cuda_nvcc/bin/ptxas")
-    command = [ptxas, "-v", "-arch=sm_80", ptx, "-o", ptx.with_suffix(".cubin")]
+    command = [ptxas, "-v", "-arch=sm_80", *flags, ptx, "-o", ptx.with_suffix(".cubin")]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     for name, size in re.findall(r"properties for (\S+)\n.*?(\d+) bytes spill stores", report):
         yield name, int(size)
@@ -122,9 +122,11 @@ def compiled(signature: Any, registers: bool = True) -> Compiled:
     with tempfile.TemporaryDirectory() as folder:
         text = blocks.compile_for(signature, card(), xla_dump_to=folder)[0].as_text()
         (listing,) = Path(folder).glob("*after_thunk_passes.txt")
+        (options,) = Path(folder).glob("*.debug_options")
+        flags = re.findall(r'ptx_compiler_extra_flags: "(.*)"', options.read_text())
         files = [x for x in Path(folder).glob("*.ptx") if registers and ".entry" in x.read_text()]
         return Compiled(
             Thunk.parse(listing.read_text()),
             sorted({*re.findall(r'custom_call_target="(.*?)"', text)} - {"AllocateBuffer"}),
-            dict(pair for file in files for pair in _spills(file)),
+            dict(pair for file in files for pair in _spills(file, flags)),
         )

@@ -7,6 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.goals import held
+
 _STARTS = "--vary S=0:1:{0} --vary P=0:1:{0}"
 _COUNTS = Path(__file__).parents[1] / "tests/data/lynx-hare.csv"
 COMMANDS = {
@@ -44,5 +46,4 @@ def run() -> bool:
                 subprocess.run(words, cwd=folder, env=own, check=True, capture_output=True)
                 times[name].append(time.perf_counter() - started)
         print("jaxeco {}: {:.1f} s, then {:.1f} s".format(name, *times[name]), flush=True)
-    print("    target for basins, the second time: 5 s")
-    return times["basins"][1] <= 5
+    return held("the README's command, run again", "5 s", 5 / times["basins"][1])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jaxeco as je
+from benchmarks.goals import held
 
 PARAMS = {"a": 0.6, "b": 1.66, "beta": 0.6, "alpha": 0.6, "theta": 0.1, "d": 0.1, "gamma": 0.9}
 
@@ -50,14 +51,9 @@ def side_by_side(*jobs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
     return [Timing(r, t[0], min(t[1:])) for r, t in zip(results, times, strict=True)]
 
 
-def report(
-    job: str, ours: Timing, peer: Timing, name: str, target: float | None, check: str
-) -> bool:
-    """Print one comparison, and say whether it meets its target."""
-    ratio = peer.warm / ours.warm
-    met = target is None or ratio >= target
-    goal = "" if target is None else f" (target {target:g}{'' if met else ', MISSED'})"
-    print(f"{job}: {ratio:.1f} times {name}{goal}")
+def report(job: str, ours: Timing, peer: Timing, name: str, check: str) -> bool:
+    """Print one comparison, and say whether it keeps its floor."""
+    kept = held(job, name, peer.warm / ours.warm)
     print(f"    jaxeco {ours.warm:.3g} s (cold {ours.cold:.1f} s), ", end="")
     print(f"{name} {peer.warm:.3g} s (cold {peer.cold:.1f} s)\n    {check}", flush=True)
-    return met
+    return kept

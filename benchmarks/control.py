@@ -75,18 +75,16 @@ def run() -> bool:
             )
         return np.where(result["converged"], result["cost"], np.nan)
 
-    def compare(job: str, name: str, target: float | None, a: Any, b: Any) -> bool:
+    def compare(job: str, name: str, a: Any, b: Any) -> bool:
         gap = abs(a.result / b.result - 1).max()
-        return report(job, a, b, name, target, f"the costs differ by {gap:.0e}") and bool(
-            gap < 1e-5
-        )
+        return report(job, a, b, name, f"the costs differ by {gap:.0e}") and bool(gap < 1e-5)
 
     model, built = je.load_model("group-defence"), build()
     four, one, whole, again = side_by_side(
         ours, lambda: ours(starts=1), lambda: solve(build(), 0.9), lambda: solve(built, 0.9)
     )
-    met = [compare("one control problem, 4 starts", "CasADi, built and solved", 1, four, whole)]
-    met += [compare("one control problem, 1 start", "CasADi, solved again", None, one, again)]
+    met = [compare("one control problem, 4 starts", "CasADi, built and solved", four, whole)]
+    met += [compare("one control problem, 1 start", "CasADi, solved again", one, again)]
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
         four, one, peer = side_by_side(
             lambda: ours(vary={"gamma": GAMMAS}),
@@ -95,5 +93,5 @@ def run() -> bool:
             rounds=2,
         )
     name = "CasADi, built once on each core"
-    met += [compare("256 control problems, 1 start", name, 3, one, peer)]
-    return all([*met, compare("256 control problems, 4 starts", name, 3, four, peer)])
+    met += [compare("256 control problems, 1 start", name, one, peer)]
+    return all([*met, compare("256 control problems, 4 starts", name, four, peer)])

@@ -38,5 +38,5 @@ def run() -> bool:
             )
             agree.append(np.mean(abs(ours.result - cpu.result) < 1e-2))
             title = f"{name}, {options.get('dtype', 'float64')}"
-            report(title, ours, cpu, "the CPU in float64", None, f"{agree[-1]:.3%} agree")
+            report(title, ours, cpu, "the CPU in float64", f"{agree[-1]:.3%} agree")
     return min(agree) > 0.99

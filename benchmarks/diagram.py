@@ -28,4 +28,4 @@ def run() -> bool:
     hopf = ours.result["special_params"].values[ours.result["special_kind"] == "hopf"].item()
     theirs = [float(event.p) for event in peer.result.events]
     check = f"{ours.result.sizes['branch']} branches against 1; Hopf at {hopf:.9f} and {theirs}"
-    return report("equilibrium diagram", ours, peer, "jaxcont", 1, check)
+    return report("equilibrium diagram", ours, peer, "jaxcont", check)

@@ -19,6 +19,7 @@ from benchmarks.common import (
     side_by_side,
 )
 from benchmarks.peers import best_heyoka, plain_diffrax
+from jaxeco.system import system_of
 
 MEMBERS, CHECKED, T_END = 32_768, 200, 200.0
 
@@ -56,18 +57,18 @@ class Trajectories:
         return float(np.median(abs(found[:CHECKED] - self.truth).max(1)))
 
 
-def trajectories(name: str, rates: Callable[..., Any], targets: tuple[float, float]) -> bool:
+def trajectories(name: str, rates: Callable[..., Any]) -> bool:
     job, name = Trajectories(rates), f"trajectories, {name}"
     ours, peer = side_by_side(job.ours, job.plain(), rounds=7)
     errors = job.error(ours.result), job.error(peer.result)
     check = "median errors {:.1e} and {:.1e}"
-    met = report(name, ours, peer, "plain diffrax", targets[0], check.format(*errors))
+    met = report(name, ours, peer, "plain diffrax", check.format(*errors))
     # At matched accuracy: the loosest tolerance at which jaxeco is still the more accurate.
     ladder = 1e-8 * 10 ** (np.arange(6, -1, -1) / 2)
     rtol = next((x for x in ladder if job.error(job.ours(x)) <= errors[1]), 1e-8)
     loose, peer = side_by_side(functools.partial(job.ours, rtol), job.plain(), rounds=7)
     text = check.format(job.error(loose.result), errors[1]) + f"; jaxeco at rtol {rtol:.0e}"
-    report(f"{name}, matched accuracy", loose, peer, "plain diffrax", None, text)
+    report(f"{name}, matched accuracy", loose, peer, "plain diffrax", text)
     if jax.default_backend() != "cpu":
         return met
     heyoka, how = best_heyoka(
@@ -75,7 +76,7 @@ def trajectories(name: str, rates: Callable[..., Any], targets: tuple[float, flo
     )
     ours, peer = side_by_side(job.ours, lambda: heyoka(job.y0, job.own, T_END), rounds=15)
     text = check.format(errors[0], job.error(peer.result)) + f"; heyoka at {how}"
-    return report(name, ours, peer, "heyoka", targets[1], text) and met and errors[0] <= errors[1]
+    return report(name, ours, peer, "heyoka", text) and met and errors[0] <= errors[1]
 
 
 def basins() -> bool:
@@ -96,9 +97,30 @@ def basins() -> bool:
     labels = np.where(found < 0, -1, nearest(ours.result["state_mean"].values)[found])
     differ = np.count_nonzero(labels != peer.result)
     check = f"{differ} of {len(y0):,} labels differ; only plain diffrax is given the attractors"
-    return report("basins, 512 by 512", ours, peer, "plain diffrax", 80, check) and not differ
+    return report("basins, 512 by 512", ours, peer, "plain diffrax", check) and not differ
+
+
+def many_outputs() -> bool:
+    model, ts = je.load_model("rosenzweig-macarthur"), np.linspace(0, 100, 501)
+    vary, start = {"K": np.linspace(1, 5, 10_000)}, list(model.states.values())
+    plain, y0 = plain_diffrax(model, ts, 1e-8, 1e-10), np.tile(start, (len(vary["K"]), 1))
+    ours, peer = side_by_side(
+        lambda: je.simulate(model, ts, vary=vary, progress=False)["trajectory"].values,
+        lambda: plain(y0, vary),
+    )
+
+    def exact(capacity: float) -> np.ndarray:
+        p, rates = SimpleNamespace(**{**model.params, "K": capacity}), system_of(model).function
+        own = jax.jit(lambda t, y: jax.numpy.asarray(rates(t, y, p)))
+        return solve_ivp(own, ts[[0, -1]], start, "DOP853", ts, rtol=1e-13, atol=1e-20).y.T
+
+    truth = np.array(list(map(exact, vary["K"][::500])))
+    errors = [np.median(abs(x.result[::500] - truth).max((1, 2))) for x in (ours, peer)]
+    check = "median of each member's worst error: {:.1e} and {:.1e}".format(*errors)
+    job = "10,000 members with 501 outputs"
+    return report(job, ours, peer, "plain diffrax", check) and errors[0] <= errors[1]
 
 
 def run() -> bool:
-    mass_action = trajectories("mass action", mass_action_rates, (25, 1.5))
-    return all([mass_action, trajectories("power law", power_law_rates, (14, 1.0)), basins()])
+    laws = {"mass action": mass_action_rates, "power law": power_law_rates}
+    return all([*map(trajectories, laws, laws.values()), basins(), many_outputs()])

@@ -16,7 +16,8 @@ import numpy as np
 
 import jaxeco as je
 from benchmarks import a100
-from benchmarks.traffic import readme_map, traffic
+from benchmarks.released import ROOT
+from benchmarks.traffic import of_readme_map
 from jaxeco.ensemble import kernels
 from jaxeco.ensemble.backend import blocks
 from jaxeco.ensemble.engine import RunOptions
@@ -152,12 +153,12 @@ def can_fail() -> bool:
 def main() -> bool:
     os.environ["JAXECO_LAYOUT"], faults = "wide", []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        moved, failing = pool.submit(traffic, readme_map), pool.submit(can_fail)
+        moved, failing = pool.submit(of_readme_map, ROOT, 1), pool.submit(can_fail)
         print(f"{'question':27}{'states':15}{'tier':8} kernels waits libraries spills")
         for case, (line, found) in zip(CASES, pool.map(check, CASES), strict=True):
             print(line, flush=True)
             faults += [f"{case.question}, {case.model}: {fault}." for fault in found]
-        megabytes = moved.result().bytes / 1e6
+        megabytes = moved.result().megabytes
         print(f"The README's map moves {megabytes:.1f} MB (at most {MOST_MEGABYTES}).")
         faults += ["The README's map moves too much."] * (megabytes > MOST_MEGABYTES)
         faults += ["The check passed a kernel that it should have refused."] * (

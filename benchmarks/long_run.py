@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import jaxeco as je
-from benchmarks.common import Timing, report, side_by_side
+from benchmarks.common import report, side_by_side
 from benchmarks.peers import plain_diffrax
 
 SAME_LABELS = 0.998
@@ -32,8 +32,8 @@ def cycle_map() -> bool:
     )
     period = ours.result["period"].item()
     check = f"period {period:.6f}; diffrax only runs to t = 500, on a 16th of the starts, scaled up"
-    report("basins of a cycle, 512 by 512", ours, peer.scaled(16), "plain diffrax", None, check)
-    return abs(period - 20.344576) < 1e-5
+    kept = report("basins of a cycle, 512 by 512", ours, peer.scaled(16), "plain diffrax", check)
+    return kept and abs(period - 20.344576) < 1e-5
 
 
 def allee_scan() -> bool:
@@ -55,7 +55,7 @@ def allee_scan() -> bool:
         f"{same:.2%} of labels agree at t = {t_end}; diffrax is timed on a 64th, scaled up; "
         f"{np.count_nonzero(kinds < 0)} cells undecided"
     )
-    return report("scan of allee-harvest", ours, peer.scaled(64), "plain diffrax", 20, check)
+    return report("scan of allee-harvest", ours, peer.scaled(64), "plain diffrax", check)
 
 
 def hastings_powell() -> bool:
@@ -66,10 +66,10 @@ def hastings_powell() -> bool:
         lambda: plain(_starts(model, len(b1)), {"b1": b1}),
     )
     gap = np.median(abs(ours.result[:, -1] - peer.result[:, -1]).max(1))
-    report("Hastings-Powell to t = 500", ours, peer, "plain diffrax", None, f"median gap {gap:.0e}")
-    (scan,) = side_by_side(lambda: je.scan(model, vary={"b1": b1[::16]}, progress=False), rounds=1)
-    _alone("scan of Hastings-Powell, 256 values", scan)
-    return gap < 1e-4
+    kept = report(
+        "Hastings-Powell to t = 500", ours, peer, "plain diffrax", f"median gap {gap:.0e}"
+    )
+    return kept and gap < 1e-4
 
 
 def competitors(n: int) -> bool:
@@ -87,15 +87,11 @@ def competitors(n: int) -> bool:
         lambda: plain(y0),
     )
     gap = np.median(abs(ours.result[:, -1] - peer.result[:, -1]).max(1))
-    report(f"{n} species to t = 100", ours, peer, "plain diffrax", None, f"median gap {gap:.0e}")
+    kept = report(f"{n} species to t = 100", ours, peer, "plain diffrax", f"median gap {gap:.0e}")
     (basins,) = side_by_side(lambda: je.basins(model, samples=box, progress=False), rounds=1)
-    _alone(f"basins of {n} species, 2,048 starts", basins)
-    return gap < 1e-6
-
-
-def _alone(job: str, timing: Timing) -> None:
-    failed = np.count_nonzero(timing.result["status"])
-    print(f"{job}: {timing.warm:.2f} s (cold {timing.cold:.1f} s), {failed} undecided", flush=True)
+    failed, job = np.count_nonzero(basins.result["status"]), f"basins of {n} species, 2,048 starts"
+    print(f"{job}: {basins.warm:.2f} s (cold {basins.cold:.1f} s), {failed} undecided", flush=True)
+    return kept and gap < 1e-6
 
 
 def run() -> bool:

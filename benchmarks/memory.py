@@ -4,6 +4,8 @@ import subprocess
 import sys
 import tempfile
 
+from benchmarks.goals import held
+
 _PROCESS = """
 import resource, sys, time, numpy as np, jaxeco as je
 from benchmarks.common import as_model, mass_action_rates
@@ -41,7 +43,6 @@ def run() -> bool:
         print(f"memory, {members:,} members to t = {t}: {working[-1]:.0f} MB beside the result")
     with tempfile.TemporaryDirectory() as folder:
         peak, small, large, share = _measured(_HUGE.format(folder.replace("\\", "/")))
-    ratio = large / 100 / small
-    print(f"100 million starts into a store: {large:.0f} s, peak {peak:.0f} MB (target 2,000)")
-    print(f"    each costs {ratio:.2f} times one of a million (target 1.3); {share=:.5f}")
-    return max(working) < 1.25 * working[0] and peak < 2000 and ratio <= 1.3
+    print(f"100 million starts into a store: {large:.0f} s, peak {peak:.0f} MB; {share=:.5f}")
+    kept = held("a start among 100 million", "one among a million", 100 * small / large)
+    return max(working) < 1.25 * working[0] and peak < 2000 and kept

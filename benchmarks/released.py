@@ -3,13 +3,15 @@
 Each side is a process that runs this file, and times whichever job it is sent.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,8 @@ import jaxeco as je
 
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
-_ROUNDS, _SLOWEST = 5, 1.1
+_ROUNDS, _ENOUGH = 5, 30  # the most warm rounds, and the seconds after which no more begin
+_FIRST_SCAN = "a first scan that meets cycles"
 
 
 def _jobs() -> dict[str, Callable[[], object]]:
@@ -26,10 +29,12 @@ def _jobs() -> dict[str, Callable[[], object]]:
     culled = cycler.with_forcing(pulses=[je.Pulse({"P": "(1 - h)*P"}, every=5)], params={"h": 0})
     starts = je.sample_box({"S": (0.1, 0.8), "P": (0.01, 0.5), "theta": (0.05, 0.5)}, 2**16)
     unit, times = np.linspace(0.01, 1, 512), np.linspace(0, 100, 501)
-    cells = {"delta": np.linspace(0.01, 2, 64), "epsilon": np.linspace(0.01, 1, 64)}
+    cells = {"delta": np.linspace(0, 2, 256), "epsilon": np.linspace(0.1, 2, 256)}
+    chain, b1 = je.load_model("hastings-powell"), np.linspace(2, 3.4, 4096)[::16]
     plane = {"delta": np.linspace(0, 2, 400), "mu": np.linspace(0, 0.4, 400)}
     goal = {"running_cost": "P + h^2", "t_end": 50, "vary": {"gamma": np.linspace(0.85, 1, 32)}}
     return {
+        _FIRST_SCAN: lambda: je.scan(cycler, vary={"K": np.linspace(0.2, 6, 100)}, **quiet),
         "trajectories": lambda: je.simulate(group, [0, 200], samples=starts, **quiet),
         "501 outputs": lambda: je.simulate(
             cycler, times, vary={"K": 1 + 4 * unit, "N": unit[:16]}, **quiet
@@ -38,7 +43,8 @@ def _jobs() -> dict[str, Callable[[], object]]:
         "basins of a cycle": lambda: je.basins(
             cycler, vary={"N": 3 * unit, "P": 2 * unit}, **quiet
         ),
-        "scan": lambda: je.scan(allee, vary=cells, **quiet),
+        "scan of allee-harvest": lambda: je.scan(allee, vary=cells, **quiet),
+        "scan of Hastings-Powell": lambda: je.scan(chain, vary={"b1": b1}, **quiet),
         "scan with pulses": lambda: je.scan(
             culled, vary={"h": np.linspace(0.5, 0.95, 64)}, **quiet
         ),
@@ -49,39 +55,56 @@ def _jobs() -> dict[str, Callable[[], object]]:
     }
 
 
-def _seconds(side: subprocess.Popen[str], name: str) -> float:
-    print(name, file=side.stdin, flush=True)
-    return float(side.stdout.readline())
+@contextlib.contextmanager
+def _sides(release: str) -> Iterator[Callable[[str], list[float]]]:
+    """Two new processes, as a function that times a job here and then in the release."""
+    own = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    command = [sys.executable, "-P", "-W", "ignore", __file__]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+    def seconds(side: subprocess.Popen[str], name: str) -> float:
+        print(name, file=side.stdin, flush=True)
+        return float(side.stdout.readline())
+
+    with (
+        subprocess.Popen(command, env=own | {"PYTHONPATH": str(ROOT)}, **pipes) as ours,
+        subprocess.Popen(command, env=own | {"PYTHONPATH": release}, **pipes) as theirs,
+    ):
+        for side in (ours, theirs):
+            side.stdout.readline()  # it has done its imports
+        yield lambda name: [seconds(side, name) for side in (ours, theirs)]
 
 
 def run() -> bool:
+    from benchmarks.common import Timing, report
+    from benchmarks.traffic import of_readme_map
+
+    def compare(job: str, cold: Any, warm: Any, check: str = f"the release is {RELEASE}") -> bool:
+        return report(job, *map(Timing, [None] * 2, cold, np.min(warm, 0)), "the release", check)
+
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxeco"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        command = [sys.executable, "-P", "-W", "ignore", __file__]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        own = {k: v for k, v in os.environ.items() if "CACHE" not in k}
-        with (
-            subprocess.Popen(command, env=own | {"PYTHONPATH": str(ROOT)}, **pipes) as ours,
-            subprocess.Popen(command, env=own | {"PYTHONPATH": folder}, **pipes) as theirs,
-        ):
-            ratios = []
-            for name in _jobs():
-                turns = [
-                    [_seconds(side, name) for side in (ours, theirs)] for _ in range(_ROUNDS + 1)
-                ]
-                cold, warm = turns[0], np.min(turns[1:], 0)
-                ratios.append(warm[0] / warm[1])
-                print(
-                    f"{name}: {ratios[-1]:.2f} of the time of {RELEASE} ({warm[0]:.3g} s); ", end=""
-                )
-                print(f"cold {cold[0] / cold[1]:.2f} ({cold[0]:.1f} s)", flush=True)
-    print(f"    target: at most {_SLOWEST}, warm")
-    return max(ratios) <= _SLOWEST
+        firsts = []
+        for _ in range(3):
+            with _sides(folder) as turn:
+                firsts.append(turn(_FIRST_SCAN))
+        kept = [compare(_FIRST_SCAN, firsts[0], firsts, "each time in a new process")]
+        with _sides(folder) as turn:
+            for name in list(_jobs())[1:]:
+                cold, warm = turn(name), [turn(name)]
+                while len(warm) < _ROUNDS and np.sum(warm) < _ENOUGH:
+                    warm.append(turn(name))
+                kept.append(compare(name, cold, warm))
+        megabytes, idle = np.transpose([of_readme_map(x, _ROUNDS) for x in (ROOT, folder)])
+    job = "the README's map, outside a card's kernels"
+    moved = "they move {:.1f} and {:.1f} MB".format(*megabytes)
+    return all([*kept, compare(job, [np.nan] * 2, [idle], moved)])
 
 
 if __name__ == "__main__":
     jobs = _jobs()
+    print("ready", flush=True)
     for line in sys.stdin:
         started = time.perf_counter()
         jobs[line.strip()]()

@@ -8,11 +8,12 @@ from benchmarks.ensembles import MEMBERS, Trajectories
 
 
 def run() -> bool:
+    kept = []
     for members in (1, 100, 10_000):
         job = Trajectories(mass_action_rates, members)
-        ours, peer = side_by_side(job.ours, job.plain(), rounds=15)
+        ours, peer = side_by_side(job.ours, job.plain(), rounds=40)
         gap = abs(ours.result - peer.result).max()
-        report(f"a batch of {members:,}", ours, peer, "plain diffrax", None, f"gap {gap:.0e}")
+        kept += [report(f"a batch of {members:,}", ours, peer, "plain diffrax", f"gap {gap:.0e}")]
     jobs = [Trajectories(mass_action_rates, count).ours for count in (MEMBERS, 10 * MEMBERS)]
     few, many = side_by_side(*jobs)
     # On a cycle, where steps do not lengthen as time goes on.
@@ -22,4 +23,4 @@ def run() -> bool:
     )
     ratios = many.warm / few.warm, long.warm / short.warm
     print("ten times the members: {:.1f} times the time; the horizon: {:.1f}".format(*ratios))
-    return max(ratios) < 13
+    return all(kept) and max(ratios) < 13

@@ -69,7 +69,4 @@ def run() -> bool:
         f"which has {len(starts)} starts and whose time is scaled up from that sample"
     )
     whole = Timing(None, peer.cold * len(d) / SAMPLE, peer.warm * len(d) / SAMPLE)
-    return (
-        report("stability map, 1000 by 1000", ours, whole, "SciPy", 100, check)
-        and not wrong + differ
-    )
+    return report("stability map, 1000 by 1000", ours, whole, "SciPy", check) and not wrong + differ

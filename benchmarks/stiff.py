@@ -23,5 +23,5 @@ def run() -> bool:
         job, lambda: job(engine="diffrax", solver=diffrax.Kvaerno5()), rounds=2
     )
     gap = abs(ours.result / peer.result - 1).max()
-    report("512 stiff members", ours, peer, "Kvaerno5", None, f"they differ by {gap:.0e}")
-    return bool(gap < 1e-5)
+    kept = report("512 stiff members", ours, peer, "Kvaerno5", f"they differ by {gap:.0e}")
+    return kept and bool(gap < 1e-5)

@@ -1,5 +1,8 @@
 import contextlib
 import json
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import jax
@@ -64,6 +67,13 @@ def run(*arguments):
     with pytest.raises(SystemExit) as stop:
         main([str(argument) for argument in arguments])
     return stop.value.code
+
+
+def script(tmp_path, environment, code):
+    (tmp_path / "job.py").write_text(textwrap.dedent(code))
+    subprocess.run(
+        [sys.executable, "job.py"], cwd=tmp_path, env=environment, check=True, timeout=400
+    )
 
 
 def legend(figure):

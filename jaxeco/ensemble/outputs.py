@@ -5,6 +5,7 @@ Steps land on the times, unless several are within a step's reach and can be int
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,11 @@ from jax import Array, lax
 
 from jaxeco.ensemble.backend.packing import Table, to_host
 from jaxeco.ensemble.engine import Engine, Recording
-from jaxeco.ensemble.members import Members, put
+from jaxeco.ensemble.members import Members, put, view
 from jaxeco.ensemble.starts import Starts
 from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import absent_in, largest, where
-from jaxeco.integrate.state import SolverState, Tier
+from jaxeco.integrate.state import SolverState, Tier, initial_state
 from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.dense import interpolant
 from jaxeco.integrate.steppers.tiers import stepper_of
@@ -176,9 +177,11 @@ def _room(engine: Engine, times: int) -> tuple[int, int]:
     return log, most - most % layout.least if times > 1 else layout.capacity
 
 
-def members_in_a_call(engine: Engine, times: int) -> int:
-    """The most that `run_new` can take."""
-    return _room(engine, times)[1]
+def new_batches(engine: Engine, members: int, times: int) -> Iterator[slice]:
+    """Those for `run_new`. A few members share one, as a thread would cost more than their first
+    call. If that does not finish them, `run_new` shares them out."""
+    layout, most = engine.layout, min(_room(engine, times)[1], engine.layout.capacity)
+    return engine.job.batches(members, most, layout.least * max(1, layout.blocks // 64))
 
 
 def _stretches(engine: Engine, ts: np.ndarray) -> list[slice]:
@@ -204,18 +207,25 @@ def run_new(
     `out` is for the later times, and is NaN where a member does not get. Returns the members, and
     which of them got to the end.
     """
-    size, members, done = len(out), None, np.zeros(len(out), int)
-    for some in _stretches(engine, ts[1:]):
-        saving = _Saving.of(engine, ts[1:][some], out[:, some], True)
-        if members is None:
-            launched = engine.launch(starts, batch, ts[0], saving, step_limit)
-            if saving.record.done.min() == len(ts) - 1:
-                engine.job.advance(size)
-                return launched.fetch(), np.ones(size, bool)
-            members = engine.resume(starts, batch, launched, np.arange(size))
-        engine.drive(members, saving, step_limit)
-        done += saving.record.done
-        engine.job.advance(size * saving.out.shape[1] / out.shape[1])
+    size, stretches, done = len(out), _stretches(engine, ts[1:]), np.zeros(len(out), int)
+    if not stretches:
+        return initial_state(ts[0], starts.states_of(batch)), np.ones(size, bool)
+    first = _Saving.of(engine, ts[1:][stretches[0]], out[:, stretches[0]], True)
+    launched = engine.launch(starts, batch, ts[0], first, step_limit)
+    if first.record.done.min() == len(ts) - 1:
+        engine.job.advance(size)
+        return launched.fetch(), np.ones(size, bool)
+    members = engine.resume(starts, batch, launched, np.arange(size))
+
+    def finish(part: slice) -> None:
+        for some in stretches:
+            saving = _Saving.of(engine, ts[1:][some], out[part, some], True)
+            if some is stretches[0]:
+                saving.record = view(first.record, part)
+            engine.drive(view(members, part), saving, step_limit)
+            done[part] += saving.record.done
+            engine.job.advance(len(saving.out) * saving.out.shape[1] / out.shape[1])
+
+    engine.job.map(finish, engine.batches(size))
     out[np.arange(out.shape[1]) >= done[:, None]] = np.nan
-    members = members or Members.starting(ts[0], *starts.at(batch.start + np.arange(size)))
     return members.state, done == out.shape[1]

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import put
-from jaxeco.ensemble.outputs import members_in_a_call, run_new
+from jaxeco.ensemble.outputs import new_batches, run_new
 from jaxeco.ensemble.run import run
 from jaxeco.ensemble.starts import Starts
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
@@ -126,8 +126,8 @@ class _Trajectories(Question):
                 for whole, some in zip(values.values(), found.values(), strict=True):
                     _rows(whole)[index] = _rows(some)
 
-        most = _PLAIN_BATCH if self.plain else members_in_a_call(engine, len(self.times) - 1)
-        engine.job.map(work, engine.batches(starts.size, most))
+        in_blocks = new_batches(engine, starts.size, len(self.times) - 1)
+        engine.job.map(work, engine.batches(starts.size, _PLAIN_BATCH) if self.plain else in_blocks)
         return TileResult(values, {})
 
     def _in_blocks(

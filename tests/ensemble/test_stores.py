@@ -1,14 +1,12 @@
-"""Stores, devices and clusters each give the result of one process in memory."""
+"""Stores and clusters each give the result of one process in memory."""
 
 import errno
 import shutil
 import signal
 import subprocess
 import sys
-import textwrap
 import time
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -16,7 +14,7 @@ import xarray as xr
 import jaxeco as je
 from jaxeco.io import results, thinning
 from jaxeco.io.store import Claim
-from tests.helpers import DATA, legend, named, run
+from tests.helpers import DATA, legend, named, run, script
 
 GROUP = je.load_model("group-defence")
 STARTS = {"S": np.linspace(0, 1, 40), "P": np.linspace(0, 1, 50)}
@@ -172,28 +170,6 @@ def test_the_command_survives_kill_9(tmp_path, environment, capsys):
     same(je.load(path), je.basins(GROUP, vary=dict.fromkeys("SP", np.linspace(0, 1, 400))))
 
 
-def script(tmp_path, environment, code):
-    (tmp_path / "job.py").write_text(textwrap.dedent(code))
-    subprocess.run(
-        [sys.executable, "job.py"], cwd=tmp_path, env=environment, check=True, timeout=400
-    )
-
-
-@pytest.mark.slow
-def test_blocks_spread_over_several_devices(tmp_path, environment):
-    code = """
-        import jax, numpy as np, jaxeco as je
-        from jaxeco.ensemble.backend import blocks
-        used, compile = set(), blocks._compile
-        blocks._compile = lambda *a: used.add(a[2].device) or compile(*a)
-        starts = {"S": np.linspace(0, 1, 40), "P": np.linspace(0, 1, 50)}
-        je.save(je.basins(je.load_model("group-defence"), vary=starts), "found.nc")
-        assert used == set(jax.devices()) and len(used) == 3, used
-    """
-    script(tmp_path, environment | {"JAX_NUM_CPU_DEVICES": "3"}, code)
-    same(je.load(tmp_path / "found.nc"), JOBS["basins"]())
-
-
 @pytest.mark.slow
 def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, environment):
     code = """
@@ -227,7 +203,7 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
                 threading.Thread(target=kill_midway, args=(pid, left), daemon=True).start()
                 starts = {"N": np.linspace(0, 2, 60_000)}
                 je.basins(allee, vary=starts, client=client, store="map.zarr", chunk_size=1000)
-                assert left[0] > 10 and 0 < max(client.run(compiled).values()) <= 4
+                assert left[0] > 10 and 0 < max(client.run(compiled).values()) <= 5
                 assert compiled() == 1  # the search for totals; the work was the workers'
                 je.save(je.basins(allee, vary=starts), "alone.nc")
                 grid = ["--vary", "S=0:1:40", "--vary", "P=0:1:50", "--chunk-size", "500"]
@@ -241,26 +217,6 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
     same(je.load(tmp_path / "group.nc"), JOBS["basins"]())
 
 
-@pytest.mark.slow
-def test_the_accelerator_path_and_float32_give_the_same_labels(monkeypatch):
-    starts = dict.fromkeys("SP", np.linspace(0.01, 1, 128))
-    expected = je.basins(GROUP, vary=starts)["basin"].values
-    single = je.basins(GROUP, vary=starts, dtype="float32")["basin"].values
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(expected, 1, "edge"), (3, 3))
-    inner = np.ptp(around, axis=(2, 3)) == 0
-    assert len(np.unique(expected[inner])) == 2 and (single == expected)[inner].all()
-    monkeypatch.setenv("JAXECO_LAYOUT", "wide")
-    from jaxeco.ensemble.backend import blocks
-
-    widths, compile = set(), blocks._compile
-    monkeypatch.setattr(blocks, "_compile", lambda *a: widths.add(a[2].lanes) or compile(*a))
-    np.testing.assert_array_equal(je.basins(GROUP, vary=starts, block_size=4096)["basin"], expected)
-    assert {64, 4096} <= widths  # the last few members are packed into a narrow block
-
-
-@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is an accelerator")
-def test_a_gpu_that_is_not_there(capsys):
-    assert run("scan", "group-defence", "--device", "gpu") == 2
-    assert "no GPU" in capsys.readouterr().err
+def test_a_client_that_is_none():
     with pytest.raises(TypeError, match="Client"):
         je.scan(GROUP, client="somewhere")

@@ -41,6 +41,8 @@ _GPU_OPTIONS: dict[str, Any] = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL",
     "xla_gpu_graph_min_graph_size": 1,
 }
+# Without this the assembler may spill a few registers, to fit more threads on a multiprocessor.
+_ASSEMBLER = {"xla_gpu_ptx_compiler_extra_flags": "--minnctapersm=1"}
 _UNROLL = 8
 _compiling: dict[Any, threading.Lock] = {}
 
@@ -154,11 +156,11 @@ def compile_for(
     The hints only affect speed, so if a compiler or a driver refuses them they are left out.
     """
     call, traced, packings = _traced(signature, device)
-    arguments, tags, hints = signature.arguments(device), {}, {}
+    arguments, attempts = signature.arguments(device), list[tuple[Any, Any]]()
     if device.platform == "gpu":
-        hints = _GPU_OPTIONS
+        attempts = [({}, _GPU_OPTIONS | _ASSEMBLER), ({}, _GPU_OPTIONS)]
     elif device.platform == "cpu" and _inlinable(traced.jaxpr.jaxpr):
-        tags, hints = _ONE_CALL, _CPU_OPTIONS
+        attempts = [(_ONE_CALL, _CPU_OPTIONS)]
 
     def compiled(tags: dict[str, str], hints: dict[str, Any]) -> Any:
         def whole(*arguments: Any) -> Any:
@@ -168,11 +170,12 @@ def compile_for(
         whole.__name__ = name
         return jax.jit(whole).lower(*arguments).compile(hints | options or None)
 
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        hinted = compiled(tags, hints)
-        if device.platform != "cpu" and device is signature.layout.device:
-            try_out(hinted, arguments)  # a driver refuses only when the code is run
-        return hinted, packings
+    for tags, hints in attempts:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            hinted = compiled(tags, hints)
+            if device.platform != "cpu" and device is signature.layout.device:
+                try_out(hinted, arguments)  # a driver refuses only when the code is run
+            return hinted, packings
     return compiled({}, {}), packings
 
 

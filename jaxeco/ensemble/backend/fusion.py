@@ -44,7 +44,8 @@ def _mapped(
     def combine(*both: Sequence[Array]) -> list[Array]:
         given = {i: both[side][slot] for side in (0, 1) for slot, i in held[side].items()}
         found = dict(zip(results, function(*map(given.get, range(len(args)))), strict=True))
-        return [found.get(slot, x) for slot, x in enumerate(both[1])]
+        # To hand an operand back in a spare slot would keep it in a register until the end.
+        return [found.get(slot, jnp.zeros((), dtype)) for slot, dtype in enumerate(slots)]
 
     spare = {args[i].dtype: args[i] for i in sides[1]}
     starts = [args[held[0][k]] if k in held[0] else np.zeros((), x) for k, x in enumerate(slots)]
@@ -71,6 +72,21 @@ def _is_fusable(program: Program, op: Operation) -> bool:
     return (op.name in ELEMENTWISE or spread) and len(program.shapes[op.outputs[0]]) <= 1
 
 
+def _cut(ops: list[Operation]) -> list[list[Operation]]:
+    """In the fewest parts that are short enough, and where the fewest values must be passed on.
+    Those go through memory, and hold registers on both sides."""
+    if len(ops) <= _LONGEST:
+        return [ops]
+    last = {slot: i for i, op in enumerate(ops) for slot in op.inputs}
+    crossing = np.zeros(len(ops))
+    for i, op in enumerate(ops):
+        for slot in op.outputs:
+            crossing[i + 1 : last.get(slot, i) + 1] += 1
+    earliest = (len(ops) - 1) % _LONGEST + 1
+    place = earliest + int(crossing[earliest : _LONGEST + 1].argmin())
+    return [ops[:place], *_cut(ops[place:])]
+
+
 def _runs(program: Program) -> list[tuple[bool, list[Operation]]]:
     """The operations that matter, in runs that can or cannot be fused, and in few of them."""
     wanted, needed = set(program.outputs), list[Operation]()
@@ -85,9 +101,7 @@ def _runs(program: Program) -> list[tuple[bool, list[Operation]]]:
     runs = []
     needed.sort(key=lambda op: levels[op.outputs[0]])
     for level, group in itertools.groupby(needed, lambda op: levels[op.outputs[0]]):
-        ops = list(group)
-        size = -(-len(ops) // -(-len(ops) // _LONGEST))
-        runs += [(level % 2 == 1, ops[i : i + size]) for i in range(0, len(ops), size)]
+        runs += [(level % 2 == 1, ops) for ops in _cut(list(group))]
     return runs
 
 

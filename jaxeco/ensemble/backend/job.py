@@ -87,8 +87,9 @@ class Job:
         self._pool.submit(_as_caller(warm_up))
 
     def batches(self, count: int, most: int, unit: int = 1) -> Iterator[slice]:
-        """`range(count)` in slices of at most `most`, enough of them to fill the threads."""
-        size = max(1, min(most, -(-count // (self.threads * unit)) * unit))
+        """`range(count)` in slices of at most `most`, enough to fill the threads of `map`."""
+        threads = 1 if getattr(self._local, "inside", False) else self.threads
+        size = max(1, min(most, -(-count // (threads * unit)) * unit))
         return (slice(i, min(i + size, count)) for i in range(0, count, size))
 
     def map(self, work: Callable[[Any], T], batches: Sequence[Any] | Iterator[Any]) -> list[T]:

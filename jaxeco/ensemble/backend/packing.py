@@ -1,4 +1,4 @@
-"""A tree of arrays as at most two, one of floats and one of integers.
+"""A tree of arrays as one array of floats, one of integers, and seldom any more.
 
 Each array that enters or leaves a compiled call costs about as much as a thousand steps of a
 member, and a kernel has dozens.
@@ -56,7 +56,9 @@ class Packing:
         """Each leaf's array and its rows there; and each array's rows and dtype."""
         places, ends = [], dict[Any, int]()
         for i, (shape, kind) in enumerate(zip(self.shapes, self.kinds, strict=True)):
-            size, dtype = math.prod(shape), self.dtype if kind == "f" else np.dtype(np.int32)
+            # A shared flag stays one, or a GPU would convert it anew in each turn of its loop.
+            whole = bool if kind == "b" and not self.members else np.int32
+            size, dtype = math.prod(shape), self.dtype if kind == "f" else np.dtype(whole)
             key = (dtype, i if size > _OWN_ARRAY and not self.members else None)
             start = ends.get(key, 0)
             ends[key] = start + size
@@ -102,7 +104,7 @@ class Packing:
         leaves = []
         for (which, rows), shape, kind in zip(self._plan[0], self.shapes, self.kinds, strict=True):
             x = packed[which][rows].reshape(shape + packed[which].shape[1:])
-            leaves.append(x != 0 if kind == "b" else x)
+            leaves.append(x != 0 if kind == "b" and self.members else x)
         return self.tree.unflatten(leaves)
 
 

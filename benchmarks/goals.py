@@ -1,0 +1,66 @@
+"""What each ratio is held to. Higher is better.
+
+A *floor* is about two thirds of the least that has been measured, since machines and runs differ.
+Below it the benchmark fails. A *target* is only reported. Raise a floor when its ratio rises.
+"""
+
+from typing import NamedTuple
+
+
+class Goal(NamedTuple):
+    floor: float
+    target: float = 0
+
+
+GOALS = {
+    ("a start among 100 million", "one among a million"): Goal(0, 0.77),
+    ("trajectories, mass action", "plain diffrax"): Goal(0, 25),
+    ("trajectories, mass action", "heyoka"): Goal(0, 2),
+    ("trajectories, power law", "plain diffrax"): Goal(0, 14),
+    ("trajectories, power law", "heyoka"): Goal(0, 1.5),
+    ("basins, 512 by 512", "plain diffrax"): Goal(0, 140),
+    ("10,000 members with 501 outputs", "plain diffrax"): Goal(0, 20),
+    ("a batch of 100", "plain diffrax"): Goal(0, 2),
+    ("a batch of 10,000", "plain diffrax"): Goal(0),
+    ("basins of a cycle, 512 by 512", "plain diffrax"): Goal(0),
+    ("scan of allee-harvest", "plain diffrax"): Goal(0, 20),
+    ("Hastings-Powell to t = 500", "plain diffrax"): Goal(0),
+    ("10 species to t = 100", "plain diffrax"): Goal(0),
+    ("50 species to t = 100", "plain diffrax"): Goal(0),
+    ("512 stiff members", "Kvaerno5"): Goal(0),
+    ("stability map, 1000 by 1000", "SciPy"): Goal(0, 100),
+    ("equilibrium diagram", "jaxcont"): Goal(0, 1),
+    ("one control problem, 4 starts", "CasADi, built and solved"): Goal(0, 1),
+    ("256 control problems, 1 start", "CasADi, built once on each core"): Goal(0, 3),
+    ("256 control problems, 4 starts", "CasADi, built once on each core"): Goal(0, 3),
+    ("trajectories", "the release"): Goal(0, 0.91),
+    ("501 outputs", "the release"): Goal(0, 0.91),
+    ("basins", "the release"): Goal(0, 0.91),
+    ("basins of a cycle", "the release"): Goal(0, 0.91),
+    ("scan of allee-harvest", "the release"): Goal(0, 3),
+    ("scan of Hastings-Powell", "the release"): Goal(0, 3),
+    ("scan with pulses", "the release"): Goal(0, 0.91),
+    ("stability map", "the release"): Goal(0, 0.91),
+    ("diagram", "the release"): Goal(0, 0.91),
+    ("control", "the release"): Goal(0, 0.91),
+    ("sensitivity", "the release"): Goal(0, 0.91),
+    ("a first scan that meets cycles", "the release"): Goal(0, 2),
+    ("the README's map, outside a card's kernels", "the release"): Goal(0, 4),
+    ("the README's command, run again", "5 s"): Goal(0, 1),
+}
+unmet: list[str] = []
+"""The line of each ratio so far that is short of its target."""
+
+
+def held(job: str, peer: str, ratio: float) -> bool:
+    """Print how many times as fast as the `peer` a job is, and say whether it keeps its floor."""
+    line = f"{job}: {ratio:.3g} times as fast as {peer}"
+    if (goal := GOALS.get((job, peer))) is None:
+        print(line, flush=True)
+        return True
+    words = f"floor {goal.floor:g}" + ", BROKEN" * (not ratio >= goal.floor)
+    if goal.target:
+        words += f"; target {goal.target:g}" + ", not reached" * (ratio < goal.target)
+    print(line := f"{line} ({words})", flush=True)
+    unmet.extend([line] * (not ratio >= max(goal)))
+    return ratio >= goal.floor
