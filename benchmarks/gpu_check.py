@@ -69,7 +69,7 @@ QUESTIONS: dict[str, Callable[[je.Model, str], Any]] = {
 class Case(NamedTuple):
     question: str
     model: str
-    kernels: float
+    kernels: float = 3
     """The most for a step, or for a Newton iteration."""
     spills: float = 0
     """The most bytes in any of them."""
@@ -78,16 +78,19 @@ class Case(NamedTuple):
 
 _TWO, _THREE, _FIVE = MODELS
 CASES = [
-    *(Case(question, model, 3) for model in MODELS for question in ("simulate", "basins", "scan")),
-    Case("scan, with a tangent", _TWO, 3),
-    # These do more than a fast step. Their limits are what has been reached, with a margin.
-    Case("scan, with a tangent", _THREE, 99, 9999),
-    Case("scan, with a tangent", _FIVE, 99, 9999),
-    Case("simulate, 8 outputs a step", _TWO, 99, 9999),
-    Case("simulate, 8 outputs a step", _FIVE, 99, 9999),
-    *(Case("stability_map", model, 99, 9999) for model in MODELS),
-    Case("simulate", _TWO, 999, np.inf, Tier.CAREFUL),
-    Case("simulate", _TWO, 999, np.inf, Tier.STIFF),
+    *(
+        Case(question, model)
+        for question in ("simulate", "basins", "scan", "stability_map")
+        for model in MODELS
+    ),
+    Case("scan, with a tangent", _TWO),
+    Case("scan, with a tangent", _THREE),
+    # These do more than fits into two kernels. Their limits are what has been reached, or near it.
+    Case("scan, with a tangent", _FIVE, 5, 768),
+    Case("simulate, 8 outputs a step", _TWO, 7),
+    Case("simulate, 8 outputs a step", _FIVE, 9, 192),
+    Case("simulate", _TWO, 55, tier=Tier.CAREFUL),
+    Case("simulate", _TWO, 90, tier=Tier.STIFF),
 ]
 
 
@@ -121,10 +124,10 @@ def check(case: Case) -> tuple[str, list[str]]:
     signature = _signature(case)
     found = a100.compiled(signature, registers=case.tier == Tier.FAST)
     inner = (outer := found.call.loop).loop
-    count: float = inner.launches
+    count = inner.launches / blocks.unrolled(signature, "cuda")
     if signature.kernel.refills:
         refill = outer.launches - inner.launches + inner.test + 1
-        count = count / blocks.unrolled(signature, "cuda") + refill / kernels.STEPS_IN_A_TURN
+        count += refill / kernels.STEPS_IN_A_TURN
     spills = max([found.spills.get(x.name, 0) for x in inner.every()])
     faults = {
         f"{count:.2f} kernels, and at most {case.kernels} are allowed": count > case.kernels,

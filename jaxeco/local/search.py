@@ -97,7 +97,9 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         matrix = jnp.where(columns > 0, matrix / columns, 0)
         normal = (matrix[:, :, None] * matrix[:, None]).sum(0) + 1e-15 * eye
         gradient = (matrix * residual[:, None]).sum(0)
-        step = -(inverse_of(normal) * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
+        inverse = inverse_of(normal)
+        flat = ~((inverse * eye).sum((0, 1)) < CRITERIA.singular_condition)
+        step = -(inverse * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
         # No population falls below a tenth or grows thirtyfold, and signed states move together.
         excess = jnp.where(populations, 0, abs(step) / 2).max(0)
         moved = y + unit * jnp.where(
@@ -110,15 +112,14 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         error = jnp.where(ghost | fed | underflowed, jnp.inf, abs(residual).max(0))
         length = abs(step).max(0)
         lost = (free & populations & (moved < 1e-25 * scale[:, None])).any(0) & (count > 12)
-        new = (moved, jnp.where(lost, jnp.nan, length), error, normal)
+        new = (moved, jnp.where(lost, jnp.nan, length), error, flat)
         return count + 1, *(jnp.where(going, a, b) for a, b in zip(new, carry[1:], strict=True))
 
     ones = jnp.ones_like(y[0])
-    start: Any = (0, y, ones, ones, jnp.zeros((n, *y.shape)))
-    _, y, size, error, normal = lax.while_loop(
+    start: Any = (0, y, ones, ones, ones > 0)
+    _, y, size, error, flat = lax.while_loop(
         lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
     )
-    flat = ~((inverse_of(normal) * eye).sum((0, 1)) < CRITERIA.singular_condition)
     return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat)
 
 

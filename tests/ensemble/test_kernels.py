@@ -53,9 +53,7 @@ def test_interpolated_outputs_do_not_depend_on_neighbours():
 
 def _iterated(x, a):
     """Each member has its own number of turns."""
-    return jax.lax.while_loop(
-        lambda x: (x[0] < 9).any(), lambda x: jnp.where(x[0] < 9, x * (2 + a[0]), x), x
-    )
+    return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x * (2 + a[0]), x)
 
 
 @pytest.mark.engine
@@ -66,7 +64,10 @@ def _iterated(x, a):
         lambda x, a: jnp.einsum("im,ij,jm->m", x, a.reshape(3, 3), x)[None] + x.max(0),
         lambda x, a: jnp.concatenate([x[np.array([2, 0])], jnp.clip(x, a[0], 0.7).prod(0)[None]]),
         lambda x, a: jax.lax.scan(lambda c, row: (c * row + a[1],) * 2, x[0], x, reverse=True)[1],
-        _iterated,
+        lambda x, a: jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, x))[
+            1
+        ],
+        jax.vmap(_iterated, (1, None), 1),
     ],
 )
 def test_the_elementwise_form_computes_the_same(function):

@@ -96,12 +96,11 @@ def _grouped(packings: Sequence[Packing], arrays: Sequence[Any]) -> list[list[An
 
 
 def unrolled(signature: _Signature, platform: str) -> int:
-    """Steps for each test of whether any member goes on. On a GPU that takes three kernels."""
-    return (
-        _UNROLL
-        if signature.kernel.refills and signature.layout.elementwise and platform != "cpu"
-        else 1
-    )
+    """Turns of a loop for each test of whether any member goes on. On a GPU the test takes three
+    kernels, and after an odd number of turns every value would have to be copied back."""
+    if platform == "cpu" or not signature.layout.elementwise:
+        return 1
+    return _UNROLL if signature.kernel.refills else 2
 
 
 def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]]:

@@ -241,17 +241,19 @@ class _Interpreter:
         (index, *args), branches = args, eqn.params["branches"]
         if _known(index.item()):
             return self.evaluate(branches[_position(index)], args)
-        return [
-            self.each(self.select, index, *x) if isinstance(x[0], np.ndarray) else x[-1]
-            for x in zip(*(self.evaluate(branch, args) for branch in branches), strict=True)
-        ]
+        found = zip(*(self.evaluate(branch, args) for branch in branches), strict=True)
+        return [self._chosen(index, cases) for cases in found]
+
+    def _chosen(self, index: np.ndarray, cases: Sequence[Any]) -> Any:
+        is_log = not isinstance(cases[0], np.ndarray)
+        return cases[-1] if is_log else self.each(self.select, index, *cases)
 
     def _while(self, eqn: Any, args: list[Any]) -> list[Any]:
-        """It goes on while any member does. As in a block, the body must leave the rest alone."""
+        """It goes on while any member does. The others keep their values, and rewrite their log."""
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         tested, consts, start = args[:first], args[first : first + second], args[first + second :]
-        if test.out_avals[0].shape:  # it comes from `vmap`, and so its body does not
+        if math.prod(test.out_avals[0].shape) != 1:
             raise NotElementwise
 
         def with_test(values: list[Any]) -> list[Any]:
@@ -261,9 +263,12 @@ class _Interpreter:
             pairs = zip(carry, start, strict=False)
             return [_array(x, like.shape) if isinstance(x, list) else x for x, like in pairs]
 
-        @jax.jit
-        def once(carry: list[Any]) -> list[Any]:
-            return fused(lambda x: with_test(self.evaluate(body, [*consts, *entries(x)])), carry)
+        def moved(carry: list[Any]) -> list[Any]:
+            old, going = entries(carry), _array(carry[-1], ())
+            pairs = zip(old, self.evaluate(body, [*consts, *old]), strict=True)
+            return with_test([self._chosen(going, pair) for pair in pairs])
+
+        once = jax.jit(functools.partial(fused, moved))
 
         def turn(carry: list[Any]) -> list[Any]:
             return functools.reduce(lambda x, _: once(x), range(self.unroll), carry)
