@@ -53,7 +53,7 @@ def side_by_side(*jobs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
 
 def report(job: str, ours: Timing, peer: Timing, name: str, check: str) -> bool:
     """Print one comparison, and say whether it keeps its floor."""
-    kept = held(job, name, peer.warm / ours.warm)
+    kept = held(job, name, float(peer.warm / ours.warm))
     print(f"    jaxeco {ours.warm:.3g} s (cold {ours.cold:.1f} s), ", end="")
     print(f"{name} {peer.warm:.3g} s (cold {peer.cold:.1f} s)\n    {check}", flush=True)
     return kept
