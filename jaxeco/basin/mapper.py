@@ -61,7 +61,7 @@ class Mapper:
     ) -> None:
         """`varied` has one value of each varied parameter."""
         self.evolution, self.max_steps, self.varied = evolution, max_steps, varied
-        self.attractors = Attractors(evolution, max_steps)
+        self.attractors = Attractors(self._trapping([])[0], max_steps)  # with the pilots' kernel
         self.patience = 0
         """The steps that the latest pilots took to end where there is a trap; zero if few did."""
 

@@ -20,7 +20,7 @@ from jaxeco.system.tracing import elementary
 _SLOTS = 2**14
 _PRIMES = np.array([73856093, 19349663, 83492791], np.int32)  # of Teschner and others' spatial hash
 _IN_A_KERNEL = (4, 2)  # ellipsoids and tubes; each is tested in every step
-_CHEAP_UP_TO = 8  # states, for an ellipsoid to cost little beside a step
+_SPARE_ROWS = 16  # ellipsoids times states; so many cost little beside a step
 
 
 def _xp(x: Any) -> Any:
@@ -134,14 +134,16 @@ class KernelTraps(NamedTuple):
     ) -> "tuple[KernelTraps | None, bool]":
         """The first few of each shape, and whether those are all.
 
-        Empty ellipsoids make up an even number, so that one kernel commonly serves a whole map.
+        Empty ellipsoids make up an even number, and more where they are cheap, so that one kernel
+        commonly serves the pilot sample and the whole map.
         """
         ellipsoids, tubes = (
             [x for x in traps if isinstance(x.shape, shape)][:most]
             for shape, most in zip((Ellipsoid, Tube), _IN_A_KERNEL, strict=True)
         )
         n, count = len(evolution.populations), evolution.invariants.count
-        least = 2 * (evolution.continuous and n <= _CHEAP_UP_TO)
+        spare = evolution.continuous and not evolution.engine.layout.wide
+        least = spare * min(_IN_A_KERNEL[0], _SPARE_ROWS // n // 2 * 2)
         nowhere, everyone = Ellipsoid(np.full(n, np.nan), np.eye(n)), np.ones((n, 1), bool)
         levels, totals = (np.zeros((count, n)), np.zeros((count, 1))) if count else (None, None)
         empty = [Trap(nowhere, everyone, everyone, levels, totals, -1, 1)]

@@ -282,5 +282,5 @@ class Engine:
             config = dataclasses.replace(self.config, tier=tier)
             shared = (self.params, self.tolerances.as_floats())
             layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
-            engine = dataclasses.replace(self, layout=layout.lighter(32, 8))
+            engine = dataclasses.replace(self, layout=layout.lighter(32, 64))
             members.tier[due] = engine.evaluate(kernels.review, slow, shared, config)
