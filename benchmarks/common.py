@@ -32,7 +32,7 @@ def as_model(rates: Callable[..., Any]) -> je.Model:
 
 class Timing(NamedTuple):
     result: Any
-    cold: float
+    cold: Any
     warm: float
 
     def scaled(self, factor: float) -> "Timing":
@@ -54,6 +54,9 @@ def side_by_side(*jobs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
 def report(job: str, ours: Timing, peer: Timing, name: str, check: str) -> bool:
     """Print one comparison, and say whether it keeps its floor."""
     kept = held(job, name, float(peer.warm / ours.warm))
-    print(f"    jaxeco {ours.warm:.3g} s (cold {ours.cold:.1f} s), ", end="")
-    print(f"{name} {peer.warm:.3g} s (cold {peer.cold:.1f} s)\n    {check}", flush=True)
+    first, second = (
+        f"{x.warm:.3g} s" + ("" if x.cold is None else f" (cold {x.cold:.1f} s)")
+        for x in (ours, peer)
+    )
+    print(f"    jaxeco {first}, {name} {second}\n    {check}", flush=True)
     return kept

@@ -99,7 +99,7 @@ def run() -> bool:
         megabytes, idle = np.transpose([of_readme_map(x, _ROUNDS) for x in (ROOT, folder)])
     job = "the README's map, outside a card's kernels"
     moved = "they move {:.1f} and {:.1f} MB".format(*megabytes)
-    return all([*kept, compare(job, [np.nan] * 2, [idle], moved)])
+    return all([*kept, compare(job, [None] * 2, [idle], moved)])
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ class _Scan(Question):
 
     def compute(self, tile: Tile) -> TileResult:
         index = self.grid.numbers(tile)
-        values = self.blank(len(index))
+        values = self.room(tile)
 
         def work(own: np.ndarray) -> None:
             for name, found in self._answer(self.evolution, *self.grid.members(index[own])).items():

@@ -131,14 +131,12 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
     grid, tiling = task.grid, _tiling(question, chunk_size, client is not None)
     arrays = {k: np.empty(grid.shape + c.shape, c.dtype) for k, c in question.columns.items()}
     records: list[Any] = [None] * len(tiling)
+    question.gathered = arrays
 
     def receive(number: int, result: TileResult) -> None:
         records[number] = result.record
         for name, array in arrays.items():
-            if len(tiling) == 1:
-                arrays[name] = result.values[name].astype(array.dtype, copy=False)
-            else:
-                array[tiling[number]] = result.values[name]
+            array[tiling[number]] = result.values[name]  # free, if it was computed in place
 
     work = functools.partial(_compute, tiling)
     _each_tile(task, question, client, tiling, range(len(tiling)), work, receive)

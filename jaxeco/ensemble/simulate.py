@@ -113,7 +113,7 @@ class _Trajectories(Question):
         if order is not None:
             sides[-1] = tile[-1].start + order
         starts = self.grid.starts(sides)
-        values = self.blank(starts.size)
+        values = self.room(tile)
 
         def work(batch: slice) -> None:
             size = batch.stop - batch.start

@@ -94,10 +94,21 @@ class Question(abc.ABC):
         """That of whoever computes the tiles."""
         self.order: Sequence[int] | None = range(len(grid.shape))[::-1]
         """The axes that a tile should span first; None for square tiles."""
+        self.gathered: dict[str, np.ndarray] = {}
+        """The whole columns, if this process holds them in memory."""
 
     def blank(self, members: int) -> dict[str, np.ndarray]:
         """Room for the values of some members."""
         return {name: np.empty((members, *c.shape), c.dtype) for name, c in self.columns.items()}
+
+    def room(self, tile: Tile) -> dict[str, np.ndarray]:
+        """As `blank`, for a tile: its own place in the result, where that is in one piece."""
+        values = self.blank(math.prod(side.stop - side.start for side in tile))
+        index: Any = (*tile, ...)  # a view, even of a grid with no dimensions
+        for name, whole in self.gathered.items():
+            if (place := whole[index]).flags.c_contiguous:
+                values[name] = place.reshape(values[name].shape)
+        return values
 
     @abc.abstractmethod
     def compute(self, tile: Tile) -> TileResult:

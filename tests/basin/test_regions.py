@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxeco as je
 from jaxeco.basin.regions import Ellipsoid
@@ -28,6 +29,7 @@ def test_more_attractors_than_a_kernel_has_traps_for():
     np.testing.assert_allclose(reached, np.pi * (2 * (x // (2 * np.pi)) + 1), 1e-8)
 
 
+@pytest.mark.slow
 def test_tubes_keep_apart_three_cycles_and_a_sink():
     """The radius tends to the nearest even whole number."""
     pull = "(-sin(pi*sqrt(x^2 + y^2 + 1e-30))/sqrt(x^2 + y^2 + 1e-30)/4)"

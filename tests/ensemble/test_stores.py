@@ -220,3 +220,9 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
 def test_a_client_that_is_none():
     with pytest.raises(TypeError, match="Client"):
         je.scan(GROUP, client="somewhere")
+
+
+@pytest.mark.parametrize("chunk_size", [7, 50])
+@pytest.mark.parametrize("name", ["simulate", "scan"])
+def test_chunks_in_memory_fill_their_own_places(name, chunk_size):
+    xr.testing.assert_equal(JOBS[name](chunk_size=chunk_size), JOBS[name]())
