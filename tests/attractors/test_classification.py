@@ -31,6 +31,7 @@ def ring(*rows, **options):
     )
 
 
+@pytest.mark.slow
 def test_cycles_have_their_closed_form_at_any_scale():
     a = np.array([1, 1, 1, 1e-3])
     result = ring({}, {"s": 1e8}, {"s": 1e-6}, {"a": 1e-3})
@@ -130,6 +131,7 @@ def test_an_epidemic_ends_on_a_continuum():
     assert je.basins(model, vary={"S": [0.5, 1, 2]})["kind"].values.tolist() == ["neutral"]
 
 
+@pytest.mark.slow
 def test_lorenz_exponent_and_mirror_image_cycles():
     lorenz = equations(
         {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"},

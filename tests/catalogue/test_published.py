@@ -28,6 +28,7 @@ def test_group_defence_without_the_allee_effect():
     assert result["stable"].values.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_group_defence_equilibria_and_its_weak_cycle():
     rows = [
         [0.9, 0.6, 0.6, 0.1],
@@ -77,6 +78,7 @@ def test_herd_prey_die_out_even_after_the_predator_falls_to_exp_minus_1556():
     )
 
 
+@pytest.mark.slow
 def test_herd_cycle_beside_extinction():
     vary = {"U": np.linspace(10, 200, 12), "V": np.linspace(1, 40, 12)}
     result = je.basins(HERD.replace(gamma=1.12), vary=vary)

@@ -45,6 +45,7 @@ def test_the_epidemic_threshold_and_how_it_moves():
     assert_allclose(diagram["node_state"].sum("state"), 1e6, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_total_whose_coefficients_are_parameters():
     """N + P/Y is conserved, and the plankton persist if it exceeds m/(u - m) = 1/3."""
     model = CLOSED.replace(N=0.1, P=0.2)
@@ -124,6 +125,7 @@ def test_totals_and_angles_are_saved(tmp_path):
     assert system_of(je.load_model(tmp_path / "m.toml")).record() == declared
 
 
+@pytest.mark.slow
 def test_a_counter_does_not_hide_the_verdict():
     result = je.scan(COUNTED, vary={"beta": [20, 400]})
     assert settings(result)["counters"] == ["C"]

@@ -105,6 +105,7 @@ def test_amplification_finds_a_late_peak_beyond_an_early_one():
     assert_allclose(largest_amplification(matrix), [norms.max(), t[norms.argmax()]], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_shock_in_ten_species_slides_along_faces():
     """With z = a.(y - c), z' = 2z/(1 + z^2) - z, so the boundary is the plane z = 0."""
     a = np.array([1, 0.9, -0.7, 1.3, 0.2, 0.8, -0.4, 1.1, 0.5, -1.0])

@@ -71,7 +71,7 @@ class _Signature(NamedTuple):
     common: Packing
 
     def arguments(self, device: Any) -> tuple[Any, ...]:
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         tables = [x for packing in self.own for x in packing.types(self.layout.capacity)]
         types = (tables, self.common.types())
         return tuple([jax.ShapeDtypeStruct(*x, sharding=sharding) for x in own] for own in types)
