@@ -51,4 +51,4 @@ def evaluate(static: tuple[Any, Any], block: Any, shared: Any, _: Array, log: No
 def review(config: Configuration, block: Any, shared: Any) -> Array:
     """Each member's tier from here on."""
     (state, varied), (params, tolerances) = block, shared
-    return choose_tier(VectorField.of_block(config, params, varied), tolerances, state)
+    return choose_tier(VectorField.of_block(config, params, varied), tolerances, state, config.tier)

@@ -1,119 +1,21 @@
-"""Run members through a list of times, and save their states there.
-
-Steps land on the times, unless several are within a step's reach and can be interpolated.
-"""
+"""Run members through a list of times, and save their states there."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxeco.ensemble.backend.packing import Table, to_host
 from jaxeco.ensemble.engine import Engine, Recording
 from jaxeco.ensemble.members import Members, put, view
 from jaxeco.ensemble.starts import Starts
-from jaxeco.integrate.driver import Driver, Run, Step
-from jaxeco.integrate.field import absent_in, largest, where
+from jaxeco.integrate.outputs import WINDOW, Outputs, Progress, Times, Width
 from jaxeco.integrate.state import SolverState, Tier, initial_state
-from jaxeco.integrate.step_control import ErrorControl
-from jaxeco.integrate.steppers.dense import interpolant
-from jaxeco.integrate.steppers.tiers import stepper_of
-from jaxeco.integrate.timing import rounding
-from jaxeco.integrate.windows import looked_up
 
-_WINDOW = 8  # the most outputs from one step
 _MOST_TIMES = 1024  # in a call
 _LOG = {False: 2**18, True: 2**24}  # numbers, on a CPU and on an accelerator
-
-
-@jax.tree_util.register_static
-class _Width(int):
-    """The most outputs from one step. With none, there is only a last time, and no log."""
-
-
-class _Times(NamedTuple):
-    width: _Width
-    table: Any
-    """The times, and then infinities."""
-    count: Any
-    share: Any
-    """Of the log, for each member."""
-
-    def at(self, index: Array) -> Array:
-        return looked_up(self.table, index)
-
-
-class _Progress(NamedTuple):
-    done: Any
-    """How many outputs have been reached."""
-    next: Any
-    stop: Any
-    """The times of the first that has not, and of the one that a step may not pass."""
-
-
-class _Outputs(NamedTuple):
-    """An `Observer`. The last output is not logged, since it is the member's own state."""
-
-    shared: _Times
-
-    def waiting(self, record: _Progress) -> Any:
-        return record.done < self.shared.count
-
-    def stop(self, run: Run) -> Array:
-        return run.record.stop
-
-    def update(self, driver: Driver, before: Run, step: Step) -> Run:
-        record, state = before.record, step.state
-        last = step.arrived & (record.done == self.shared.count - 1)
-        passed = step.accepted & (state.t >= record.next) & ~last
-        record = record._replace(done=record.done + last)
-        if not self.shared.width:
-            return before.after(step, record)
-        run = before.after(step, record)
-        return lax.cond(
-            passed.any(), lambda: self._logged(driver, before, run, step, passed), lambda: run
-        )
-
-    def _logged(self, driver: Driver, before: Run, run: Run, step: Step, passed: Array) -> Run:
-        """`run`, once the members that `passed` outputs in this step have written them."""
-        times, state, done, undone = self.shared, run.state, run.record.done, jnp.zeros_like(passed)
-        due = times.at(done + np.arange(times.width, dtype=np.int32)[:, None])
-        ys, slope = state.y if driver.field.logarithms else state.u, run.slope
-        if times.width > 1:
-            ys, ratio = _interpolated(driver, before.state, step, due)
-            root, undone = stepper_of(driver.field).root(ratio), passed & ~(ratio <= 1)
-            most = (state.t - before.state.t) * jnp.where(root < 4.5, 0.9 / root, 0.2)
-            h = jnp.where(passed & (most < state.h), most, state.h)
-            # A step that gives outputs is free, as one that lands is. One that is undone is not.
-            steps = jnp.where(passed, before.state.steps + undone, state.steps)
-            state, slope = where(undone, before[:2], run[:2])
-            state = state._replace(h=h, steps=steps)
-        log = run.log.written(times.share, done * len(state.u), ys.reshape(-1, len(done)))
-        done += (passed & ~undone & (due <= state.t)).sum(0, np.int32)
-        ahead = jnp.stack([done, done + 1, jnp.minimum(done + times.width, times.count) - 1])
-        first, second, far = times.at(ahead)
-        stop = jnp.where(second <= state.t + state.h, far, first)
-        return Run(state, slope, where(passed, _Progress(done, first, stop), run.record), log)
-
-
-def _interpolated(driver: Driver, start: SolverState, step: Step, times: Array) -> list[Array]:
-    """The states at those `times (time, member)` that are within a step, and their error over what
-    is allowed."""
-    field, h, end = driver.field, step.state.t - start.t, step.state
-    rates = functools.partial(
-        field.rates, end.t, logged=start.logged, absent=absent_in(field, start)
-    )
-    dense, inside = interpolant(rates, h, start.u, step.stages), times < end.t - rounding(end.t)
-    control = ErrorControl(field, driver.tolerances, start, stuck=jnp.zeros_like(step.accepted))
-    ratio = largest(dense.error / control.allowed(step.end, control.slack(0)))
-    ys = dense.at((times - start.t) / h)
-    ys = jnp.where(inside[:, None], jnp.where(field.populations & (ys < 0), 0, ys), end.u)
-    return [ys, jnp.where(inside[0], ratio, 0)]
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -125,24 +27,22 @@ class _Saving(Recording):
     @classmethod
     def of(cls, engine: Engine, ts: np.ndarray, out: np.ndarray, dense: bool) -> "_Saving":
         """For no more times than `_times_in_a_call`."""
-        table, (size, count, n) = np.full(_MOST_TIMES + _WINDOW + 1, np.inf), out.shape
+        table, (size, count, n) = np.full(_MOST_TIMES + WINDOW + 1, np.inf), out.shape
         table[:count] = ts
         # The outputs may be all that keeps a brief forcing from being stepped over. And an
         # accelerator would interpolate in every step, so it is only asked to for many outputs.
         dense &= not engine.system.trace(float).uses_time
         wide = engine.layout.wide
-        width = _WINDOW if dense and (count > _WINDOW or not wide) else int(count > 1 or not wide)
-        times = _Times(_Width(width), table, count, (count + width) * n)
-        record = _Progress(np.zeros(size, np.int32), np.full(size, ts[0]), np.full(size, ts[0]))
+        width = WINDOW if dense and (count > WINDOW or not wide) else int(count > 1 or not wide)
+        times = Times(Width(width), table, count, (count + width) * n)
+        record = Progress(np.zeros(size, np.int32), np.full(size, ts[0]), np.full(size, ts[0]))
         log, most = _room(engine, count)
-        return cls(_Outputs(times), record, log * bool(width), most, engine=engine, out=out)
+        return cls(Outputs(times), record, log * bool(width), most, engine=engine, out=out)
 
-    def shared(self, tier: Tier) -> _Times:
-        """Only the fast tier interpolates."""
-        times = self.observer.shared
-        return times if tier == Tier.FAST else times._replace(width=_Width(min(times.width, 1)))
+    def shared(self, tier: Tier) -> Times:
+        return self.observer.shared.in_tier(tier)
 
-    def collect(self, index: Any, state: Table, record: _Progress, log: Any) -> None:
+    def collect(self, index: Any, state: Table, record: Progress, log: Any) -> None:
         before, after, (_, count, n) = self.record.done[index], record.done, self.out.shape
         ended, whole = after == count, not before.any() and (after == count).all()
         if count > 1 and (after > before).any():
@@ -166,14 +66,14 @@ def _head(log: Array, size: int, wide: bool) -> np.ndarray:
 
 def _times_in_a_call(engine: Engine) -> int:
     """Steps land on the last, so this may depend on nothing but the model."""
-    return max(2 * _WINDOW, min(_MOST_TIMES, 4096 // engine.system.size))
+    return max(2 * WINDOW, min(_MOST_TIMES, 4096 // engine.system.size))
 
 
 def _room(engine: Engine, times: int) -> tuple[int, int]:
     """The length of a log, and the members whose outputs at so many times it holds."""
     layout, n, longest = engine.layout, engine.system.size, _times_in_a_call(engine)
-    log = max(_LOG[layout.wide], layout.least * (longest + _WINDOW) * n)
-    most = log // ((min(times, longest) + _WINDOW) * n)
+    log = max(_LOG[layout.wide], layout.least * (longest + WINDOW) * n)
+    most = log // ((min(times, longest) + WINDOW) * n)
     return log, most - most % layout.least if times > 1 else layout.capacity
 
 

@@ -31,10 +31,13 @@ class Step(NamedTuple):
     slope: Array
     """The slope where the members now are, to be passed to the next attempt."""
     stages: Sequence[Array]
-    """The slopes that the step was made of, if the stepper can interpolate by them. The first is
-    always there, and is that at the start."""
+    """The slopes that the step was made of. The first is that at the start."""
+    start: SolverState
+    """The members as the stepper got them."""
     end: Array
     """`u` after the step, before any pulse, extinction or change of coordinates."""
+    unpulsed: SolverState
+    """The members after all of that but the pulses."""
     accepted: Array
     arrived: Array
 
@@ -156,4 +159,6 @@ class Driver(NamedTuple):
         slopes = (slope, jnp.where(accepted, trial.slope, slope))
         new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
         accepted &= new.t == t1  # unless the step is left to the next tier
-        return Step(new, end_slope, trial.stages, moved[:n], accepted, accepted & lands)
+        return Step(
+            new, end_slope, trial.stages, state, moved[:n], new, accepted, accepted & lands
+        )

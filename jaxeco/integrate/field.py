@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -53,6 +53,9 @@ class Configuration:
     varied: tuple[int, ...] = ()
     """Positions of the parameters that have a last axis over members."""
     tier: Tier = Tier.FAST
+    moving: tuple[int, ...] | None = None
+    """Positions of the parameters that a tangent perturbs. None if it is no derivative by values,
+    but only measures the growth of perturbations."""
 
     @property
     def per_capita(self) -> bool:
@@ -63,11 +66,12 @@ class Configuration:
 
 @dataclasses.dataclass(frozen=True)
 class VectorField:
-    """A method with its parameter values, and optionally a perturbation of the varied ones."""
+    """A method with its parameter values, and optionally a perturbation of the moving ones."""
 
     config: Configuration
     params: Sequence[Any]
-    dparams: Sequence[Any] | None = None
+    pushes: Sequence[Any] = ()
+    """The perturbation of each moving parameter, in the shape of its value."""
     window: Any = None
     """The earliest and latest time at which the model is asked for its rates."""
     reversible: bool = False
@@ -75,9 +79,10 @@ class VectorField:
 
     @classmethod
     def of_block(cls, config: Configuration, params: Any, varied: Sequence[Any]) -> "VectorField":
-        """From the shared parameters, and a row `(member,)` for each of the varied ones."""
-        own = dict(zip(config.varied, varied, strict=True))
-        return cls(config, [own.get(i, value) for i, value in enumerate(params)])
+        """From the shared parameters, and a row `(member,)` for each of the varied ones, followed
+        by one for each push."""
+        own = dict(zip(config.varied, varied, strict=False))
+        return cls(config, [own.get(i, x) for i, x in enumerate(params)], list(varied[len(own) :]))
 
     @property
     def system(self) -> System:
@@ -97,22 +102,29 @@ class VectorField:
     @property
     def moving(self) -> tuple[int, ...]:
         """Positions of the parameters that are perturbed."""
-        return self.config.varied if self.dparams is not None else ()
+        return self.config.moving or ()
 
     @property
     def values(self) -> list[Any]:
         """The values of those parameters."""
         return [self.params[i] for i in self.moving]
 
-    @property
-    def pushes(self) -> list[Any]:
-        """Their perturbations."""
-        return list(self.dparams or ())
-
     def with_values(self, values: Sequence[Any]) -> list[Any]:
         """All the parameters, with other `values` for the perturbed ones."""
         changed = dict(zip(self.moving, values, strict=True))
         return [changed.get(i, value) for i, value in enumerate(self.params)]
+
+    def with_own(self, positions: Iterable[int], lanes: int) -> "VectorField":
+        """With a copy for each member of some parameters, and of their pushes."""
+        new = set(positions).difference(self.config.varied)
+
+        def spread(i: int, x: Any) -> Any:
+            return jnp.broadcast_to(x[..., None], (*x.shape, lanes)) if i in new else x
+
+        config = dataclasses.replace(self.config, varied=tuple(sorted({*self.config.varied, *new})))
+        params = [spread(*x) for x in enumerate(self.params)]
+        pushes = list(map(spread, self.moving, self.pushes))
+        return dataclasses.replace(self, config=config, params=params, pushes=pushes)
 
     @property
     def populations(self) -> Any:
@@ -144,7 +156,8 @@ class VectorField:
     def wide(self, t: Array, u: Array, logged: Array, params: Any) -> Wide:
         """The rates of the states themselves, however small, at `u`."""
         y = Wide(jnp.where(logged, 1, u), jnp.where(logged, u, 0))
-        parts = self._over_members(run_wide, t, y, params)
+        run = functools.partial(run_wide, reversible=self.reversible)
+        parts = self._over_members(run, t, y, params)
         return Wide(*map(jnp.concatenate, zip(*parts, strict=True)))
 
     def _with_logs(self, t: Array, u: Array, logged: Array, params: Any) -> Array:
@@ -205,16 +218,22 @@ class VectorField:
         def rates(u: Array, values: list[Any], absent: Array = absent) -> Array:
             return self.rates(t, u, logged, absent, self.with_values(values))
 
-        if self.dparams is None:
-            return jnp.concatenate(jax.jvp(rates, (z[:n], self.values), (z[n:], [])))
+        if self.config.moving is None or self.config.per_capita:  # smooth, and nothing is held
+            return jnp.concatenate(jax.jvp(rates, (z[:n], self.values), (z[n:], [*self.pushes])))
         # At zero a ratio has no derivative of its own, so take the one from just inside. There a
         # trace may decline freely, unless a steady loss would hold it at zero.
         free = rates(z[:n], self.values, jnp.zeros_like(absent))
         held = absent & (free < 0)
-        inside = z[:n] + jnp.where(absent & (z[:n] == 0), NEGLIGIBLE / 1e10, 0).astype(z.dtype)
+        inside = z[:n] + introduced(jnp.where(absent & (z[:n] == 0), z[n:], 0))
         unheld = functools.partial(rates, absent=held)
-        push = jax.jvp(unheld, (inside, self.values), (z[n:], self.pushes))[1]
+        push = jax.jvp(unheld, (inside, self.values), (z[n:], [*self.pushes]))[1]
         return jnp.concatenate([jnp.where(held, 0, free), push])
+
+
+def introduced(tangent: Array) -> Array:
+    """Traces of absent populations, in the proportions in which a `tangent` introduces them."""
+    size = abs(jax.lax.stop_gradient(tangent))
+    return size / jnp.where(largest(size) > 0, largest(size), 1) * (NEGLIGIBLE / 1e10)
 
 
 def absent_in(field: VectorField, state: SolverState) -> Array:

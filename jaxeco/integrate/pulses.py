@@ -53,7 +53,7 @@ def _pulse(jump: VectorField, state: SolverState, delay: Array | None) -> Solver
         def moved(t: Array, u: Array, values: list[Any]) -> tuple[Array, Array]:
             return _jumped(jump, state.logged, t, u, jump.with_values(values))
 
-        pushes = (jnp.zeros_like(state.t) if delay is None else delay, state.tangent, jump.pushes)
+        pushes = (jnp.zeros_like(state.t) if delay is None else delay, state.tangent, [*jump.pushes])
         u, tangent, logged = jax.jvp(moved, (state.t, state.u, jump.values), pushes, has_aux=True)
     linear = jump.populations & ~logged
     dies = linear & (u <= 0) & ~absent_in(jump, state)
@@ -113,7 +113,7 @@ def _delays(field: VectorField, t: Array) -> Sequence[Array] | None:
         least, most = (sign * jnp.where(next_, sign * delays, jnp.inf).min(0) for sign in (1, -1))
         return jnp.where(most - least <= 1e-9 * abs(most), most, jnp.nan)
 
-    times, delays = jax.jvp(due, (field.values,), (field.pushes,))
+    times, delays = jax.jvp(due, (field.values,), ([*field.pushes],))
     last = len(system.jumps) if system.schedule.period is not None else None
     return [common(times[i], delays[i], i == last) for i in range(len(times))]
 
@@ -154,7 +154,8 @@ def apply_events(
         return new, left - 1
 
     for i in range(pulses if delays is None else len(reached)):
-        state = lax.while_loop(
-            lambda c: (c[1] > 0).any(), functools.partial(event, i), (state, reached[i])
-        )[0]
+        once, start = functools.partial(event, i), (state, reached[i])
+        # A loop cannot be reversed, so there a series that fires twice at once must be detected.
+        repeated = functools.partial(lax.while_loop, lambda c: (c[1] > 0).any(), once)
+        state = (once if field.reversible else repeated)(start)[0]
     return state if field.logarithms else switch_coordinates(field, state)

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxeco._messages import JaxecoWarning
-from jaxeco.integrate.driver import Arrival, Driver, Run
-from jaxeco.integrate.field import Configuration, VectorField, depth_limit
+from jaxeco.integrate.autodiff.operations import Trajectory, Variation
+from jaxeco.integrate.autodiff.primitive import apply
+from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.plain import check_engine, plain_solve
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
-from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances, initial_state
+from jaxeco.integrate.state import Tolerances
 from jaxeco.integrate.status import ADVICE, Status
-from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
 from jaxeco.system import (
     Model,
     System,
@@ -33,155 +33,33 @@ from jaxeco.system import (
 MAX_STEPS = 1_000_000
 
 
-class _Run(NamedTuple):
-    state: SolverState
-    done: Array
-    """How many outputs each member has produced."""
-    ys: Array
-    """`(time, state, member)`, with tangents stacked beneath the states."""
-
-
-def _outputs(state: SolverState) -> Array:
-    if state.tangent is None:
-        return state.y
-    return jnp.concatenate([state.y, state.tangent * jnp.where(state.logged, state.y, 1)])
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _run_tier(
-    config: Configuration,
-    params: Any,
-    dparams: Any,
-    tolerances: Tolerances,
-    ts: Array,
-    limit: Array,
-    run: _Run,
-) -> _Run:
-    driver = Driver(VectorField(config, params, dparams), tolerances)
-
-    def running(run: _Run) -> Array:
-        return (run.state.status == Status.OK) & (run.done < len(ts))
-
-    def stretch(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
-        run, slope = carry
-        state, live, k = run.state, running(run), jnp.minimum(run.done, len(ts) - 1)
-        pause = jnp.minimum((state.steps // DETECT_EVERY + 1) * DETECT_EVERY, limit)
-        state, slope, pending, _ = driver.advance(Run(state, slope, live), Arrival(ts[k]), pause)
-        arrived, paused = live & ~pending, pending & (state.status == Status.OK)
-        status = jnp.where(paused & (state.steps >= limit), Status.STEP_LIMIT, state.status)
-        if config.tier != Tier.STIFF:
-            still, at, rule = lax.stop_gradient((params, state, tolerances))
-            tiers = lax.cond(
-                paused.any(),
-                lambda: choose_tier(VectorField(config, still), rule, at),
-                lambda: jnp.zeros_like(status),
-            )
-            stiff = paused & (status == Status.OK) & (tiers == Tier.STIFF)
-            status = jnp.where(stiff, HANDOVER, status)
-        # Members that have not arrived write past the end, which is dropped.
-        rows = jnp.where(arrived, k, len(ts))
-        ys = run.ys.at[rows, :, jnp.arange(len(k))].set(_outputs(state).T, mode="drop")
-        return _Run(state._replace(status=status.astype(jnp.int32)), run.done + arrived, ys), slope
-
-    state = run.state
-    state, slope = driver.init(state._replace(status=jnp.maximum(state.status, 0)))
-    start = (run._replace(state=state), slope)
-    return lax.while_loop(lambda carry: running(carry[0]).any(), stretch, start)[0]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _surviving(config: Configuration, params: Any, state: SolverState) -> Array:
-    """The part of a starting perturbation that lasts beyond the first instant.
-
-    A trace of an absent population is gone at once under a constant harvest. Under a root it is
-    eaten at once, and what is left is its effect on the eaters.
-    """
-    field = VectorField(config, params).during(state.t)
-    absent = field.populations & (state.u == 0) & (state.tangent != 0)
-
-    def effect(depth: Array) -> Array:
-        point, push = jnp.where(absent, depth, state.u), jnp.where(absent, state.tangent, 0)
-        return jax.jvp(lambda y: field.plain(state.t, y), (point,), (push,))[1]
-
-    limit = depth_limit(state.u.dtype)
-    near, nearer = lax.map(effect, jnp.array([limit**0.5, limit], state.u.dtype))
-    own, less = ((x * state.tangent * absent).sum(0) for x in (nearer, near))
-    eaten = (own < 0) & (own < 10 * less) & (own < -1e3 * (state.tangent**2 * absent).sum(0))
-    used = nearer * (state.tangent**2 * absent).sum(0) / jnp.where(eaten, own, 1)
-    tangent = jnp.where(eaten, jnp.where(absent, 0, state.tangent - used), state.tangent)
-    return jnp.where(absent & (field.plain(state.t, state.u) < 0), 0, tangent)
-
-
-def integrate_lanes(
-    config: Configuration, state: SolverState, params: Any, dparams: Any, ts: Array, settings: Any
-) -> tuple[Array, Array]:
-    """Outputs `(time, state, member)` and statuses, from the careful tier and then the stiff."""
-    rtol, atol, limit = settings
-    tolerances = Tolerances(rtol, atol, ts[0], ts[-1])
-    first = _outputs(state)
-    if state.tangent is not None:
-        state = state._replace(tangent=_surviving(config, list(params), state))
-    ys = jnp.full((len(ts), *first.shape), jnp.nan, first.dtype).at[0].set(first)
-    run = _Run(state, jnp.ones_like(state.steps), ys)
-    for tier in (Tier.CAREFUL, Tier.STIFF):
-        config = Configuration(config.system, config.varied, tier)
-        run = _run_tier(config, list(params), dparams, tolerances, ts, limit, run)
-        if not is_traced(run.state.status) and not (run.state.status == HANDOVER).any():
-            break
-    return run.ys, run.state.status
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(
     system: System, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
 ) -> tuple[Array, Array]:
-    state = initial_state(ts[0], jnp.stack(starts)[:, None])
-    ys, status = integrate_lanes(Configuration(system), state, params, None, ts, settings)
-    return ys[..., 0], status[0].astype(ys.dtype)
+    ys, status = apply(Trajectory(system), ts, jnp.stack(starts), *settings, *params)
+    return ys, status
 
 
 def _solve_jvp(system: System, primals: Any, tangents: Any) -> Any:
-    """Integrate the variational equations, one lane for each number that is being perturbed.
-
-    The whole Jacobian is formed and then applied. That is linear in the tangents, so JAX can
-    transpose it for reverse mode, with memory that does not grow with the number of steps.
-    """
-    starts, params, ts, settings = primals
-    n, values, changes = len(starts), [*starts, *params], [*tangents[0], *tangents[1]]
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    timed = not isinstance(tangents[2], SymbolicZero)
-    ends = np.cumsum([0, *(values[i].size for i in moving)])
-    lanes = max(1, int(ends[-1]) + timed)
-    # Perturbing each number by its own size makes one tolerance fit every lane.
-    units = {i: lax.stop_gradient(jnp.where(values[i] == 0, 1, abs(values[i]))) for i in moving}
-    seeds = {
-        i: np.eye(values[i].size, lanes, start, ts.dtype).reshape(*values[i].shape, lanes)
-        * units[i][..., None]
-        for i, start in zip(moving, ends, strict=False)
-    }
-    y0 = jnp.stack(starts)
-    v0 = jnp.stack([seeds.get(i, jnp.zeros(lanes, ts.dtype)) for i in range(n)])
-    if timed:  # starting later is starting from one step back along the flow
-        back = -_rates(system, params, ts[:1], y0[None])[0]
-        v0 = v0.at[:, -1].set(back)
-    varied = tuple(i - n for i in moving if i >= n)
-    spread = [
-        jnp.broadcast_to(p[..., None], (*p.shape, lanes)) if i in varied else p
-        for i, p in enumerate(params)
-    ]
-    state = initial_state(ts[0], jnp.broadcast_to(y0[:, None], v0.shape))._replace(tangent=v0)
-    dparams = [seeds[i + n] for i in varied]
-    out, status = integrate_lanes(
-        Configuration(system, varied), state, spread, dparams, ts, settings
+    """The change is a linear operation of its own, whose transpose is the adjoint method."""
+    (starts, params, ts, settings), (dstarts, dparams, dts, _) = primals, tangents
+    ys, status = _solve(system, *primals)
+    timed = not isinstance(dts, SymbolicZero)
+    states, moving = (
+        tuple(i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero))
+        for changes in (dstarts, dparams)
     )
-    ys, jacobian = out[:, :n, 0], out[:, n:]
-    weights = [jnp.ravel(changes[i] / units[i]) for i in moving]
-    weights += [tangents[2][:1]] if timed else []
-    dys = jacobian @ jnp.concatenate(weights) if weights else jnp.zeros_like(ys)
-    if timed:
-        dys += _rates(system, params, ts, ys) * tangents[2][:, None]
-    code = status.max().astype(ys.dtype)
-    return (ys, code), (dys, jnp.zeros_like(code))
+    y0, dys = jnp.stack(starts), jnp.zeros_like(ys)
+    dy0 = jnp.stack([x if i in states else jnp.zeros_like(ts[0]) for i, x in enumerate(dstarts)])
+    if timed:  # starting later is starting from one step back along the flow
+        rates = _rates(system, params, ts, ys)
+        states, dy0, dys = tuple(range(len(y0))), dy0 - rates[0] * dts[0], rates * dts[:, None]
+    if states or moving:
+        given = (ts, y0, *settings, *params, dy0, *(dparams[i] for i in moving))
+        change = apply(Variation(system, states, moving), *given)[0]
+        dys = dys + change if timed else change
+    return (ys, status), (dys, jnp.zeros_like(status))
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
@@ -264,7 +142,8 @@ def solve(
         errors = absolute_errors(
             model, times[0] if is_traced(ts) else np.ravel(ts)[0], atol, tolerances.atol
         )
-        settings = (tolerances.rtol, jnp.asarray(errors, dtype), jnp.int32(limit))
+        accuracy = lax.stop_gradient((tolerances.rtol, jnp.asarray(errors, dtype)[:, 0]))
+        settings = (*accuracy, jnp.int32(limit))
         ys, status = _solve(system, starts, params, times, settings)
     if not is_traced((ys, status)) and status != Status.OK:
         advice = ADVICE[Status(int(status))]

@@ -51,6 +51,14 @@ class SolverState(NamedTuple):
             return self.u
         return xp.where(self.logged, xp.exp(xp.where(self.logged, self.u, 0)), self.u)
 
+    @property
+    def output(self) -> Any:
+        """The states, with any tangent of theirs stacked beneath them."""
+        if self.tangent is None:
+            return self.y
+        xp, y = np if isinstance(self.u, np.ndarray) else jnp, self.y
+        return xp.concatenate([y, self.tangent * xp.where(self.logged, y, 1)])
+
 
 def initial_state(t0: Any, y0: Any) -> SolverState:
     """Members about to start from `y0 (state, member)`."""

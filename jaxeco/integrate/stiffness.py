@@ -60,8 +60,8 @@ def extreme_rates(jacobian: Array, counted: Array) -> tuple[Array, Array]:
     return decay, radius * jnp.nan_to_num(jnp.exp(-_log_radius(inverse, 8)))
 
 
-def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState) -> Array:
-    """`(member,)`: the tier from here on, by the eigenvalues of the Jacobian."""
+def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState, present: Any) -> Array:
+    """`(member,)`: the tier after the `present` one, by the eigenvalues of the Jacobian."""
     field, absent = field.during(state.t), absent_in(field, state)
     slope, jacobian = with_jacobian(
         lambda u: field.rates(state.t, u, state.logged, absent), state.u, ~absent
@@ -83,4 +83,4 @@ def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState) 
     hurried = (tolerances.t_end == jnp.inf) & (state.steps < _WORTH_SWITCHING / 2)
     left = jnp.where(hurried, 10 / jnp.maximum(slowest, motion), tolerances.t_end - state.t)
     far = left > _WORTH_SWITCHING * state.h
-    return jnp.maximum(jnp.where(far, wanted, Tier.FAST), field.config.tier).astype(jnp.int32)
+    return jnp.maximum(jnp.where(far, wanted, Tier.FAST), present).astype(jnp.int32)

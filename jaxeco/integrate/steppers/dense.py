@@ -28,7 +28,7 @@ def _fit(nodes: Sequence[float]) -> np.ndarray:
     return np.linalg.inv([np.ones(len(_POWERS)), *slopes])
 
 
-def _mixed(weights: np.ndarray, slopes: Sequence[Array]) -> Array:
+def mixed(weights: np.ndarray, slopes: Sequence[Array]) -> Array:
     """`(row, state, member)`: the sums of `slopes` by each row of constant `weights`."""
     columns = weights.T[..., None, None].astype(slopes[0].dtype)
     first, *rest = (column * x for column, x in zip(columns, slopes, strict=True) if column.any())
@@ -60,9 +60,9 @@ def interpolant(
     ends = [combine(diffrax.Dopri8.tableau.b_sol, stages), stages[0], stages[-1]]
     before, after = (np.array(_PROBES)[:, None] ** _POWERS @ _fit(nodes) for nodes in _NODES)
     # These are loops, so that the model is not compiled for each point.
-    first = [*ends, *lax.map(rates, start + h * _mixed(free, stages))]
+    first = [*ends, *lax.map(rates, start + h * mixed(free, stages))]
     nodes = np.array(_NODES[1])[:, None] ** _POWERS @ _fit(_NODES[0])
-    second = [*ends, *lax.map(rates, start + h * _mixed(nodes, first))]
-    change = largest(abs(_mixed(np.hstack([after, -before]), [*second, *first])))
+    second = [*ends, *lax.map(rates, start + h * mixed(nodes, first))]
+    change = largest(abs(mixed(np.hstack([after, -before]), [*second, *first])))
     # XLA stores a quotient. A product it would form again for each time.
-    return Dense(start, _mixed(_fit(_NODES[1]), second) / (1 / h), h * change / _OVERESTIMATE)
+    return Dense(start, mixed(_fit(_NODES[1]), second) / (1 / h), h * change / _OVERESTIMATE)

@@ -6,6 +6,7 @@ Arrays are `(state, member)`, with any tangent stacked beneath the states.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,6 +58,8 @@ class Stepper:
     What a stepper carries from step to step is its own affair. Here it is the last slope.
     """
 
+    tableau: Any = diffrax.Dopri8.tableau
+
     def init(
         self, field: VectorField, tolerances: Tolerances, state: SolverState
     ) -> tuple[SolverState, Array]:
@@ -74,8 +77,8 @@ class Stepper:
         """Try a step to `t1 (member,)` under the diffrax `term`."""
         state = control.state
         solver, slack = self._solver(control, term, lax.stop_gradient(t1 - state.t), noise)
-        z, error, _, last, _ = solver.step(term, state.t, t1, state.z, None, slope, False)
-        return Trial(z, error, last, slack, [slope])
+        z, error, dense, last, _ = solver.step(term, state.t, t1, state.z, None, slope, False)
+        return Trial(z, error, last, slack, [slope, *dense["k"][1:] / (t1 - state.t)])
 
     def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
         return UnrolledDopri8(unroll=False), control.slack(abs(h * noise))
@@ -122,6 +125,8 @@ class _Fast(Stepper):
 
 class _Stiff(Stepper):
     """Kvaerno's implicit 5(4) pair."""
+
+    tableau = diffrax.Kvaerno5.tableau
 
     def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
         state = control.state

@@ -123,7 +123,7 @@ def _like_identity(function: Any, x: Wide) -> Wide:
     return Wide(jnp.where(tiny, x.m, function(x.plain())), jnp.where(tiny, x.e, 0))
 
 
-def _compute(rules: Guards, op: Operation, inputs: list[Any]) -> Sequence[Any]:
+def _compute(rules: Guards, op: Operation, inputs: list[Any], reversible: bool) -> Sequence[Any]:
     name = op.name
     if name in MOVES:
         wide = [widen(x) if isinstance(x, Wide) or is_float(x) else Wide(x, x) for x in inputs]
@@ -161,16 +161,16 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any]) -> Sequence[Any]:
     if name == "reduce_sum":
         return [_sum(a, tuple(op.params["axes"]))]
     if name == "dot_general":
-        matrix = as_matrix_product(op, [a.m, b.m])
+        matrix = None if reversible else as_matrix_product(op, [a.m, b.m])
         if matrix and a.m.size * b.m.size > 512 and not isinstance(inputs[matrix[0]], Wide):
             return [
                 _banded_dot(jnp.moveaxis(inputs[matrix[0]], matrix[1], -1), inputs[1 - matrix[0]])
             ]
         return [_dot(a, b, op.params["dimension_numbers"])]
     if name == "custom_jvp_call":
-        return _run(_opened(op.params["call_jaxpr"]), inputs)
+        return _run(_opened(op.params["call_jaxpr"]), inputs, reversible)
     if name == "cond":
-        ends = [_run(_opened(branch), inputs[1:]) for branch in op.params["branches"]]
+        ends = [_run(_opened(branch), inputs[1:], reversible) for branch in op.params["branches"]]
         return [_choose(inputs[0], options) for options in zip(*ends, strict=True)]
     raise UnsupportedOperation(name)
 
@@ -186,7 +186,7 @@ def _opened(closed: Any) -> Program:
     return Program(closed)
 
 
-def _run(program: Program, arguments: Sequence[Any]) -> list[Any]:
+def _run(program: Program, arguments: Sequence[Any], reversible: bool) -> list[Any]:
     rules = guards(program)
 
     def apply(op: Operation, values: dict[int, Any]) -> Sequence[Any]:
@@ -196,12 +196,14 @@ def _run(program: Program, arguments: Sequence[Any]) -> list[Any]:
             return [Wide(better[2] * out.m, out.e)]
         inputs = [values[slot] for slot in op.inputs]
         if any(isinstance(x, Wide) for x in inputs):
-            return _compute(rules, op, inputs)
+            return _compute(rules, op, inputs, reversible)
         return rules.apply(op, values)
 
     return program.run(arguments, apply)
 
 
-def run_wide(program: Program, t: Array, y: Wide, params: Sequence[Array]) -> list[Wide]:
-    """The program's outputs for one member."""
-    return [widen(x) for x in _run(program, [t, y, *params])]
+def run_wide(
+    program: Program, t: Array, y: Wide, params: Sequence[Array], reversible: bool = False
+) -> list[Wide]:
+    """The program's outputs for one member. To be `reversible` by autodiff, it adds no loop."""
+    return [widen(x) for x in _run(program, [t, y, *params], reversible)]

@@ -1,0 +1,82 @@
+"""Go back over a run of unknown length in fixed memory, by checkpoints on several levels.
+
+After Griewank and Walther, "Evaluating Derivatives", chapter 12. Stretches are numbered in base 16.
+The start of each is kept in a slot named by its last digit that is not zero, and by the place of
+that digit. So every start that is needed to go back is still there, and each stretch is repeated at
+most once for each digit in the number of stretches.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_BITS = 4  # in a digit
+SLOTS = 8 << _BITS  # enough for any int32
+
+
+def _last_place(number: Array) -> Array:
+    """Of the last digit that is not zero."""
+    return jnp.where(number > 0, lax.population_count((number & -number) - 1) // _BITS, 0)
+
+
+def _slot(number: Array) -> Array:
+    place = _last_place(number)
+    return (place << _BITS) + (number >> (_BITS * place)) % (1 << _BITS)
+
+
+class _Sweep(NamedTuple):
+    number: Array
+    """Of the stretch that is to be run."""
+    goal: Array
+    """The next to be gone back over; negative until the end has been found."""
+    saved: Any
+    end: Any
+    tape: Any
+    adjoint: Any
+
+
+def there_and_back(
+    advance: Callable[[Any, Any], tuple[Any, Any, Any]],
+    finished: Callable[[Any], Array],
+    retreat: Callable[[Any, Any, Any], Any],
+    start: Any,
+    tape: Any,
+    adjoint: Any,
+    returning: Any,
+) -> tuple[Any, Any]:
+    """The point at which a run is `finished`, and the `adjoint` after going back to its `start`.
+
+    `advance(point, tape)` runs one stretch, and gives the next point, the tape and any notes.
+    `retreat(tape, notes, adjoint)` gives the adjoint before that stretch. Unless `returning`, it
+    is never called.
+    """
+
+    def turn(sweep: _Sweep) -> _Sweep:
+        number, outward = sweep.number, sweep.goal < 0
+        point = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, _slot(number), 0, False), sweep.saved)
+        point, tape, notes = advance(point, sweep.tape)
+        turning = jnp.where(outward, finished(point), number == sweep.goal)
+        adjoint = lax.cond(turning & returning, retreat, lambda *x: x[-1], tape, notes, sweep.adjoint)
+        earlier = jnp.where(returning, number - (1 << _BITS * _last_place(number)), -1)
+        # The slot of the next stretch holds no start that is still needed.
+        saved = jax.tree.map(
+            lambda x, new: lax.dynamic_update_index_in_dim(x, new, _slot(number + 1), 0),
+            sweep.saved,
+            point,
+        )
+        return _Sweep(
+            number=jnp.where(turning, earlier, number + 1),
+            goal=jnp.where(turning, number - 1, sweep.goal),
+            saved=saved,
+            end=jax.tree.map(lambda *x: jnp.where(outward, *x), point, sweep.end),
+            tape=tape,
+            adjoint=adjoint,
+        )
+
+    saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (SLOTS, *x.shape)), start)
+    first = _Sweep(jnp.int32(0), jnp.int32(-1), saved, start, tape, adjoint)
+    last = lax.while_loop(lambda sweep: sweep.number >= 0, turn, first)
+    return last.end, last.adjoint
