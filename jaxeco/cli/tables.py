@@ -112,23 +112,23 @@ def _show_regions(
 
 
 def _show_sensitivity(result: xr.Dataset) -> None:
-    """The elasticities at the last time."""
+    """The derivatives and elasticities at the last time: their ranges, over a grid."""
     last, states = result.isel(time=-1), result["state"].values[:MOST_STATES].tolist()
-    print(f"{result.attrs['model_name']}: at t = {cell(last['time'])}")
-    header = [
-        "wrt",
-        *(f"d {name}" for name in states),
-        *(f"elasticity of {name}" for name in states),
-    ]
-    parts = [
-        last[k].sel(state=states).transpose("wrt", "state").values
-        for k in ("sensitivity", "elasticity")
-    ]
-    print_table(
-        header,
-        [[name, *row] for name, row in zip(last["wrt"].values, np.hstack(parts), strict=True)],
-        60,
+    size = result.attrs.get(WHOLE, result["status"].size)
+    print(
+        f"{result.attrs['model_name']}: "
+        + f"{size:,} runs, " * (size > 1)
+        + f"at t = {cell(last['time'])}"
     )
+    columns = {f"d {name}": last["sensitivity"].sel(state=name) for name in states}
+    columns |= {f"elasticity of {name}": last["elasticity"].sel(state=name) for name in states}
+    rows = [
+        [name, *(spread(x.sel(wrt=name).values) for x in columns.values())]
+        for name in last["wrt"].values
+    ]
+    print_table(["wrt", *columns], rows, 60)
+    for name, count in _failures(result["status"]):
+        print(f"{name}: {count:,}")
 
 
 def _show_control(result: xr.Dataset) -> None:

@@ -18,7 +18,7 @@ from jaxeco.system.tracing.digest import digest
 _WORDS = {
     "question": "for another question",
     "model": "from another model, or other values",
-    "grid": "over another grid or other times",
+    "grid": "over another grid, or other times or names",
     "settings": "with other settings",
 }
 
@@ -26,8 +26,13 @@ _WORDS = {
 _FOUND = {"conserved", "counters"}  # from the model, not given by the caller
 
 
-def _digest(array: np.ndarray) -> str:
-    return hashlib.sha256(repr(array.shape).encode() + array.astype("<f8").tobytes()).hexdigest()
+def _digest(array: np.ndarray | list[str]) -> str:
+    data = (
+        json.dumps(array).encode()
+        if isinstance(array, list)
+        else repr(array.shape).encode() + array.astype("<f8").tobytes()
+    )
+    return hashlib.sha256(data).hexdigest()
 
 
 def _behaviour(grid: Grid) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class _Saving(Recording):
         width = WINDOW if dense and (count > WINDOW or not wide) else int(count > 1 or not wide)
         times = Times(Width(width), table, count, (count + width) * n)
         record = Progress(np.zeros(size, np.int32), np.full(size, ts[0]), np.full(size, ts[0]))
-        log, most = _room(engine, count)
+        log, most = _room(engine, count, n)
         return cls(Outputs(times), record, log * bool(width), most, engine=engine, out=out)
 
     def shared(self, tier: Tier) -> Times:
@@ -54,7 +54,7 @@ class _Saving(Recording):
                 ys = np.where(fresh[..., None], ys, self.out[index])
             self.out[index] = ys
         if ended.any():
-            y = state.fetch().y
+            y = state.fetch().output
             put(self.out[:, -1].T, index, y if whole else np.where(ended, y, self.out[index, -1].T))
         super().collect(index, state, record, log)
 
@@ -64,39 +64,52 @@ def _head(log: Array, size: int, wide: bool) -> np.ndarray:
     return to_host(log[: 2 ** (size - 1).bit_length()] if wide else log)[:size]
 
 
-def _times_in_a_call(engine: Engine) -> int:
-    """Steps land on the last, so this may depend on nothing but the model."""
-    return max(2 * WINDOW, min(_MOST_TIMES, 4096 // engine.system.size))
+def _times_in_a_call(rows: int) -> int:
+    """For outputs of so many numbers. Steps land on the last, so it may depend on nothing else."""
+    return max(2 * WINDOW, min(_MOST_TIMES, 4096 // rows))
 
 
-def _room(engine: Engine, times: int) -> tuple[int, int]:
+def _room(engine: Engine, times: int, rows: int) -> tuple[int, int]:
     """The length of a log, and the members whose outputs at so many times it holds."""
-    layout, n, longest = engine.layout, engine.system.size, _times_in_a_call(engine)
-    log = max(_LOG[layout.wide], layout.least * (longest + WINDOW) * n)
-    most = log // ((min(times, longest) + WINDOW) * n)
+    layout, longest = engine.layout, _times_in_a_call(rows)
+    log = max(_LOG[layout.wide], layout.least * (longest + WINDOW) * rows)
+    most = log // ((min(times, longest) + WINDOW) * rows)
     return log, most - most % layout.least if times > 1 else layout.capacity
 
 
 def new_batches(engine: Engine, members: int, times: int) -> Iterator[slice]:
     """Those for `run_new`. A few members share one, as a thread would cost more than their first
     call. If that does not finish them, `run_new` shares them out."""
-    layout, most = engine.layout, min(_room(engine, times)[1], engine.layout.capacity)
+    layout, most = (
+        engine.layout,
+        min(_room(engine, times, engine.system.size)[1], engine.layout.capacity),
+    )
     return engine.job.batches(members, most, layout.least * max(1, layout.blocks // 64))
 
 
-def _stretches(engine: Engine, ts: np.ndarray) -> list[slice]:
-    return [
-        slice(i, i + _times_in_a_call(engine)) for i in range(0, len(ts), _times_in_a_call(engine))
-    ]
+def _stretches(out: np.ndarray) -> list[slice]:
+    most = _times_in_a_call(out.shape[2])
+    return [slice(i, i + most) for i in range(0, out.shape[1], most)]
 
 
 def run_through(
-    engine: Engine, members: Members, ts: np.ndarray, step_limit: Any, out: np.ndarray
-) -> None:
-    """Advance `members` in place through the times `ts`, landing on each, or to their
-    `step_limit`. Fills `out (member, time, state)` as far as each gets."""
-    for some in _stretches(engine, ts):
-        engine.drive(members, _Saving.of(engine, ts[some], out[:, some], False), step_limit)
+    engine: Engine,
+    members: Members,
+    ts: np.ndarray,
+    step_limit: Any,
+    out: np.ndarray,
+    dense: bool = False,
+) -> np.ndarray:
+    """Advance `members` in place through the times `ts`, or to their `step_limit`. Unless `dense`,
+    steps land on each. Fills `out (member, time, state)`, with any tangents after the states, as
+    far as each gets; and says how many times that is."""
+    done = np.zeros(len(out), int)
+    for some in _stretches(out):
+        engine.drive(
+            members, saving := _Saving.of(engine, ts[some], out[:, some], dense), step_limit
+        )
+        done += saving.record.done
+    return done
 
 
 def run_new(
@@ -107,7 +120,7 @@ def run_new(
     `out` is for the later times, and is NaN where a member does not get. Returns the members, and
     which of them got to the end.
     """
-    size, stretches, done = len(out), _stretches(engine, ts[1:]), np.zeros(len(out), int)
+    size, stretches, done = len(out), _stretches(out), np.zeros(len(out), int)
     if not stretches:
         return initial_state(ts[0], starts.states_of(batch)), np.ones(size, bool)
     first = _Saving.of(engine, ts[1:][stretches[0]], out[:, stretches[0]], True)

@@ -10,12 +10,13 @@ import xarray as xr
 
 from jaxeco._messages import listed, unknown
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.grid import require_concrete
+from jaxeco.ensemble.engine import Engine, RunOptions
+from jaxeco.ensemble.grid import Grid, require_concrete
 from jaxeco.ensemble.results import make_result
 from jaxeco.ensemble.simulate import simulate
 from jaxeco.inference.least_squares import levenberg_marquardt, uncertainty
-from jaxeco.inference.sensitivity import Variations, check_names, variations
-from jaxeco.integrate.solve import absolute_errors
+from jaxeco.inference.sensitivity import check_names
+from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.state import Tolerances
 from jaxeco.io.tables.columns import read_counts
 from jaxeco.system import Model, check_count, scales, system_of
@@ -50,11 +51,10 @@ class _Regression:
     names: list[str]
     guess: np.ndarray
     limits: np.ndarray
-    times: np.ndarray
-    """That of the starts, and then those of the counts."""
+    equations: VariationalEquations
+    """Its times are that of the starts, and then those of the counts."""
     counts: np.ndarray
     log_scale: bool
-    settings: tuple[float, np.ndarray, int]
 
     @property
     def logs(self) -> np.ndarray:
@@ -71,7 +71,9 @@ class _Regression:
         return np.where(self.logs, np.log(ratio), ratio)
 
     def run(self, x: np.ndarray) -> Variations:
-        return variations(self.model, self.names, self.values(x)[0], self.times, self.settings)
+        own = dict(zip(self.names, self.values(x)[0].T, strict=True))
+        y0 = [own.get(k, np.full(len(x), start)) for k, start in self.model.states.items()]
+        return self.equations.solve(np.array(y0), [own[k] for k in self.model.params if k in own])
 
     def residuals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`(start, observation)`, and their derivatives."""
@@ -100,7 +102,7 @@ class _Regression:
         x = np.vstack([self.coordinates(self.guess), others]).clip(*edges)
         # Oscillations make false minima, so every other restart meets the data a stretch at a time.
         order, gradual = np.nonzero(seen)[0] / len(seen), np.arange(restarts)[:, None] % 2 == 1
-        floor = (100 * self.settings[0]) ** 2 * np.nansum(
+        floor = (100 * self.equations.engine.tolerances.rtol) ** 2 * np.nansum(
             seen if self.log_scale else self.counts**2
         )
         for share in (0.3, 0.5, 0.75) if restarts > 1 else ():
@@ -171,12 +173,15 @@ def fit(
     guess = np.array([{**model.params, **model.states}[name] for name in names])
     limits = _limits(model, names, guess, bounds)
     ts, smooth = np.append(start, times), np.linspace(start, times[-1], _CURVE_POINTS)
-    errors = absolute_errors(model, start, atol, tolerances.atol)
-    accuracy: Any = (settings["rtol"], errors, settings["max_steps"])
-    regression = _Regression(
-        model, names, guess.clip(*limits), limits, ts, counts, scale == "log", accuracy
+    grid = Grid(model, dict(zip(names, guess[:, None], strict=True)), None)
+    engine = Engine.open(
+        "fit", grid, RunOptions(tolerances.rtol, atol, progress=False), (start, ts[-1])
     )
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with jax.enable_x64(True), np.errstate(all="ignore"), engine as opened:
+        equations = VariationalEquations(opened, names, ts, max_steps)
+        regression = _Regression(
+            model, names, guess.clip(*limits), limits, equations, counts, scale == "log"
+        )
         x, totals, done = regression.search(restarts, seed)
         if not np.isfinite(totals).any():
             raise ValueError(

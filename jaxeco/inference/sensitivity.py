@@ -1,20 +1,25 @@
 """`sensitivity`: how a trajectory changes with each parameter and start."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import functools
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jaxeco._messages import unknown
-from jaxeco.ensemble.backend.devices import on_host
-from jaxeco.ensemble.grid import require_concrete
-from jaxeco.ensemble.results import make_result
-from jaxeco.integrate.field import Configuration
-from jaxeco.integrate.solve import MAX_STEPS, absolute_errors, integrate_lanes
-from jaxeco.integrate.state import Tolerances, initial_state
-from jaxeco.system import Model, check_count, check_range, check_times, system_of
+from jaxeco.ensemble.engine import Engine, RunOptions
+from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.run import run
+from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
+from jaxeco.inference.variational import VariationalEquations, Variations
+from jaxeco.integrate.solve import MAX_STEPS
+from jaxeco.io.store import Column
+from jaxeco.system import Model, check_count, check_times
+
+_NAMES = ("trajectory", "sensitivity", "elasticity", "status", "time", "state", "wrt")
 
 
 def check_names(model: Model, argument: str, names: Iterable[str]) -> list[str]:
@@ -31,78 +36,83 @@ def check_names(model: Model, argument: str, names: Iterable[str]) -> list[str]:
     return names
 
 
-class Variations(NamedTuple):
-    """For each set of values: the trajectory, its derivatives, and the status."""
-
-    y: np.ndarray
-    slopes: np.ndarray
-    status: np.ndarray
-
-
-@on_host()
-def variations(
-    model: Model, names: list[str], values: np.ndarray, ts: np.ndarray, settings: tuple[Any, ...]
-) -> Variations:
-    """What `jacfwd` of `solve` gives for each row of `values (set, name)`, as one batch."""
-    (sets, count), dtype = values.shape, jnp.result_type(float)
-    units = np.where(values == 0, 1, abs(values))
-    own = dict(zip(names, np.repeat(values, count, 0).T, strict=True))
-    seeds = dict(zip(names, (np.eye(count) * units[:, None]).reshape(-1, count).T, strict=True))
-    zero = np.zeros(sets * count)
-    y0 = jnp.array([own.get(k, v + zero) for k, v in model.states.items()], dtype)
-    v0 = jnp.array([seeds.get(k, zero) for k in model.states], dtype)
-    varied = tuple(i for i, name in enumerate(model.param_names) if name in own)
-    params = [jnp.asarray(own.get(k, v), dtype) for k, v in model.params.items()]
-    dparams = [jnp.asarray(seeds[model.param_names[i]], dtype) for i in varied]
-    times = jnp.asarray(ts, dtype)
-    state = initial_state(times[0], y0)._replace(tangent=v0)
-    found, status = integrate_lanes(
-        Configuration(system_of(model), varied), state, params, dparams, times, settings
-    )
-    out = np.asarray(found, float).reshape(len(ts), 2, len(y0), sets, count)
-    slopes = out[:, 1].transpose(2, 0, 1, 3) / units[:, None, None]
-    return Variations(
-        out[:, 0, ..., 0].transpose(2, 0, 1), slopes, np.reshape(status, values.shape).max(1)
-    )
-
-
 def sensitivity(
     model: Model,
     ts: Any,
     *,
     wrt: Iterable[str] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    samples: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
+    progress: bool | None = None,
+    device: str | None = None,
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Derivatives of the trajectory with respect to the names in `wrt`; by default, to every
     parameter that is a number and every starting state.
 
+    The other arguments are those of `simulate`. A name may be both varied and in `wrt`.
+
     Returns:
-        `trajectory (time, state)`; `sensitivity (time, state, wrt)`; `elasticity`, the same in
-        percent per percent, and NaN where a state is zero; and `status`.
+        `trajectory (*grid, time, state)`; `sensitivity (*grid, time, state, wrt)`; `elasticity`,
+        the same in percent per percent, and NaN where a state is zero; and `status (*grid)`.
+
+    >>> import jaxeco as je
+    >>> growth = je.Model.from_equations({"N": "r*N"}, states={"N": 5}, params={"r": 0.1})
+    >>> found = sensitivity(growth, [0, 10], wrt=["r"], vary={"r": [0.1, 0.3]})
+    >>> print(found["elasticity"].sel(time=10).values.ravel().round(6))
+    [1. 3.]
     """
-    require_concrete(model)
-    known, times = {**model.params, **model.states}, check_times(ts, jnp.result_type(float))
-    names = check_names(
-        model, "wrt", [k for k, v in known.items() if not np.ndim(v)] if wrt is None else wrt
+    grid, times = Grid(model, vary, samples, _NAMES), check_times(ts, jnp.result_type(float))
+    numbers = [k for k, v in {**model.params, **model.states}.items() if not np.ndim(v)]
+    question = functools.partial(
+        _Sensitivities,
+        times=times,
+        names=check_names(model, "wrt", numbers if wrt is None else wrt),
+        max_steps=check_count("max_steps", max_steps),
     )
-    tolerances = Tolerances.checked(rtol, atol, times[0], times[-1], jnp.result_type(float))
-    settings = {
-        "rtol": float(tolerances.rtol),
-        "atol": float(tolerances.atol),
-        "max_steps": check_count("max_steps", max_steps),
-    }
-    check_range(known, jnp.result_type(float))
-    values = np.array([known[name] for name in names])
-    errors = absolute_errors(model, times[0], atol, tolerances.atol)
-    accuracy = (settings["rtol"], errors, settings["max_steps"])
-    (y,), (slopes,), (status,) = variations(model, names, values[None], times, accuracy)
-    dims = ("time", "state", "wrt")
-    variables = {
-        "trajectory": (dims[:2], y),
-        "sensitivity": (dims, slopes),
-        "elasticity": (dims, slopes * values / np.where(y == 0, np.nan, y)[..., None]),
-        "status": ((), np.int8(status)),
-    }
-    return make_result("sensitivity", model, settings, variables, {"time": times, "wrt": names})
+    setting = functools.partial(Engine.open, span=(times[0], times[-1]))
+    options = RunOptions(rtol, atol, progress=progress, device=device)
+    return run(
+        Task("sensitivity", grid, question, setting, options), store, overwrite, client, chunk_size
+    )
+
+
+class _Sensitivities(Question):
+    smallest = 256
+
+    def __init__(
+        self, engine: Engine, grid: Grid, times: np.ndarray, names: list[str], max_steps: int
+    ) -> None:
+        super().__init__(engine, grid)
+        self.equations = VariationalEquations(engine, names, times, max_steps)
+        dims = {"time": len(times), "state": grid.system.size}
+        slopes = Column(np.float64, np.nan, dims | {"wrt": len(names)})
+        self.columns = {
+            "trajectory": Column(np.float64, np.nan, dims),
+            "sensitivity": slopes,
+            "elasticity": slopes,
+            "status": STATUS,
+        }
+        self.coords |= {"time": times, "wrt": names}
+        self.settings |= {"max_steps": max_steps}
+
+    def compute(self, tile: Tile) -> TileResult:
+        starts, values, job = self.grid.starts(tile), self.room(tile), self.engine.job
+
+        def work(batch: slice) -> None:
+            y, slopes, elasticity, status = (x[batch] for x in values.values())
+            members = starts.at(np.arange(batch.start, batch.stop))
+            self.equations.solve(*members, Variations(y, slopes, status))
+            np.multiply(slopes, self.equations.values(*members).T[:, None, None], elasticity)
+            with np.errstate(over="ignore", invalid="ignore"):
+                elasticity /= np.where(y == 0, np.nan, y)[..., None]
+            job.advance(len(y))
+
+        job.map(work, self.equations.batches(starts.size))
+        return TileResult(values, {})

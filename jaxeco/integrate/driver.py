@@ -20,7 +20,7 @@ from jaxeco.integrate.pulses import apply_events, refill
 from jaxeco.integrate.state import SolverState, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.step_control import ErrorControl
-from jaxeco.integrate.steppers.tiers import stepper_of
+from jaxeco.integrate.steppers.tiers import Stepper, stepper_of
 from jaxeco.integrate.timing import clocks, rounding, window
 
 
@@ -95,10 +95,16 @@ class Driver(NamedTuple):
 
     field: VectorField
     tolerances: Tolerances
+    chosen: Stepper | None = None
+    """In place of the stepper of the field's tier."""
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.chosen or stepper_of(self.field)
 
     def init(self, state: SolverState) -> tuple[SolverState, Array]:
         """Ready members for `advance`, and give the slope to pass to it."""
-        return stepper_of(self.field).init(self.field, self.tolerances, state)
+        return self.stepper.init(self.field, self.tolerances, state)
 
     def advance(self, run: Run, observer: Observer, step_limit: Array) -> Run:
         """Step each member until the observer is done with it, or it fails or is at its limit."""
@@ -132,7 +138,7 @@ class Driver(NamedTuple):
         return step._replace(state=new, arrived=step.arrived & ~early)
 
     def _smooth_attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
-        field, stepper, n = self.field, stepper_of(self.field), len(state.u)
+        field, stepper, n = self.field, self.stepper, len(state.u)
         state, slope, noise = stepper.prepare(field, self.tolerances, state, slope)
         absent, floor = absent_in(field, state), lax.stop_gradient(resolution(state.t))
         control = ErrorControl(field, self.tolerances, state, stuck=state.h <= floor)
@@ -159,6 +165,4 @@ class Driver(NamedTuple):
         slopes = (slope, jnp.where(accepted, trial.slope, slope))
         new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
         accepted &= new.t == t1  # unless the step is left to the next tier
-        return Step(
-            new, end_slope, trial.stages, state, moved[:n], new, accepted, accepted & lands
-        )
+        return Step(new, end_slope, trial.stages, state, moved[:n], new, accepted, accepted & lands)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.criteria import CRITERIA
-from jaxeco.integrate.field import VectorField, depth_limit, largest, resolution, where
+from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest, resolution, where
 from jaxeco.integrate.state import HANDOVER, SolverState
 from jaxeco.integrate.status import Status
 
@@ -44,9 +44,8 @@ def switch_coordinates(field: VectorField, state: SolverState) -> SolverState:
     enter, leave = _switches(field, state)
     y = jnp.where(enter, state.u, jnp.exp(jnp.where(leave, state.u, 0)))
     u = jnp.where(enter, jnp.log(y), jnp.where(leave, y, state.u))
-    tangent = (
-        None if state.tangent is None else jnp.where(enter, state.tangent / y, state.tangent * y)
-    )
+    factor = jnp.where(enter, 1 / y, y)
+    tangent = None if state.tangent is None else state.tangent * state.per_tangent(factor)
     return state._replace(u=u, logged=(state.logged | enter) & ~leave, tangent=tangent)
 
 
@@ -111,7 +110,9 @@ def handle_events(
             u=jnp.where(dies | (linear & (new.u < 0)), 0, new.u),
             logged=new.logged & ~dies,
             extinct_at=jnp.where(first, new.t + left, new.extinct_at),
-            tangent=None if new.tangent is None else jnp.where(dies, 0, new.tangent),
+            tangent=None
+            if new.tangent is None
+            else jnp.where(new.per_tangent(dies), 0, new.tangent),
         )
         size = _size(old)
         soaring = largest(f0[:n] * resolution(old.t) * size > CRITERIA.blow_up * size**2)
@@ -131,8 +132,25 @@ def handle_events(
     if field.logarithms:
         unusual |= jnp.logical_or(*_switches(field, new))
     eventful = failed | (largest(unusual) & (new.t > old.t))
-    if not field.logarithms and old.u.dtype == jnp.float32:
-        # Too coarse to judge an event: the next tier takes the step again.
-        back = where(eventful, old, new)
-        return back._replace(status=jnp.where(eventful, HANDOVER, back.status)), f1
-    return lax.cond(eventful.any(), handle, lambda: (new, f1))
+    if field.logarithms:
+        return lax.cond(eventful.any(), handle, lambda: (new, f1))
+    if old.u.dtype == jnp.float32:  # too coarse to judge an event
+        return _handed_back(field, old, new, ratio, eventful), f1
+    state, slope = lax.cond(eventful.any(), handle, lambda: (new, f1))
+    return _handed_back(field, old, state, ratio, None), slope
+
+
+def _handed_back(
+    field: VectorField, old: SolverState, new: SolverState, ratio: Array, chosen: Any
+) -> SolverState:
+    """Leave the step to the next tier, for any `chosen` members and those that need it for their
+    tangents."""
+    if field.config.minds_invaders:
+        absent = new.per_tangent(absent_in(field, old) & (new.u == 0))
+        invaded = absent & ((old.tangent != 0) | (new.tangent != 0))
+        tried = (new.t > old.t) | (jnp.isnan(ratio) & (new.steps > old.steps))
+        chosen = (largest(invaded) & tried) | (False if chosen is None else chosen)
+    if chosen is None:
+        return new
+    back = where(chosen, old, new)
+    return back._replace(status=jnp.where(chosen, HANDOVER, back.status))

@@ -63,6 +63,11 @@ class Configuration:
         program = self.system.trace(jnp.result_type(float))
         return is_per_capita(program, tuple(self.system.populations.tolist()))
 
+    @property
+    def minds_invaders(self) -> bool:
+        """Whether a tangent that introduces an absent population needs the careful tier."""
+        return self.moving is not None and not self.per_capita
+
 
 @dataclasses.dataclass(frozen=True)
 class VectorField:
@@ -71,7 +76,8 @@ class VectorField:
     config: Configuration
     params: Sequence[Any]
     pushes: Sequence[Any] = ()
-    """The perturbation of each moving parameter, in the shape of its value."""
+    """The perturbation of each moving parameter, in the shape of its value. With several tangents,
+    there is a first axis over them."""
     window: Any = None
     """The earliest and latest time at which the model is asked for its rates."""
     reversible: bool = False
@@ -210,7 +216,7 @@ class VectorField:
         return jnp.concatenate(list(map(_at_least, parts, jnp.split(least, edges))))
 
     def joint_rates(self, t: Any, z: Array, logged: Array, absent: Array) -> Array:
-        """The rates of `z`, which is `u`, or `u` with a tangent stacked beneath it."""
+        """The rates of `z`, which is `u`, or `u` with tangents stacked beneath it."""
         n = self.system.size
         if len(z) == n:
             return self.rates(t, z, logged, absent)
@@ -218,16 +224,27 @@ class VectorField:
         def rates(u: Array, values: list[Any], absent: Array = absent) -> Array:
             return self.rates(t, u, logged, absent, self.with_values(values))
 
-        if self.config.moving is None or self.config.per_capita:  # smooth, and nothing is held
-            return jnp.concatenate(jax.jvp(rates, (z[:n], self.values), (z[n:], [*self.pushes])))
-        # At zero a ratio has no derivative of its own, so take the one from just inside. There a
-        # trace may decline freely, unless a steady loss would hold it at zero.
-        free = rates(z[:n], self.values, jnp.zeros_like(absent))
-        held = absent & (free < 0)
-        inside = z[:n] + introduced(jnp.where(absent & (z[:n] == 0), z[n:], 0))
-        unheld = functools.partial(rates, absent=held)
-        push = jax.jvp(unheld, (inside, self.values), (z[n:], [*self.pushes]))[1]
-        return jnp.concatenate([jnp.where(held, 0, free), push])
+        minded = self.logarithms and self.config.minds_invaders
+        free = rates(z[:n], self.values, jnp.zeros_like(absent)) if minded else None
+
+        def along(tangent: Array, pushes: list[Any]) -> tuple[Array, Array]:
+            if free is None:
+                return jax.jvp(rates, (z[:n], self.values), (tangent, pushes))
+            # At zero a ratio has no derivative of its own, so take the one from just inside. There
+            # a trace may decline freely, unless a steady loss would hold it at zero.
+            held = absent & (free < 0)
+            inside = z[:n] + introduced(jnp.where(absent & (z[:n] == 0), tangent, 0))
+            unheld = functools.partial(rates, absent=held)
+            return jnp.where(held, 0, free), jax.jvp(
+                unheld, (inside, self.values), (tangent, pushes)
+            )[1]
+
+        if len(z) == 2 * n:
+            return jnp.concatenate(along(z[n:], [*self.pushes]))
+        own, pushed = jax.vmap(along, out_axes=(None, 0))(
+            z[n:].reshape(-1, *z[:n].shape), [*self.pushes]
+        )
+        return jnp.concatenate([own, pushed.reshape(z[n:].shape)])
 
 
 def introduced(tangent: Array) -> Array:

@@ -38,7 +38,7 @@ def surviving(field: VectorField, state: SolverState) -> Array:
 def has_kink(field: VectorField, states: Sequence[SolverState]) -> Array:
     """`(member,)`: whether, at any of some `states`, the rates respond to the invaders in a tangent
     otherwise than their Jacobian says. A ratio or a minimum of absent populations does."""
-    if field.config.per_capita:
+    if not field.config.minds_invaders:
         return jnp.zeros_like(states[0].t, bool)
     pushes = [jnp.where(absent_in(field, x), x.tangent, 0) for x in states]
 
@@ -46,8 +46,14 @@ def has_kink(field: VectorField, states: Sequence[SolverState]) -> Array:
         return jax.jvp(functools.partial(field.during(at[0]).plain, at[0]), at[1:2], at[2:])[1]
 
     def compared() -> Array:
-        cases = [(x.t, x.y + near * introduced(v), v) for near in (0, 1) for x, v in zip(states, pushes, strict=True)]
-        at, inside = jnp.split(lax.map(response, tuple(map(jnp.stack, zip(*cases, strict=True)))), 2)
+        cases = [
+            (x.t, x.y + near * introduced(v), v)
+            for near in (0, 1)
+            for x, v in zip(states, pushes, strict=True)
+        ]
+        at, inside = jnp.split(
+            lax.map(response, tuple(map(jnp.stack, zip(*cases, strict=True)))), 2
+        )
         size = abs(jnp.stack(pushes)).max(1, keepdims=True)
         allowed = 1e-6 * (abs(at) + abs(inside)) + depth_limit(size.dtype) * size
         return ((size > 0) & ~(abs(at - inside) <= allowed)).any((0, 1))

@@ -16,7 +16,6 @@ from jaxeco.integrate.field import absent_in, largest, where
 from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.dense import interpolant
-from jaxeco.integrate.steppers.tiers import stepper_of
 from jaxeco.integrate.timing import rounding
 from jaxeco.integrate.windows import looked_up
 
@@ -86,7 +85,7 @@ class Outputs(NamedTuple):
         ys, slope = state.output if driver.field.logarithms else state.z, run.slope
         if times.width > 1:
             ys, ratio = _interpolated(driver, before.state, step, due)
-            root, undone = stepper_of(driver.field).root(ratio), passed & ~(ratio <= 1)
+            root, undone = driver.stepper.root(ratio), passed & ~(ratio <= 1)
             most = (state.t - before.state.t) * jnp.where(root < 4.5, 0.9 / root, 0.2)
             h = jnp.where(passed & (most < state.h), most, state.h)
             # A step that gives outputs is free, as one that lands is. One that is undone is not.

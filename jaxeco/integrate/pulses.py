@@ -53,7 +53,11 @@ def _pulse(jump: VectorField, state: SolverState, delay: Array | None) -> Solver
         def moved(t: Array, u: Array, values: list[Any]) -> tuple[Array, Array]:
             return _jumped(jump, state.logged, t, u, jump.with_values(values))
 
-        pushes = (jnp.zeros_like(state.t) if delay is None else delay, state.tangent, [*jump.pushes])
+        pushes = (
+            jnp.zeros_like(state.t) if delay is None else delay,
+            state.tangent,
+            [*jump.pushes],
+        )
         u, tangent, logged = jax.jvp(moved, (state.t, state.u, jump.values), pushes, has_aux=True)
     linear = jump.populations & ~logged
     dies = linear & (u <= 0) & ~absent_in(jump, state)

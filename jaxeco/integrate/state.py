@@ -36,7 +36,15 @@ class SolverState(NamedTuple):
     """Steps tried, not counting those that landed on an output time."""
     extinct_at: Any
     tangent: Any = None
-    """A perturbation of `u`, carried along under the same error control."""
+    """A perturbation of `u`, carried along under the same error control. Without a schedule, there
+    may be several, one beneath the other."""
+
+    def per_tangent(self, x: Any) -> Any:
+        """`x (state, member)`, repeated to match the rows of the tangents."""
+        count = len(self.tangent) // len(self.u)
+        return (
+            x if count == 1 else (np if isinstance(x, np.ndarray) else jnp).concatenate([x] * count)
+        )
 
     @property
     def z(self) -> Any:
@@ -57,7 +65,7 @@ class SolverState(NamedTuple):
         if self.tangent is None:
             return self.y
         xp, y = np if isinstance(self.u, np.ndarray) else jnp, self.y
-        return xp.concatenate([y, self.tangent * xp.where(self.logged, y, 1)])
+        return xp.concatenate([y, self.tangent * self.per_tangent(xp.where(self.logged, y, 1))])
 
 
 def initial_state(t0: Any, y0: Any) -> SolverState:

@@ -65,7 +65,8 @@ class ErrorControl(NamedTuple):
             scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100) + in_logs, scale)
         if tangent is None:
             return scale
-        return jnp.concatenate([scale, scale + rtol * jnp.maximum(abs(tangent), abs(z[len(u) :]))])
+        own = rtol * jnp.maximum(abs(tangent), abs(z[len(u) :]))
+        return jnp.concatenate([scale, self.state.per_tangent(scale) + own])
 
     def ratio(self, z: Array, error: Array, slope: Array, slack: Any) -> Array:
         """`(member,)`: the error over what is allowed. Infinite if a population went negative."""
@@ -73,7 +74,7 @@ class ErrorControl(NamedTuple):
             self.field.populations & ~self.state.logged & (z[: len(self.state.u)] <= -slack)
         )
         if self.state.tangent is not None:
-            feasible = jnp.concatenate([feasible, feasible])
+            feasible = jnp.concatenate([feasible, self.state.per_tangent(feasible)])
         error = jnp.where(feasible, abs(error), jnp.inf) + 0 * slope  # NaN if either is not finite
         # The quotient comes last: XLA computes a division once, but cheaper things in every use.
         return lax.stop_gradient(largest(error / self.allowed(z, slack)))
@@ -82,7 +83,7 @@ class ErrorControl(NamedTuple):
         """After a step of size `h` to `t1`. `root` is its ratio, to the power of one over order."""
         field, state = self.field, self.state
         next_h = h * jnp.where(root < 4.5, jnp.minimum(0.9 / root, 10), 0.2)
-        next_h = jnp.where(landed & (next_h > h) & (next_h < state.h), state.h, next_h)
+        next_h = jnp.where(landed & (next_h >= h) & (next_h < state.h), state.h, next_h)
         # With no end time, a creep towards a double root would reach the tolerance in a few huge
         # steps and slip across. Steps in proportion to the time leave room to notice the root.
         endless = (self.tolerances.t_end == jnp.inf) & (state.steps > 24)

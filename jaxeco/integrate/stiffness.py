@@ -60,7 +60,9 @@ def extreme_rates(jacobian: Array, counted: Array) -> tuple[Array, Array]:
     return decay, radius * jnp.nan_to_num(jnp.exp(-_log_radius(inverse, 8)))
 
 
-def choose_tier(field: VectorField, tolerances: Tolerances, state: SolverState, present: Any) -> Array:
+def choose_tier(
+    field: VectorField, tolerances: Tolerances, state: SolverState, present: Any
+) -> Array:
     """`(member,)`: the tier after the `present` one, by the eigenvalues of the Jacobian."""
     field, absent = field.during(state.t), absent_in(field, state)
     slope, jacobian = with_jacobian(

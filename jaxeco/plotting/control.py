@@ -1,4 +1,4 @@
-"""Figures for sensitivities, optimal controls and fits."""
+"""Figures for optimal controls and fits."""
 
 import json
 from collections.abc import Sequence
@@ -31,27 +31,6 @@ def _stack(ax: Axes | None, labels: Sequence[str], height: float) -> list[Axes]:
     axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], height)
     axes[-1].set_xlabel("time")
     return axes
-
-
-def draw_sensitivity(
-    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None
-) -> Figure:
-    """The largest elasticities of each state over time."""
-    result = chosen_states(result if "wrt" in result.dims else result.expand_dims("wrt"), states)
-    names, elasticity = (
-        result["state"].values.tolist(),
-        result["elasticity"].transpose("wrt", "state", "time"),
-    )
-    sizes = np.nan_to_num(abs(elasticity.values)).max((1, 2))
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LINES])
-    axes, entries = _stack(ax, [f"elasticity of {name}" for name in names], 2.0), {}
-    for panel, curves in zip(axes, elasticity.values[shown].transpose(1, 0, 2), strict=False):
-        panel.axhline(0, color="0.7", linewidth=0.7)
-        for i, (name, curve) in enumerate(zip(result["wrt"].values[shown], curves, strict=True)):
-            entries[str(name)] = panel.plot(result["time"], curve, **state_style(i))[0]
-    add_legend(axes, ax is None, [(line, name) for name, line in entries.items()])
-    what = "sensitivity" + f" ({len(shown)} largest of {len(sizes)})" * (len(shown) < len(sizes))
-    return titled(axes, ax is None, result, what)
 
 
 def draw_fit(

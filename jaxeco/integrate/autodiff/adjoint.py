@@ -6,25 +6,29 @@ members along their last axis.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxeco._linalg import inverse_of, with_jacobian
+from jaxeco.integrate.autodiff.problem import MANY
 from jaxeco.integrate.autodiff.tape import Entry
 from jaxeco.integrate.field import VectorField, absent_in, where
 from jaxeco.integrate.pulses import apply_events
 from jaxeco.integrate.state import initial_state
 from jaxeco.integrate.steppers.dense import mixed
-from jaxeco.integrate.steppers.dopri8 import weighted
-from jaxeco.integrate.steppers.tiers import stepper_of
+from jaxeco.integrate.steppers.dopri8 import combine
+from jaxeco.integrate.steppers.tiers import STAGES
 from jaxeco.integrate.timing import clocks
 from jaxeco.system import System
 from jaxeco.system.tracing.guarded import run_guarded
+
+_FEW = 4  # states
 
 
 class Adjoint(NamedTuple):
@@ -46,20 +50,26 @@ def is_reversible(system: System, dtype: Any) -> bool:
 
     shapes = [(), (system.size,), *system.param_shapes]
     try:
-        jax.eval_shape(jax.grad(total, range(len(shapes))), *(jax.ShapeDtypeStruct(x, dtype) for x in shapes))
+        jax.eval_shape(
+            jax.grad(total, range(len(shapes))), *(jax.ShapeDtypeStruct(x, dtype) for x in shapes)
+        )
     except (ValueError, NotImplementedError):
         return False
     return True
 
 
-def _coefficients(field: VectorField) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Butcher's A, b and c, for the stages that have any effect."""
-    tableau = stepper_of(field).tableau
-    b = np.trim_zeros(tableau.b_sol, "b")
-    a = np.diag(np.zeros(len(b)) if tableau.a_diagonal is None else tableau.a_diagonal)
-    for i, row in enumerate(tableau.a_lower[: len(b) - 1], 1):
-        a[i, :i] = row
-    return a, b, np.append(0, tableau.c)[: len(b)]
+def _butcher(tableau: Any) -> np.ndarray:
+    """A, with the rows b and c beneath it, for `STAGES` stages. Any that it lacks have no effect."""
+    table = np.zeros((STAGES + 2, STAGES + 1))
+    for i, row in enumerate(tableau.a_lower[: STAGES - 1], 1):
+        table[i, :i] = row
+    if tableau.a_diagonal is not None:
+        table[np.diag_indices(tableau.num_stages)] = tableau.a_diagonal
+    table[-2:, : tableau.num_stages] = tableau.b_sol, np.append(0, tableau.c)
+    return table[:, :STAGES]
+
+
+_EXPLICIT, _IMPLICIT = _butcher(diffrax.Dopri8.tableau), _butcher(diffrax.Kvaerno5.tableau)
 
 
 def _by_values(field: VectorField, *stages: Array) -> list[Array]:
@@ -69,7 +79,9 @@ def _by_values(field: VectorField, *stages: Array) -> list[Array]:
     then gets one product of matrices, and no outer product for each stage.
     """
 
-    def one(params: Sequence[Array], window: Any, t: Array, u: Array, w: Array, *masks: Array) -> Any:
+    def one(
+        params: Sequence[Array], window: Any, t: Array, u: Array, w: Array, *masks: Array
+    ) -> Any:
         config = dataclasses.replace(field.config, varied=())
         own = dataclasses.replace(field, config=config, params=params, window=window)
         logged, absent = (x[:, None] for x in masks)
@@ -80,28 +92,78 @@ def _by_values(field: VectorField, *stages: Array) -> list[Array]:
     return jax.vmap(one, (axes, *[-1] * 6), -1)(list(field.params), field.window, *stages)
 
 
-def _over_step(field: VectorField, entry: Entry, later: Array) -> Adjoint:
-    (a, b, c), h, dtype = _coefficients(field), entry.t1 - entry.t0, entry.u.dtype
-    logged = entry.logged & field.logarithms
+def _all_jacobians(field: VectorField, times: Array, points: Array, absent: Array) -> Array:
+    """`(rate, state, stage, member)`, from one block that has a lane for each stage of each member."""
+    tiled = functools.partial(jax.tree.map, lambda x: jnp.concatenate([x] * STAGES, -1))
+    params = [tiled(x) if i in field.config.varied else x for i, x in enumerate(field.params)]
+    field, n = dataclasses.replace(field, params=params, window=tiled(field.window)), len(absent)
+    u = jnp.concatenate([x.reshape(1, -1) for x in points])
+    push = jax.linearize(lambda u: field.rates(times.ravel(), u, False, tiled(absent)), u)[1]
+    columns = [push(jnp.broadcast_to(x[:, None], u.shape)) for x in np.eye(n, dtype=u.dtype)]
+    return lax.optimization_barrier(jnp.concatenate(columns)).reshape(n, n, STAGES, -1)
+
+
+def _by_jacobians(jacobians: Array, h: Array, later: Array) -> Any:
+    columns, pulled = _EXPLICIT[STAGES::-1].T, [later]
+    for i in reversed(range(STAGES)):
+        w = h * combine(columns[i, : len(pulled)], pulled)
+        entries = [sum(map(jnp.multiply, column, w)) for column in jacobians[:, :, i]]
+        pulled.append(lax.optimization_barrier(jnp.concatenate([x[None] for x in entries])))
+    return mixed(columns, [h * x for x in pulled]), sum(pulled)
+
+
+def _stage_by_stage(
+    rates: Callable[..., Array],
+    times: Array,
+    points: Array,
+    h: Array,
+    later: Array,
+    table: Array,
+    stiff: Array | None,
+) -> Any:
+    """The weight `(stage, state, member)` of each stage's rates, and the adjoint before the step."""
+    a, b = table[:-2, :, None, None], table[-2, :, None, None]
+    count = (
+        STAGES if stiff is None else jnp.where(stiff, diffrax.Kvaerno5.tableau.num_stages, STAGES)
+    )
+
+    def stage(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, u, row, w = (
+            lax.dynamic_index_in_dim(x, count - 1 - done, 0, False, allow_negative_indices=False)
+            for x in (times, points, a, carry[0])
+        )
+        own = functools.partial(rates, t)
+
+        def implicit() -> Array:
+            eye, diagonal = np.eye(len(u), dtype=u.dtype)[..., None], row[count - 1 - done]
+            return (inverse_of(eye - diagonal * h * with_jacobian(own, u)[1]) * w[:, None]).sum(0)
+
+        (pulled,) = jax.vjp(own, u)[1](w if stiff is None else lax.cond(stiff, implicit, lambda: w))
+        return carry[0] + row * h * pulled, carry[1] + pulled
+
+    return lax.fori_loop(0, count, stage, (b * h * later, later))
+
+
+def _over_step(field: VectorField, stiff: Array | None, entry: Entry, later: Array) -> Adjoint:
+    h, logged = entry.t1 - entry.t0, entry.logged & field.logarithms
+    table = jnp.asarray(
+        _EXPLICIT if stiff is None else jnp.where(stiff, _IMPLICIT, _EXPLICIT), h.dtype
+    )
     absent = absent_in(field, initial_state(entry.t0, entry.u)._replace(logged=logged))
-    points = entry.u + h * mixed(a, list(entry.slopes[: len(b)]))
-    times = jnp.where(c[:, None] == 1, entry.t1, entry.t0 + c[:, None].astype(dtype) * h)
-
-    def stage(pulled: Array, inputs: Any) -> tuple[Array, Array]:
-        i, t, u, share, column, diagonal = inputs
-        rates = functools.partial(field.rates, t, logged=logged, absent=absent)
-        w = h * (share * later + weighted(column, pulled))
-        if a.diagonal().any():
-            eye = np.eye(len(u), dtype=dtype)[..., None]
-            w = (inverse_of(eye - diagonal * h * with_jacobian(rates, u)[1]) * w[:, None]).sum(0)
-        return lax.dynamic_update_index_in_dim(pulled, jax.vjp(rates, u)[1](w)[0], i, 0), w
-
-    constants = (x.astype(dtype) for x in (b, np.tril(a, -1).T, a.diagonal()))
-    inputs = (np.arange(len(b), dtype=np.int32), times, points, *constants)
-    pulled, ws = lax.scan(stage, jnp.zeros_like(points), inputs, reverse=True)
+    times = jnp.where(table[-1, :, None] == 1, entry.t1, entry.t0 + table[-1, :, None] * h)
+    rates = functools.partial(field.rates, logged=logged, absent=absent)
+    if stiff is None and len(later) <= _FEW and len(h) >= MANY:
+        points = mixed(np.c_[np.ones(STAGES), _EXPLICIT[:-2]], [entry.u, *h * entry.slopes])
+        ws, earlier = _by_jacobians(
+            _all_jacobians(field, times, points.swapaxes(0, 1), absent), h, later
+        )
+    else:
+        points = entry.u + h * jnp.tensordot(table[:-2], entry.slopes, 1, precision="highest")
+        ws, earlier = _stage_by_stage(rates, times, points, h, later, table, stiff)
     points, ws = (x.swapaxes(0, 1) for x in (points, ws))
-    by_values = _by_values(field, times, points, ws, logged, absent) if field.moving else []
-    return Adjoint(later + pulled.sum(0), by_values)
+    return Adjoint(
+        earlier, _by_values(field, times, points, ws, logged, absent) if field.moving else []
+    )
 
 
 def _over_events(field: VectorField, entry: Entry, later: Array) -> Adjoint:
@@ -119,25 +181,38 @@ def _over_events(field: VectorField, entry: Entry, later: Array) -> Adjoint:
     def pulled() -> Adjoint:
         found = Adjoint(*jax.vjp(moved, jnp.zeros_like(u), list(field.pushes))[1](later))
         twice = (passed[: len(field.system.jumps)] > 1).any(0)
-        return where(passed.any(0), found._replace(by_state=jnp.where(twice, np.nan, found.by_state)), unchanged)
+        return where(
+            passed.any(0),
+            found._replace(by_state=jnp.where(twice, np.nan, found.by_state)),
+            unchanged,
+        )
 
     return lax.cond(passed.any(), pulled, lambda: unchanged)
 
 
-def over_tape(field: VectorField, tape: Array, attempts: Array, later: Adjoint) -> Adjoint:
+def over_tape(
+    field: VectorField, stiff: Array | None, tape: Array, attempts: Array, later: Adjoint
+) -> Adjoint:
     """From the adjoint after so many `attempts`, that before them."""
 
     def back(i: Array, adjoint: Adjoint) -> Adjoint:
-        rows = lax.dynamic_index_in_dim(tape, attempts - 1 - i, 0, False)
+        rows = lax.dynamic_index_in_dim(
+            tape, attempts - 1 - i, 0, False, allow_negative_indices=False
+        )
         entry, (by_state, by_values) = Entry.unpacked(rows, field.system.size), adjoint
-        own, by_state = dataclasses.replace(field.during(entry.t0), reversible=True), by_state + entry.weight
+        own, by_state = (
+            dataclasses.replace(field.during(entry.t0), reversible=True),
+            by_state + entry.weight,
+        )
         if entry.events:
             by_state, more = _over_events(own, entry, by_state)
             by_values = list(map(jnp.add, by_values, more))
         by_state = jnp.where(entry.factor == 0, 0, by_state * entry.factor)
-        earlier, more = _over_step(own, entry, by_state)
+        earlier, more = _over_step(own, stiff, entry, by_state)
         earlier = Adjoint(earlier, list(map(jnp.add, by_values, more)))
         by_state, by_values = where(entry.t1 > entry.t0, earlier, Adjoint(by_state, by_values))
-        return Adjoint(jnp.where(entry.events[0], 0, by_state) if entry.events else by_state, by_values)
+        return Adjoint(
+            jnp.where(entry.events[0], 0, by_state) if entry.events else by_state, by_values
+        )
 
     return lax.fori_loop(0, attempts, back, later)

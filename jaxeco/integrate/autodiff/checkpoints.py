@@ -9,12 +9,12 @@ most once for each digit in the number of stretches.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 _BITS = 4  # in a digit
-SLOTS = 8 << _BITS  # enough for any int32
+_SLOTS = 8 << _BITS  # enough for any int32
 
 
 def _last_place(number: Array) -> Array:
@@ -32,8 +32,8 @@ class _Sweep(NamedTuple):
     """Of the stretch that is to be run."""
     goal: Array
     """The next to be gone back over; negative until the end has been found."""
-    saved: Any
-    end: Any
+    saved: Array
+    end: Array
     tape: Any
     adjoint: Any
 
@@ -54,29 +54,24 @@ def there_and_back(
     is never called.
     """
 
+    first, unpacked = ravel_pytree(start)
+
     def turn(sweep: _Sweep) -> _Sweep:
         number, outward = sweep.number, sweep.goal < 0
-        point = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, _slot(number), 0, False), sweep.saved)
-        point, tape, notes = advance(point, sweep.tape)
-        turning = jnp.where(outward, finished(point), number == sweep.goal)
-        adjoint = lax.cond(turning & returning, retreat, lambda *x: x[-1], tape, notes, sweep.adjoint)
+        point, tape, notes = advance(unpacked(sweep.saved[_slot(number)]), sweep.tape)
+        turning, packed = jnp.where(outward, finished(point), number == sweep.goal), ravel_pytree(point)[0]
         earlier = jnp.where(returning, number - (1 << _BITS * _last_place(number)), -1)
-        # The slot of the next stretch holds no start that is still needed.
-        saved = jax.tree.map(
-            lambda x, new: lax.dynamic_update_index_in_dim(x, new, _slot(number + 1), 0),
-            sweep.saved,
-            point,
-        )
         return _Sweep(
             number=jnp.where(turning, earlier, number + 1),
             goal=jnp.where(turning, number - 1, sweep.goal),
-            saved=saved,
-            end=jax.tree.map(lambda *x: jnp.where(outward, *x), point, sweep.end),
+            # The slot of the next stretch holds no start that is still needed.
+            saved=lax.dynamic_update_index_in_dim(sweep.saved, packed, _slot(number + 1), 0),
+            end=jnp.where(outward, packed, sweep.end),
             tape=tape,
-            adjoint=adjoint,
+            adjoint=lax.cond(turning & returning, retreat, lambda *x: x[-1], tape, notes, sweep.adjoint),
         )
 
-    saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (SLOTS, *x.shape)), start)
-    first = _Sweep(jnp.int32(0), jnp.int32(-1), saved, start, tape, adjoint)
-    last = lax.while_loop(lambda sweep: sweep.number >= 0, turn, first)
-    return last.end, last.adjoint
+    saved = jnp.broadcast_to(first, (_SLOTS, len(first)))
+    sweep = _Sweep(jnp.int32(0), jnp.int32(-1), saved, first, tape, adjoint)
+    sweep = lax.while_loop(lambda x: x.number >= 0, turn, sweep)
+    return unpacked(sweep.end), sweep.adjoint

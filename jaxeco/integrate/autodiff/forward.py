@@ -1,19 +1,15 @@
 """Trajectories at a list of times, and in forward mode their variational equations."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.autodiff.problem import Course, Problem
-from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.invaders import surviving
 from jaxeco.integrate.outputs import WINDOW, Outputs, Progress, Times, Width
-from jaxeco.integrate.state import Tier
 from jaxeco.integrate.windows import Log
 
 
@@ -52,17 +48,16 @@ def trajectories(problem: Problem, tangent: Array | None = None) -> tuple[Array,
     table = jnp.concatenate([ts[1:], jnp.full((WINDOW + 1, *ts.shape[1:]), np.inf, ts.dtype)])
     times = Times(Width(width), table, count, (count + width) * rows)
 
-    def stretch(field: VectorField, course: Course, entries: Array) -> tuple[Course, Array]:
-        log = Log(entries, np.arange(lanes, dtype=np.int32))
-        _, course, log = problem.stretch(field, course, Outputs(times.in_tier(field.config.tier)), log)
-        return course, log.entries
+    def turn(carry: tuple[Course, Log]) -> tuple[Course, Log]:
+        (before, log), tier = carry, problem.next_tier(carry[0])
+        _, after, log = problem.stretch(tier, before, lambda x: Outputs(times.in_tier(x)), log)
+        return problem.reviewed(before, after), log
 
-    def turn(carry: tuple[Course, Array]) -> tuple[Course, Array]:
-        course, entries = problem.in_tier(problem.next_tier(carry[0]), stretch, *carry)
-        return problem.reviewed(carry[0], course), entries
-
-    start = (course, jnp.zeros(lanes * times.share, ts.dtype))
-    course, entries = lax.while_loop(lambda x: problem.running(x[0]).any(), turn, start)
+    start = (
+        course,
+        Log(jnp.zeros(lanes * times.share, ts.dtype), np.arange(lanes, dtype=np.int32)),
+    )
+    course, (entries, _) = lax.while_loop(lambda x: problem.running(x[0]).any(), turn, start)
     logged, last = entries.reshape(lanes, -1, rows)[:, : count - 1], course.state.output.T[:, None]
     reached = np.arange(count + 1) <= course.record.done[:, None]
     ys = jnp.where(reached[..., None], jnp.concatenate([first, logged, last], 1), np.nan)

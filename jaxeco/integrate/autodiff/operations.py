@@ -17,7 +17,7 @@ from jaxeco.system import System
 
 Shapes = Sequence[tuple[int, ...]]
 _ROOM = 2**26  # numbers that a block may work in
-import os
+
 
 @dataclasses.dataclass(frozen=True)
 class Trajectory(Operation):
@@ -34,7 +34,7 @@ class Trajectory(Operation):
 
     def lanes(self, platform: str, shapes: Shapes) -> int:
         """On a CPU, enough to repay the call of each small kernel."""
-        most = int(os.environ.get("L", 128)) if self.system.size <= 8 else 32
+        most = 128 if self.system.size <= 8 else 32
         return max(1, min(most if platform == "cpu" else 2**16, _ROOM // self._room(shapes)))
 
     def run(self, plan: Plan, *arguments: Array) -> tuple[list[Array], Array]:
@@ -67,7 +67,9 @@ class Variation(_Derivative):
             for these in (positions, range(-self.linear, 0))
         )
         # Scaled so that no number changes by more than itself, any direction suits one tolerance.
-        shares = [(abs(x) / unit(y)).reshape(-1, plan.lanes) for x, y in zip(changes, units, strict=True)]
+        shares = [
+            (abs(x) / unit(y)).reshape(-1, plan.lanes) for x, y in zip(changes, units, strict=True)
+        ]
         size = unit(functools.reduce(jnp.maximum, [x.max(0, initial=0) for x in shares]))
         tangent, *pushes = (x / size for x in changes)
         found, status = trajectories(perturbed(problem, self.moving, pushes), tangent)

@@ -58,14 +58,14 @@ class Operation(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class _Differentiated(Operation):
-    """The results of an operation, and their changes with those of some of its arguments, which
-    come last. JAX differentiates through the steps, whose sizes are held fixed."""
+    """The changes in an operation's results with those in some of its arguments, which come last.
+    JAX differentiates through the steps, whose sizes are held fixed."""
 
     inner: Operation
     changed: tuple[int, ...]
 
     def shapes(self, shapes: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
-        return 2 * self.inner.shapes(shapes[: -len(self.changed)])
+        return self.inner.shapes(shapes[: -len(self.changed)])
 
     def lanes(self, platform: str, shapes: Sequence[tuple[int, ...]]) -> int:
         return self.inner.lanes(platform, shapes[: -len(self.changed)])
@@ -84,7 +84,7 @@ class _Differentiated(Operation):
 
         values = [given[i] for i in self.changed]
         results, changes, status = jax.jvp(run, values, given[count:], has_aux=True)
-        return [*results, *changes], status
+        return [jnp.where(jnp.isnan(x), x, dx) for x, dx in zip(results, changes, strict=True)], status
 
 
 def in_lanes(x: Array, mapped: bool, lanes: int) -> Array:
@@ -139,7 +139,11 @@ def _in_blocks(platform: str, *arguments: Array, call: _Call) -> list[Array]:
         pairs = zip(wholes, block(number), strict=True)
         return [lax.dynamic_update_slice_in_dim(*pair, number * lanes, 0) for pair in pairs]
 
-    return block(0) if lanes == call.members else lax.fori_loop(0, -(-call.members // lanes), turn, empty)
+    return (
+        block(0)
+        if lanes == call.members
+        else lax.fori_loop(0, -(-call.members // lanes), turn, empty)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -175,14 +179,11 @@ def _batched(axis: Any, arguments: Sequence[Array], dims: Sequence[Any], *, call
 def _jvp(arguments: Sequence[Array], changes: Sequence[Any], *, call: _Call) -> Any:
     """The part from linear arguments is the operation itself, so it keeps its error control."""
     fixed, moved = len(arguments) - call.operation.linear, [type(x) is not ad.Zero for x in changes]
+    (*results, status), parts = call(*arguments), []
     if changed := tuple(i for i in range(fixed) if moved[i]):
         mapped = call.mapped + tuple(call.mapped[i] for i in changed)
         outer = call._replace(operation=_Differentiated(call.operation, changed), mapped=mapped)
-        *both, status = outer(*arguments, *(changes[i] for i in changed))
-        results = both[: len(both) // 2]
-        parts = [both[len(results) :]]
-    else:
-        (*results, status), parts = call(*arguments), []
+        parts.append(outer(*arguments, *(changes[i] for i in changed))[:-1])
     if any(moved[fixed:]):
         parts.append(call(*arguments[:fixed], *map(ad.instantiate_zeros, changes[fixed:]))[:-1])
     totals = [functools.reduce(jnp.add, terms) for terms in zip(*parts, strict=True)]
@@ -193,7 +194,9 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, call: _Call) -> list[
     fixed, operation = len(arguments) - call.operation.linear, call.operation.transposed()
     weights = [ad.instantiate_zeros(x) for x in cotangents[:-1]]
     back = call._replace(operation=operation, mapped=call.mapped[:fixed] + (True,) * len(weights))
-    found = zip(back(*arguments[:fixed], *weights), arguments[fixed:], call.mapped[fixed:], strict=False)
+    found = zip(
+        back(*arguments[:fixed], *weights), arguments[fixed:], call.mapped[fixed:], strict=False
+    )
     return [None] * fixed + [
         (x if mapped else x.sum(0)) if ad.is_undefined_primal(given) else None
         for x, given, mapped in found

@@ -13,9 +13,12 @@ from jaxeco.integrate.driver import Driver, Observer, Run
 from jaxeco.integrate.field import Configuration, VectorField, where
 from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances, initial_state
 from jaxeco.integrate.status import Status
+from jaxeco.integrate.steppers.tiers import Either, Fast
 from jaxeco.integrate.stiffness import DETECT_EVERY, choose_tier
 from jaxeco.system import System
 
+MANY = 16
+"""Members from which it pays to compile each stage of a step by itself."""
 FIRST_PARAMETER = 5
 """An operation's arguments are `ts (time,)`, `y0 (state,)`, `rtol`, `atol (state,)`, `max_steps`,
 each parameter, and then any of its own."""
@@ -48,7 +51,9 @@ class Problem(NamedTuple):
         varied = tuple(i for i in range(len(params)) if plan.mapped[FIRST_PARAMETER + i])
         tolerances = Tolerances(rtol, atol.reshape(len(atol), -1), ts[0], ts[-1])
         field = VectorField(Configuration(system, varied), params)
-        return cls(field, tolerances, limit, ts, in_lanes(y0, plan.mapped[1], plan.lanes), plan.tiers)
+        return cls(
+            field, tolerances, limit, ts, in_lanes(y0, plan.mapped[1], plan.lanes), plan.tiers
+        )
 
     def start(self, record: Any, tangent: Array | None = None) -> Course:
         state = initial_state(self.ts[0], self.y0)._replace(tangent=tangent)
@@ -68,20 +73,31 @@ class Problem(NamedTuple):
         )
 
     def in_tier(self, tier: Array, function: Callable[..., Any], *operands: Any) -> Any:
-        """`function(field, *operands)` with the field of a tier. The others are not run."""
-        branches = [functools.partial(function, self.field_in(x)) for x in self.tiers]
-        return lax.switch(tier, branches, *operands)
+        """`function(field, stiff, *operands)` for a tier. The others are not run.
+
+        The careful tier and the stiff share a field. `stiff` tells them apart, and is otherwise None.
+        """
+        fast = functools.partial(function, self.field_in(Tier.FAST), None)
+        if self.tiers == (Tier.FAST,):
+            return fast(*operands)
+        slow = functools.partial(function, self.field_in(Tier.CAREFUL), tier == Tier.STIFF)
+        return lax.cond(tier == Tier.FAST, fast, slow, *operands)
 
     def stretch(
-        self, field: VectorField, course: Course, observer: Observer, log: Any
+        self, tier: Array, course: Course, observer: Callable[[Tier], Observer], log: Any
     ) -> tuple[SolverState, Course, Any]:
-        """Step the members of the field's tier until the observer lets them go, or to their next
-        review. Gives the block as it was readied, as it ends, and the log."""
-        own, old = self.running(course) & (course.tier == field.config.tier), course.state
-        driver = Driver(field, self.tolerances)
-        ready, slope = driver.init(old._replace(status=jnp.where(own, old.status, Status.PENDING)))
+        """Step the members of a tier until its observer lets them go, or to their next review.
+        Gives the block as it was readied, as it ends, and the log."""
+        own, old = self.running(course) & (course.tier == tier), course.state
         pause = jnp.minimum((old.steps // DETECT_EVERY + 1) * DETECT_EVERY, self.limit)
-        run = driver.advance(Run(ready, slope, course.record, log), observer, pause)
+        state = old._replace(status=jnp.where(own, old.status, Status.PENDING))
+
+        def advance(field: VectorField, stiff: Array | None, log: Any) -> tuple[SolverState, Run]:
+            driver = Driver(field, self.tolerances, Fast(len(own) >= MANY) if stiff is None else Either(stiff))
+            start = Run(*driver.init(state), course.record, log)
+            return start.state, driver.advance(start, observer(field.config.tier), pause)
+
+        ready, run = self.in_tier(tier, advance, log)
         moved = course._replace(state=where(own, run.state, old), record=run.record)
         return where(own, ready, old), moved, run.log
 
@@ -100,4 +116,6 @@ class Problem(NamedTuple):
         tier = jnp.where(handed := state.status == HANDOVER, jnp.maximum(tier, Tier.CAREFUL), tier)
         status = jnp.where(tier > self.tiers[-1], HANDOVER, jnp.where(handed, 0, state.status))
         status = jnp.where(running & (state.steps >= self.limit), Status.STEP_LIMIT, status)
-        return Course(state._replace(status=status.astype(jnp.int32)), tier.astype(jnp.int32), course.record)
+        return Course(
+            state._replace(status=status.astype(jnp.int32)), tier.astype(jnp.int32), course.record
+        )

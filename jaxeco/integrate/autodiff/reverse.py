@@ -17,7 +17,6 @@ from jaxeco.integrate.autodiff.checkpoints import there_and_back
 from jaxeco.integrate.autodiff.forward import perturbed, unit
 from jaxeco.integrate.autodiff.problem import Course, Problem
 from jaxeco.integrate.autodiff.tape import Taping, rescaling, tape_shape
-from jaxeco.integrate.field import VectorField, largest, where
 from jaxeco.integrate.invaders import has_kink, surviving
 from jaxeco.integrate.state import HANDOVER
 from jaxeco.integrate.status import Status
@@ -75,7 +74,7 @@ def _run(problem: Problem, taping: Taping, tangent: Array, active: Array) -> _Fo
         state, record = taping.renewed(field, point[0].state, point[0].record)
         before = Course(state, point[0].tier, record)
         tier = problem.next_tier(before)
-        ready, after, tape = problem.in_tier(tier, lambda x, log: problem.stretch(x, before, taping, log), tape)
+        ready, after, tape = problem.stretch(tier, before, lambda _: taping, tape)
         slope = point[1] + after.record.total[0]
         return (problem.reviewed(before, after), slope), tape, (tier, state, ready, after)
 
@@ -117,8 +116,17 @@ def gradients(
     ends = np.cumsum([len(states), *map(math.prod, shapes)]).tolist()
     units = [unit(problem.y0), *(unit(field.params[i]) for i in moving)]
     numbers = [jnp.array([states.index(i) if i in states else -3 for i in range(n)], np.int32)]
-    numbers += [jnp.arange(*ends[i : i + 2], dtype=np.int32).reshape(x) for i, x in enumerate(shapes)]
-    taping = Taping(problem.ts, _following(problem, weights), weights, units[0], True, tape_shape(field.system)[0])
+    numbers += [
+        jnp.arange(*ends[i : i + 2], dtype=np.int32).reshape(x) for i, x in enumerate(shapes)
+    ]
+    taping = Taping(
+        problem.ts,
+        _following(problem, weights),
+        weights,
+        units[0],
+        True,
+        tape_shape(field.system)[0],
+    )
 
     def one(carry: Any) -> Any:
         turn, active, status, found = carry
@@ -130,18 +138,31 @@ def gradients(
         run = _run(perturbed(problem, moving, pushes), own, tangent, active)
         slope = jnp.where(run.status == Status.OK, run.slope, np.nan)
         found = [
-            jnp.where(own.probing, new, jnp.where(active & (x[..., None] == turn), slope / size.reshape(*x.shape, -1), old))
-            for new, old, x, size in zip([run.adjoint.by_state, *run.adjoint.by_values], found, numbers, units, strict=True)
+            jnp.where(
+                own.probing,
+                new,
+                jnp.where(active & (x[..., None] == turn), slope / size.reshape(*x.shape, -1), old),
+            )
+            for new, old, x, size in zip(
+                [run.adjoint.by_state, *run.adjoint.by_values], found, numbers, units, strict=True
+            )
         ]
         # A probe may fail where single numbers do not. If the states fail too, nothing is left to try.
         hopeless = (run.status == Status.STEP_LIMIT) | (run.status == HANDOVER)
-        settled = jnp.where(run.status == Status.OK, own.probing & run.verified, hopeless | ~own.probing)
+        settled = jnp.where(
+            run.status == Status.OK, own.probing & run.verified, hopeless | ~own.probing
+        )
         status = jnp.where(active & ((turn < 0) | (run.status == HANDOVER)), run.status, status)
         return turn + 1, active & ~((turn < 0) & settled), status, found
 
     finite = jnp.isfinite(weights).all((0, 1))
     blank = [jnp.zeros((*x.shape, lanes), dtype) for x in numbers]
-    start = (jnp.int32(_PROBE), finite, jnp.where(finite, 0, Status.NON_FINITE).astype(np.int32), blank)
+    start = (
+        jnp.int32(_PROBE),
+        finite,
+        jnp.where(finite, 0, Status.NON_FINITE).astype(np.int32),
+        blank,
+    )
     _, _, status, found = lax.while_loop(lambda x: (x[0] < ends[-1]) & x[1].any(), one, start)
     found[0] += weights[0]
     return [jnp.where(status == Status.OK, x, np.nan) for x in found], status

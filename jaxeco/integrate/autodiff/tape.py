@@ -7,15 +7,14 @@ for the derivatives, even where the states stand still.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import VectorField, absent_in, largest
 from jaxeco.integrate.state import SolverState
+from jaxeco.integrate.steppers.tiers import STAGES
 from jaxeco.system import System
 
-STAGES = 13  # the most that have any weight in a step
 _GROWTH = 1e3  # of a probe, beyond which its fastest mode could hide the errors of others
 
 
@@ -95,14 +94,21 @@ class Taping(NamedTuple):
 
     def first(self, active: Array) -> Taped:
         """The record at the start, where only the `active` have anywhere to go."""
-        done, zeros = jnp.where(active, self.following[0], len(self.ts)) - 1, jnp.zeros_like(self.units[0])
+        done, zeros = (
+            jnp.where(active, self.following[0], len(self.ts)) - 1,
+            jnp.zeros_like(self.units[0]),
+        )
         return Taped(done, zeros, zeros > 0, 0 * done, jnp.stack([zeros, zeros]))
 
-    def renewed(self, field: VectorField, state: SolverState, record: Taped) -> tuple[SolverState, Taped]:
+    def renewed(
+        self, field: VectorField, state: SolverState, record: Taped
+    ) -> tuple[SolverState, Taped]:
         """For a new stretch. A probe that has grown is cut down to the sizes of the states."""
         size = _sizes(field, state, self.units)
         tangent = jnp.where(record.grown, jnp.clip(state.tangent, -size, size), state.tangent)
-        fresh = self.first(record.grown)._replace(done=record.done, bound=record.bound * ~record.grown)
+        fresh = self.first(record.grown)._replace(
+            done=record.done, bound=record.bound * ~record.grown
+        )
         return state._replace(tangent=tangent), fresh
 
     def waiting(self, record: Taped) -> Array:
@@ -125,14 +131,16 @@ class Taping(NamedTuple):
             t1=jnp.where(step.accepted, state.t, start.t),
             u=start.u,
             logged=start.logged,
-            slopes=jnp.concatenate(slopes + slopes[:1] * (STAGES - len(slopes))),
+            slopes=jnp.concatenate(slopes),
             factor=jnp.where(step.accepted, factor, 1),
             weight=weight,
             events=events if field.system.schedule else (),
         )
         terms = jnp.where(weight != 0, weight * state.tangent, 0)
         level = lax.stop_gradient(largest(abs(state.tangent) / _sizes(field, state, self.units)))
-        bound = jnp.where(step.accepted & (record.bound == 0), _GROWTH * jnp.maximum(level, 1), record.bound)
+        bound = jnp.where(
+            step.accepted & (record.bound == 0), _GROWTH * jnp.maximum(level, 1), record.bound
+        )
         new = Taped(
             done=jnp.where(step.arrived, _at(self.following, record.done + 1) - 1, record.done),
             bound=bound,

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -29,10 +30,13 @@ def _fit(nodes: Sequence[float]) -> np.ndarray:
 
 
 def mixed(weights: np.ndarray, slopes: Sequence[Array]) -> Array:
-    """`(row, state, member)`: the sums of `slopes` by each row of constant `weights`."""
-    columns = weights.T[..., None, None].astype(slopes[0].dtype)
-    first, *rest = (column * x for column, x in zip(columns, slopes, strict=True) if column.any())
-    return sum(rest, first)
+    """`(row, state, member)`: the sums of `slopes` by each row of constant `weights`.
+
+    XLA stores a concatenation. Anything else it would form again wherever it is used.
+    """
+    return lax.optimization_barrier(
+        jnp.concatenate([combine(row, slopes)[None] for row in weights])
+    )
 
 
 class Dense(NamedTuple):
@@ -64,5 +68,4 @@ def interpolant(
     nodes = np.array(_NODES[1])[:, None] ** _POWERS @ _fit(_NODES[0])
     second = [*ends, *lax.map(rates, start + h * mixed(nodes, first))]
     change = largest(abs(mixed(np.hstack([after, -before]), [*second, *first])))
-    # XLA stores a quotient. A product it would form again for each time.
-    return Dense(start, mixed(_fit(_NODES[1]), second) / (1 / h), h * change / _OVERESTIMATE)
+    return Dense(start, mixed(_fit(_NODES[1]), [h * x for x in second]), h * change / _OVERESTIMATE)

@@ -6,7 +6,6 @@ Arrays are `(state, member)`, with any tangent stacked beneath the states.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +19,8 @@ from jaxeco.integrate.steppers.dopri8 import UnrolledDopri8
 from jaxeco.integrate.steppers.hermite import Hermite
 from jaxeco.integrate.steppers.kvaerno5 import BlockKvaerno5, chord
 
+STAGES = 13
+"""The most that have any weight in a step."""
 _UNROLL_UP_TO = 400  # states times operations; beyond it, 13 copies take too long to compile
 
 
@@ -58,8 +59,6 @@ class Stepper:
     What a stepper carries from step to step is its own affair. Here it is the last slope.
     """
 
-    tableau: Any = diffrax.Dopri8.tableau
-
     def init(
         self, field: VectorField, tolerances: Tolerances, state: SolverState
     ) -> tuple[SolverState, Array]:
@@ -92,8 +91,14 @@ class Stepper:
         return Hermite.through(x0, x1, h * v0, h * v1)
 
 
-class _Fast(Stepper):
-    """On plain numbers and unrolled. The last stage of a step is the first of the next."""
+class Fast(Stepper):
+    """On plain numbers. The last stage of a step is the first of the next.
+
+    Unless it may `unroll` the stages, it is slower to run but far quicker to compile.
+    """
+
+    def __init__(self, unroll: bool = True) -> None:
+        self.unroll = unroll
 
     def init(
         self, field: VectorField, tolerances: Tolerances, state: SolverState
@@ -118,15 +123,13 @@ class _Fast(Stepper):
     def step(self, control: ErrorControl, term: Any, t1: Array, slope: Array, noise: Any) -> Trial:
         system, state = control.field.system, control.state
         size = system.size * len(system.trace(t1.dtype).operations)
-        solver = UnrolledDopri8(unroll=size <= _UNROLL_UP_TO)
+        solver = UnrolledDopri8(unroll=self.unroll and size <= _UNROLL_UP_TO)
         z, error, stages = solver._attempt(term, state.t, t1, state.z, None, slope)
         return Trial(z, error, stages[-1], control.slack(0), stages)
 
 
 class _Stiff(Stepper):
     """Kvaerno's implicit 5(4) pair."""
-
-    tableau = diffrax.Kvaerno5.tableau
 
     def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
         state = control.state
@@ -139,6 +142,25 @@ class _Stiff(Stepper):
         return root * jnp.sqrt(root)  # the power 3/16, for an error of fifth order
 
 
+class Either(Stepper):
+    """That of the careful tier, or if `stiff` at run time that of the stiff. A program that may
+    need both then compiles all that they share only once."""
+
+    def __init__(self, stiff: Array) -> None:
+        self.stiff = stiff
+
+    def step(self, control: ErrorControl, term: Any, t1: Array, slope: Array, noise: Any) -> Trial:
+        def by(stepper: Stepper) -> Trial:
+            trial = stepper.step(control, term, t1, slope, noise)
+            unused = [jnp.zeros_like(slope)] * (STAGES - len(trial.stages))
+            return trial._replace(stages=jnp.stack([*trial.stages, *unused][:STAGES]))
+
+        return lax.cond(self.stiff, lambda: by(_Stiff()), lambda: by(Stepper()))
+
+    def root(self, ratio: Array) -> Array:
+        return jnp.where(self.stiff, _Stiff().root(ratio), super().root(ratio))
+
+
 def stepper_of(field: VectorField) -> Stepper:
     """That of the field's tier."""
-    return {Tier.FAST: _Fast, Tier.CAREFUL: Stepper, Tier.STIFF: _Stiff}[field.config.tier]()
+    return {Tier.FAST: Fast, Tier.CAREFUL: Stepper, Tier.STIFF: _Stiff}[field.config.tier]()

@@ -1,0 +1,122 @@
+"""Elasticities: over time for one member, and at one time over a grid."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeco.plotting.maps import cell_edges, label_axes
+from jaxeco.plotting.series import state_style
+from jaxeco.plotting.style import (
+    INK,
+    MOST_PANELS,
+    add_legend,
+    chosen_states,
+    colour,
+    is_geometric,
+    panels,
+    squeezed,
+    stacked,
+    text,
+    titled,
+)
+
+_MOST_LINES, _MOST_MAPS = 8, 3  # names, and rows and columns of maps
+_TYPICAL = 98  # the percentile that sets a scale, since elasticities soar near a bifurcation
+
+
+def draw(
+    result: xr.Dataset,
+    ax: Axes | None,
+    states: Sequence[str] | None = None,
+    time: float | None = None,
+) -> Figure:
+    """The largest elasticities of each state. A grid is shown at the output nearest to `time`, by
+    default the last."""
+    result = chosen_states(result if "wrt" in result.dims else result.expand_dims("wrt"), states)
+    result, dims = squeezed(result, result["status"].dims)
+    if "time" in result.dims and (dims or time is not None):
+        result = result.isel(
+            time=-1 if time is None else int(np.argmin(abs(result["time"].values - time)))
+        )
+    names = [str(k) for k, x in result.coords.items() if x.ndim and set(x.dims) <= {*dims, "time"}]
+    mapped = len(names) == len(dims) == 2
+    values = (
+        result["elasticity"]
+        .transpose("state", "wrt", ...)
+        .sortby(names if len(names) == 1 or mapped else [])
+    )
+    sizes = np.nan_to_num(abs(values.values)).swapaxes(0, 1).reshape(result.sizes["wrt"], -1)
+    sizes = np.percentile(sizes, _TYPICAL if dims else 100, 1)
+    most = (_MOST_MAPS if ax is None else 1) if mapped else _MOST_LINES
+    values = values.isel(wrt=np.sort(np.argsort(-sizes, kind="stable")[:most]))
+    axes = (_maps if mapped else _lines if len(names) == 1 else _boxes)(values, ax, names)
+    what = "sensitivity" + f" ({most} largest of {len(sizes)})" * (most < len(sizes))
+    if failed := np.count_nonzero(result["status"].values) * bool(dims):
+        what += f" ({failed:,} failed)"
+    return titled(axes, ax is None, result, what)
+
+
+def _state_panels(values: xr.DataArray, ax: Axes | None) -> list[Axes]:
+    labels = [f"elasticity of {name}" for name in values["state"].values]
+    axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], 2.0)
+    for panel in axes:
+        panel.axhline(0, color="0.7", linewidth=0.7)
+    return axes
+
+
+def _lines(values: xr.DataArray, ax: Axes | None, names: list[str]) -> list[Axes]:
+    axes, along, entries = _state_panels(values, ax), values[names[0]].values, {}
+    for panel, curves in zip(axes, values.values, strict=False):
+        for i, (name, curve) in enumerate(zip(values["wrt"].values, curves, strict=True)):
+            entries[str(name)] = panel.plot(along, curve, **state_style(i))[0]
+    axes[-1].set(xlabel=text(names[0]), xscale="log" if is_geometric(along) else "linear")
+    add_legend(axes, ax is None, [(line, name) for name, line in entries.items()])
+    return axes
+
+
+def _boxes(values: xr.DataArray, ax: Axes | None, _: list[str]) -> list[Axes]:
+    """The median, and the middle 50% and 90% of the members."""
+    axes, places = _state_panels(values, ax), np.arange(values.sizes["wrt"])
+    for panel, rows in zip(axes, values.values, strict=False):
+        kept = [x[np.isfinite(x)] for x in rows.reshape(len(places), -1)]
+        levels = np.array(
+            [np.percentile(x, [5, 25, 50, 75, 95]) if x.size else [np.nan] * 5 for x in kept]
+        ).T
+        outer = panel.vlines(places, levels[0], levels[4], colour(0), linewidth=1.2)
+        inner = panel.vlines(places, levels[1], levels[3], colour(0), linewidth=7)
+        (median,) = panel.plot(places, levels[2], "o", color=INK, markerfacecolor="white")
+        panel.set_xlim(-0.5, len(places) - 0.5)
+    axes[-1].set_xticks(places, list(map(text, values["wrt"].values)))
+    axes[-1].set_xlabel("with respect to")
+    if values.ndim > 2:
+        add_legend(
+            axes, ax is None, [(median, "median"), (inner, "middle 50%"), (outer, "middle 90%")]
+        )
+    return axes
+
+
+def _maps(values: xr.DataArray, ax: Axes | None, names: list[str]) -> list[Axes]:
+    """A row for each state, with its own colour scale. Grey cells have no elasticity."""
+    values = values.transpose("state", "wrt", *names[::-1])[: _MOST_MAPS if ax is None else 1]
+    rows, columns = values.shape[:2]
+    size = (5.0, 3.8) if rows * columns == 1 else (2.7, 2.3)
+    axes = panels(ax, rows * columns, size, columns, sharex=True, sharey=True)
+    for i, row in enumerate(values):
+        top = np.percentile(np.nan_to_num(abs(row.values)), _TYPICAL) or 1
+        own = axes[i * columns :][:columns]
+        for panel, one in zip(own, row, strict=True):
+            edges = [cell_edges(one[name].values) for name in names]
+            mesh = panel.pcolormesh(
+                *edges, one.values, cmap="RdBu_r", vmin=-top, vmax=top, rasterized=True
+            )
+            panel.set_facecolor("0.6")
+            panel.set_title(text(f"by {one['wrt'].item()}") * (not i), fontsize="medium")
+            label_axes(panel, one, *names)
+            if ax is None:
+                panel.label_outer()
+        label = text(f"elasticity of {row['state'].item()}")
+        own[0].figure.colorbar(mesh, ax=own, label=label, extend="both")
+    return axes
