@@ -59,7 +59,10 @@ def there_and_back(
     def turn(sweep: _Sweep) -> _Sweep:
         number, outward = sweep.number, sweep.goal < 0
         point, tape, notes = advance(unpacked(sweep.saved[_slot(number)]), sweep.tape)
-        turning, packed = jnp.where(outward, finished(point), number == sweep.goal), ravel_pytree(point)[0]
+        turning, packed = (
+            jnp.where(outward, finished(point), number == sweep.goal),
+            ravel_pytree(point)[0],
+        )
         earlier = jnp.where(returning, number - (1 << _BITS * _last_place(number)), -1)
         return _Sweep(
             number=jnp.where(turning, earlier, number + 1),
@@ -68,7 +71,9 @@ def there_and_back(
             saved=lax.dynamic_update_index_in_dim(sweep.saved, packed, _slot(number + 1), 0),
             end=jnp.where(outward, packed, sweep.end),
             tape=tape,
-            adjoint=lax.cond(turning & returning, retreat, lambda *x: x[-1], tape, notes, sweep.adjoint),
+            adjoint=lax.cond(
+                turning & returning, retreat, lambda *x: x[-1], tape, notes, sweep.adjoint
+            ),
         )
 
     saved = jnp.broadcast_to(first, (_SLOTS, len(first)))

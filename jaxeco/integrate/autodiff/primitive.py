@@ -84,7 +84,9 @@ class _Differentiated(Operation):
 
         values = [given[i] for i in self.changed]
         results, changes, status = jax.jvp(run, values, given[count:], has_aux=True)
-        return [jnp.where(jnp.isnan(x), x, dx) for x, dx in zip(results, changes, strict=True)], status
+        return [
+            jnp.where(jnp.isnan(x), x, dx) for x, dx in zip(results, changes, strict=True)
+        ], status
 
 
 def in_lanes(x: Array, mapped: bool, lanes: int) -> Array:

@@ -93,7 +93,9 @@ class Problem(NamedTuple):
         state = old._replace(status=jnp.where(own, old.status, Status.PENDING))
 
         def advance(field: VectorField, stiff: Array | None, log: Any) -> tuple[SolverState, Run]:
-            driver = Driver(field, self.tolerances, Fast(len(own) >= MANY) if stiff is None else Either(stiff))
+            driver = Driver(
+                field, self.tolerances, Fast(len(own) >= MANY) if stiff is None else Either(stiff)
+            )
             start = Run(*driver.init(state), course.record, log)
             return start.state, driver.advance(start, observer(field.config.tier), pause)
 
