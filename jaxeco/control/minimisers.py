@@ -1,7 +1,7 @@
 """Ways to minimise an `Objective` over the unit box, every row at once."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,44 +38,46 @@ def _lbfgs_direction(
     return direction, jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, state)
 
 
+class _Latest(NamedTuple):
+    """The points last tried, for the `rows` at some positions."""
+
+    rows: np.ndarray
+    objective: Objective
+    at: Evaluation
+    costates: np.ndarray
+
+
 def _search(
     objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any
 ) -> tuple[np.ndarray, int]:
     """Projected backtracking along the directions that `aim` gives.
 
-    Each pass tries one point for every row, so one that is backtracking holds up no other.
+    Each pass tries one point for every row that is still going, so one that is backtracking holds
+    up no other.
     """
-    at = objective.evaluate(x)
-    value, (gradient, costates) = at.value, objective.gradient(x, at)
-    before, direction, length = gradient, np.zeros_like(x), np.ones(len(x))
+    x, at = x.copy(), objective.evaluate(x)
+    value, (gradient, costates) = at.value.copy(), objective.gradient(x, at)
+    latest = _Latest(np.arange(len(x)), objective, at, costates)
+    before, direction, length = gradient.copy(), np.zeros_like(x), np.ones(len(x))
     moved, forget, failures = np.ones(len(x), bool), np.ones(len(x), bool), np.zeros(len(x), int)
     for iteration in range(most):
         going = (
             (objective.optimality(x, gradient) > tolerance) & (failures < 2) & np.isfinite(value)
         )
-        if not going.any():
+        if not len(rows := np.flatnonzero(going)):
             return x, iteration
         if moved.any():
-            direction[moved] = np.nan_to_num(aim(x, gradient, before, moved, forget, at, costates))[
-                moved
-            ]
-        trial = np.where(
-            going[:, None, None], (x + length[:, None, None] * direction).clip(0, 1), x
-        )
-        at = objective.evaluate(trial)
-        slope = (gradient * (trial - x)).sum((1, 2))
-        better = going & (slope < 0) & (at.value <= value + 1e-4 * slope)
+            direction[moved] = np.nan_to_num(aim(x, gradient, before, moved, forget, latest)[moved])
+        trial = (x[rows] + length[rows, None, None] * direction[rows]).clip(0, 1)
+        at = (part := objective.of_rows(rows)).evaluate(trial)
+        slope, better = (gradient[rows] * (trial - x[rows])).sum((1, 2)), np.zeros_like(going)
+        better[rows] = (slope < 0) & (at.value <= value[rows] + 1e-4 * slope)
         forget = going & ~better & (length < 1e-9)
-        if better.any():
-            new, costates = objective.gradient(trial, at)
-            better &= np.isfinite(new).all((1, 2))
-            rows = better[:, None, None]
-            x, before, gradient = (
-                np.where(rows, trial, x),
-                np.where(rows, gradient, before),
-                np.where(rows, new, gradient),
-            )
-            value = np.where(better, at.value, value)
+        if (better | forget).any():
+            new, costates = part.gradient(trial, at)
+            better[rows] &= np.isfinite(new).all((1, 2))
+            latest, kept, before[better] = _Latest(rows, part, at, costates), better[rows], gradient[better]
+            x[better], gradient[better], value[better] = trial[kept], new[kept], at.value[kept]
         moved, failures = better | forget, np.where(better, 0, failures + forget)
         length = np.where(moved, 1, length / 4)
     return x, most
@@ -85,14 +87,15 @@ def quasi_newton(
     objective: Objective, x: np.ndarray, tolerance: float, most: int
 ) -> tuple[np.ndarray, int]:
     """optax's L-BFGS, projected onto the bounds."""
-    state, first = _lbfgs_start(x), x
+    state, reach = _lbfgs_start(x), 0.1  # a short first step keeps each start in its own valley
 
     def aim(x: Any, gradient: Any, before: Any, moved: Any, forget: Any, *_: Any) -> np.ndarray:
-        nonlocal state
+        nonlocal state, reach
         unit = objective.scale[:, None, None]
-        direction, state = _lbfgs_direction(state, x, gradient / unit, before / unit, moved, forget)
-        # A short first step keeps each start in its own valley.
-        return np.asarray(direction) * (0.1 if x is first else 1)
+        # JAX may keep the array that it is given, and the search changes `x` in place.
+        direction, state = _lbfgs_direction(state, x.copy(), gradient / unit, before / unit, moved, forget)
+        found, reach = np.asarray(direction) * reach, 1
+        return found
 
     return _search(objective, x, tolerance, most, aim)
 
@@ -107,21 +110,15 @@ def sweep(
     controls that minimise the Hamiltonian. The move to them is shortened until the cost falls."""
     problem = objective.problem
 
-    def aim(
-        x: np.ndarray,
-        gradient: np.ndarray,
-        _b: Any,
-        _m: Any,
-        forget: np.ndarray,
-        at: Evaluation,
-        costates: Any,
-    ) -> np.ndarray:
+    def aim(every: np.ndarray, gradient: np.ndarray, _b: Any, _m: Any, forget: np.ndarray, latest: _Latest) -> np.ndarray:
+        rows, part, at, costates = latest
+        x, gradient, direction = every[rows], gradient[rows], np.zeros_like(every)
         cotangents = costates[1:] + at.cotangents
         cotangents[-1] = costates[-1]
 
         def slope(x: np.ndarray) -> np.ndarray:
             by_u = problem.rollout.backward(
-                objective.lanes, problem.spread(x), at.ys, cotangents, objective.substeps, False
+                part.lanes, problem.spread(x), at.ys, cotangents, part.substeps, False
             )[1]
             return problem.gather(by_u) + at.direct
 
@@ -132,7 +129,8 @@ def sweep(
             best = (best - control * here / np.maximum(curvature, 1e-300)).clip(0, 1)
         # After a failed search the states at hand are not this row's, so go down the gradient.
         downhill = -gradient / abs(gradient * ~_blocked(x, gradient)).max((1, 2), keepdims=True)
-        return np.where(forget[:, None, None], downhill, best - x)
+        direction[rows] = np.where(forget[rows, None, None], downhill, best - x)
+        return direction
 
     return _search(objective, x, tolerance, most, aim)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxeco.control.rollout import Lanes, Rollout
 from jaxeco.control.timeline import Timeline
+from jaxeco.ensemble.members import take
 
 
 class Limit(NamedTuple):
@@ -42,11 +43,13 @@ class Problem:
 
     def schedule(self, x: np.ndarray) -> np.ndarray:
         """Controls in their own units, exact at both bounds."""
-        return self.bounds[0] * (1 - x) + self.bounds[1] * x
+        low, high = np.tile(self.bounds[:, None], (x.shape[-2], 1))  # NumPy is slow on a short axis
+        return low * (1 - x) + high * x
 
     def spread(self, x: np.ndarray) -> np.ndarray:
         """`(segment, control, lane)`."""
-        return self.schedule(x).transpose(1, 2, 0)[self.timeline.piece_of].repeat(self.members, 2)
+        us = self.schedule(x).transpose(1, 2, 0)[self.timeline.piece_of]
+        return us if self.members == 1 else us.repeat(self.members, 2)
 
     def gather(self, by_u: np.ndarray) -> np.ndarray:
         """A gradient by `spread(x)` as one by `x`."""
@@ -94,7 +97,17 @@ class Objective:
         self.problem, self.lanes, self.rows, self.substeps = problem, lanes, rows, 1
         self.scale, self.penalty = np.ones(rows), np.full(rows, 10.0)
         self.weights = np.full((rows, problem.members), 1 / problem.members)
-        self.multipliers: list[np.ndarray] = [np.zeros(1) for _ in problem.limits]
+        self.multipliers: list[np.ndarray] = [np.zeros((rows, 1, 1)) for _ in problem.limits]
+
+    def of_rows(self, rows: np.ndarray) -> "Objective":
+        """The same, for the `rows` at some positions."""
+        members = self.problem.members
+        lanes = take(self.lanes, (rows[:, None] * members + np.arange(members)).ravel())
+        part = Objective(self.problem, lanes, len(rows))
+        part.substeps, part.weights = self.substeps, self.weights[rows]
+        part.scale, part.penalty = self.scale[rows], self.penalty[rows]
+        part.multipliers = [x[rows] for x in self.multipliers]
+        return part
 
     def _excess(self, limit: Limit, x: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """`(row, ...)`, in the limit's unit."""

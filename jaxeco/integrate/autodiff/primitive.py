@@ -121,13 +121,19 @@ def _types(*arguments: Any, call: _Call) -> list[Any]:
     return [jax.core.ShapedArray((call.members, *x), arguments[0].dtype) for x in shapes]
 
 
+def _lanes(members: Any, most: int) -> int:
+    """As even as the fewest blocks can be, in whole vectors."""
+    if jax.export.is_symbolic_dim(members):
+        return 1
+    return min(members, most, -(-members // (8 * -(-members // most))) * 8)
+
+
 def _in_blocks(platform: str, *arguments: Array, call: _Call) -> list[Array]:
     """The last block may overlap the one before it."""
     empty = [jnp.zeros(x.shape, x.dtype) for x in _types(*arguments, call=call)]
-    if not call.members:
+    if call.members == 0:
         return empty
-    count = -(-call.members // call.operation.lanes(platform, call.shapes(arguments)))
-    lanes = min(call.members, -(-call.members // (8 * count)) * 8)
+    lanes = _lanes(call.members, call.operation.lanes(platform, call.shapes(arguments)))
 
     def block(number: Any) -> list[Array]:
         own = [
