@@ -9,7 +9,7 @@ from importlib.metadata import version
 from benchmarks import goals
 
 # Memory comes first: a child process inherits the peak of its parent.
-NAMES = ("memory", "cold", "ensembles", "precision", "scaling", "long_run", "diagram")
+NAMES = ("memory", "cold", "ensembles", "precision", "gradients", "scaling", "long_run", "diagram")
 NAMES += ("stability", "control", "stiff", "released")
 ON_REQUEST = ("device", "audit")
 

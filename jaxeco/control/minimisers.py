@@ -76,7 +76,11 @@ def _search(
         if (better | forget).any():
             new, costates = part.gradient(trial, at)
             better[rows] &= np.isfinite(new).all((1, 2))
-            latest, kept, before[better] = _Latest(rows, part, at, costates), better[rows], gradient[better]
+            latest, kept, before[better] = (
+                _Latest(rows, part, at, costates),
+                better[rows],
+                gradient[better],
+            )
             x[better], gradient[better], value[better] = trial[kept], new[kept], at.value[kept]
         moved, failures = better | forget, np.where(better, 0, failures + forget)
         length = np.where(moved, 1, length / 4)
@@ -93,7 +97,9 @@ def quasi_newton(
         nonlocal state, reach
         unit = objective.scale[:, None, None]
         # JAX may keep the array that it is given, and the search changes `x` in place.
-        direction, state = _lbfgs_direction(state, x.copy(), gradient / unit, before / unit, moved, forget)
+        direction, state = _lbfgs_direction(
+            state, x.copy(), gradient / unit, before / unit, moved, forget
+        )
         found, reach = np.asarray(direction) * reach, 1
         return found
 
@@ -110,7 +116,14 @@ def sweep(
     controls that minimise the Hamiltonian. The move to them is shortened until the cost falls."""
     problem = objective.problem
 
-    def aim(every: np.ndarray, gradient: np.ndarray, _b: Any, _m: Any, forget: np.ndarray, latest: _Latest) -> np.ndarray:
+    def aim(
+        every: np.ndarray,
+        gradient: np.ndarray,
+        _b: Any,
+        _m: Any,
+        forget: np.ndarray,
+        latest: _Latest,
+    ) -> np.ndarray:
         rows, part, at, costates = latest
         x, gradient, direction = every[rows], gradient[rows], np.zeros_like(every)
         cotangents = costates[1:] + at.cotangents

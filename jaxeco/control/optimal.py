@@ -115,7 +115,9 @@ def _rollout(
     places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
     with Engine.open("control", grid, options, (timeline.times[0], timeline.times[-1])) as engine:
         lanes = 32 if grid.size > 4 else 16  # the starts of a few problems fill no more
-        shape: dict[str, Any] = {} if engine.layout.wide else {"lanes": lanes, "blocks": 128 // lanes}
+        shape: dict[str, Any] = (
+            {} if engine.layout.wide else {"lanes": lanes, "blocks": 128 // lanes}
+        )
         layout = dataclasses.replace(engine.layout, elementwise=False, **shape)
         yield Rollout(dataclasses.replace(engine, layout=layout), final, places, timeline), grid
 

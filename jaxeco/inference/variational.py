@@ -61,7 +61,7 @@ class VariationalEquations:
         return params | dict(zip(system.state_names, y0, strict=True))
 
     def values(self, y0: np.ndarray, varied: Sequence[np.ndarray]) -> np.ndarray:
-        """`(name, member)`, from the starts `(state, member)` and the engine's varied parameters."""
+        """`(name, member)`, from the starts `(state, member)` and the varied parameters."""
         named = self._named(y0, varied)
         return np.array([np.broadcast_to(named[k], y0.shape[1]) for k in self.names])
 
@@ -75,7 +75,7 @@ class VariationalEquations:
             table = np.zeros((self.lanes * self.tangents, size))
             if name in self.names:
                 table[self.names.index(name)] = units[self.names.index(name)]
-            return np.hstack(table.reshape(self.lanes, self.tangents, size))
+            return np.hstack(np.split(table, self.lanes))
 
         values = [np.resize(named[system.param_names[i]], size * self.lanes) for i in own]
         pushes = [seeds(system.param_names[i]) for i in moving]

@@ -51,9 +51,8 @@ def has_kink(field: VectorField, states: Sequence[SolverState]) -> Array:
             for near in (0, 1)
             for x, v in zip(states, pushes, strict=True)
         ]
-        at, inside = jnp.split(
-            lax.map(response, tuple(map(jnp.stack, zip(*cases, strict=True)))), 2
-        )
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *cases)
+        at, inside = jnp.split(lax.map(response, stacked), 2)
         size = abs(jnp.stack(pushes)).max(1, keepdims=True)
         allowed = 1e-6 * (abs(at) + abs(inside)) + depth_limit(size.dtype) * size
         return ((size > 0) & ~(abs(at - inside) <= allowed)).any((0, 1))

@@ -17,7 +17,7 @@ from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.dense import interpolant
 from jaxeco.integrate.timing import rounding
-from jaxeco.integrate.windows import looked_up
+from jaxeco.integrate.windows import own_entries
 
 WINDOW = 8
 """The most outputs from one step."""
@@ -41,10 +41,7 @@ class Times(NamedTuple):
         return self if tier == Tier.FAST else self._replace(width=Width(min(self.width, 1)))
 
     def at(self, index: Array) -> Array:
-        """The times at `index (..., member)`."""
-        if self.table.ndim > 1:
-            index = index * self.table.shape[1] + np.arange(self.table.shape[1], dtype=np.int32)
-        return looked_up(self.table.ravel(), index)
+        return own_entries(self.table, index)
 
 
 class Progress(NamedTuple):

@@ -91,7 +91,7 @@ def warn_of_pulse_at_start(model: Model, ts: Any) -> None:
 def absolute_errors(model: Model, t0: Any, atol: Any, default: Any) -> Any:
     """`(state, 1)`: `atol`, or the `default` in the model's units. Checks declared totals."""
     system, params, given = system_of(model), [*model.params.values()], [*model.states.values()]
-    y0 = jnp.array(given) if is_traced((model, t0)) else np.array(given)
+    y0 = jnp.array(given) if is_traced(given) else np.array(given)
     check_totals(system, (), t0, y0[:, None], params)
     return default * absolute_units(system, y0, start_sizes(system, t0, y0, params), atol)
 

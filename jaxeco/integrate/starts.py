@@ -36,7 +36,8 @@ def _driven(system: System, t: Array, y0: Array, params: Sequence[Array]) -> Arr
 
 def start_sizes(system: System, t: Any, y0: Any, params: Sequence[Any]) -> Any:
     """`(state,)`: a size for each state that follows its units, from the start `y0 (state,)`."""
-    if is_traced((t, y0, params)):
+    if is_traced(y0) or (is_traced((t, params)) and not y0.all()):
+        y0 = jnp.asarray(y0, float)
         size = _driven(system, *lax.stop_gradient((jnp.asarray(t, y0.dtype), y0, list(params))))
         return jnp.where(system.is_angle, np.pi, jnp.where(size > 0, size, 1))
     size = abs(np.asarray(y0, float))

@@ -14,6 +14,13 @@ def looked_up(table: Any, index: Any) -> Any:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def own_entries(table: Array, index: Array) -> Array:
+    """At `index (..., member)`, from a `table (entry, member)`, or from a shared `(entry,)`."""
+    if table.ndim > 1:
+        index = index * table.shape[1] + np.arange(table.shape[1], dtype=np.int32)
+    return looked_up(table.ravel(), index)
+
+
 def _lane_by_lane(log: Array, starts: Array, windows: Array) -> Array:
     """XLA cannot compile a CPU loop whole if it holds a scatter."""
 

@@ -39,12 +39,15 @@ class Adjoint(NamedTuple):
     by_values: list[Array]
     """By each moving parameter."""
 
+    def plus(self, by_values: list[Array]) -> "Adjoint":
+        return self._replace(by_values=list(map(jnp.add, self.by_values, by_values)))
+
 
 @functools.lru_cache(maxsize=256)
 def is_reversible(system: System, dtype: Any) -> bool:
     """Whether JAX can differentiate a model in reverse. It cannot if that holds a `while_loop`."""
 
-    def total(t: Array, y: Array, *params: Array) -> Array:
+    def total(t: Array, y: Array, *params: Array) -> Any:
         programs = [part.trace(dtype) for part in (system, *system.jumps)]
         return sum(x.sum() for program in programs for x in run_guarded(program, t, y, params))
 
@@ -59,7 +62,7 @@ def is_reversible(system: System, dtype: Any) -> bool:
 
 
 def _butcher(tableau: Any) -> np.ndarray:
-    """A, with the rows b and c beneath it, for `STAGES` stages. Any that it lacks have no effect."""
+    """A, with the rows b and c beneath it, padded to `STAGES` stages with zeros."""
     table = np.zeros((STAGES + 2, STAGES + 1))
     for i, row in enumerate(tableau.a_lower[: STAGES - 1], 1):
         table[i, :i] = row
@@ -93,21 +96,23 @@ def _by_values(field: VectorField, *stages: Array) -> list[Array]:
 
 
 def _all_jacobians(field: VectorField, times: Array, points: Array, absent: Array) -> Array:
-    """`(rate, state, stage, member)`, from one block that has a lane for each stage of each member."""
+    """`(state, rate, stage, member)`, from a block with a lane for each stage of each member."""
     tiled = functools.partial(jax.tree.map, lambda x: jnp.concatenate([x] * STAGES, -1))
     params = [tiled(x) if i in field.config.varied else x for i, x in enumerate(field.params)]
     field, n = dataclasses.replace(field, params=params, window=tiled(field.window)), len(absent)
     u = jnp.concatenate([x.reshape(1, -1) for x in points])
-    push = jax.linearize(lambda u: field.rates(times.ravel(), u, False, tiled(absent)), u)[1]
+    absent = tiled(absent)
+    push = jax.linearize(lambda u: field.rates(times.ravel(), u, absent & False, absent), u)[1]
     columns = [push(jnp.broadcast_to(x[:, None], u.shape)) for x in np.eye(n, dtype=u.dtype)]
     return lax.optimization_barrier(jnp.concatenate(columns)).reshape(n, n, STAGES, -1)
 
 
 def _by_jacobians(jacobians: Array, h: Array, later: Array) -> Any:
+    """As `_stage_by_stage`, for an explicit step. Quicker for many members with few states."""
     columns, pulled = _EXPLICIT[STAGES::-1].T, [later]
     for i in reversed(range(STAGES)):
         w = h * combine(columns[i, : len(pulled)], pulled)
-        entries = [sum(map(jnp.multiply, column, w)) for column in jacobians[:, :, i]]
+        entries: Any = [sum(map(jnp.multiply, column, w)) for column in jacobians[:, :, i]]
         pulled.append(lax.optimization_barrier(jnp.concatenate([x[None] for x in entries])))
     return mixed(columns, [h * x for x in pulled]), sum(pulled)
 
@@ -121,7 +126,7 @@ def _stage_by_stage(
     table: Array,
     stiff: Array | None,
 ) -> Any:
-    """The weight `(stage, state, member)` of each stage's rates, and the adjoint before the step."""
+    """The weight `(stage, state, member)` of each stage's rates, and the earlier adjoint."""
     a, b = table[:-2, :, None, None], table[-2, :, None, None]
     count = (
         STAGES if stiff is None else jnp.where(stiff, diffrax.Kvaerno5.tableau.num_stages, STAGES)
@@ -200,16 +205,12 @@ def over_tape(
             tape, attempts - 1 - i, 0, False, allow_negative_indices=False
         )
         entry, (by_state, by_values) = Entry.unpacked(rows, field.system.size), adjoint
-        own, by_state = (
-            dataclasses.replace(field.during(entry.t0), reversible=True),
-            by_state + entry.weight,
-        )
+        own = dataclasses.replace(field.during(entry.t0), reversible=True)
+        by_state += entry.weight
         if entry.events:
-            by_state, more = _over_events(own, entry, by_state)
-            by_values = list(map(jnp.add, by_values, more))
+            by_state, by_values = _over_events(own, entry, by_state).plus(by_values)
         by_state = jnp.where(entry.factor == 0, 0, by_state * entry.factor)
-        earlier, more = _over_step(own, stiff, entry, by_state)
-        earlier = Adjoint(earlier, list(map(jnp.add, by_values, more)))
+        earlier = _over_step(own, stiff, entry, by_state).plus(by_values)
         by_state, by_values = where(entry.t1 > entry.t0, earlier, Adjoint(by_state, by_values))
         return Adjoint(
             jnp.where(entry.events[0], 0, by_state) if entry.events else by_state, by_values

@@ -1,6 +1,6 @@
 """Go back over a run of unknown length in fixed memory, by checkpoints on several levels.
 
-After Griewank and Walther, "Evaluating Derivatives", chapter 12. Stretches are numbered in base 16.
+After Griewank and Walther, "Evaluating Derivatives". Stretches are numbered in base 16.
 The start of each is kept in a slot named by its last digit that is not zero, and by the place of
 that digit. So every start that is needed to go back is still there, and each stretch is repeated at
 most once for each digit in the number of stretches.

@@ -55,7 +55,7 @@ def trajectories(problem: Problem, tangent: Array | None = None) -> tuple[Array,
 
     start = (
         course,
-        Log(jnp.zeros(lanes * times.share, ts.dtype), np.arange(lanes, dtype=np.int32)),
+        Log(jnp.zeros(lanes * times.share, ts.dtype), lax.iota(np.int32, lanes)),
     )
     course, (entries, _) = lax.while_loop(lambda x: problem.running(x[0]).any(), turn, start)
     logged, last = entries.reshape(lanes, -1, rows)[:, : count - 1], course.state.output.T[:, None]

@@ -1,9 +1,10 @@
-"""What `solve` and its derivatives apply to a block: see `problem.FIRST_PARAMETER` for arguments."""
+"""What `solve` and its derivatives apply to a block. `problem` lists the arguments."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,6 +25,9 @@ class Trajectory(Operation):
     """`ys (time, state)`."""
 
     system: System
+    _LANES: ClassVar[int] = 200
+    """On a CPU, for a few states: enough to repay the call of each small kernel. Arrays whose size
+    is a power of two would compete for the same lines of the cache."""
 
     def shapes(self, shapes: Shapes) -> list[tuple[int, ...]]:
         return [(*shapes[0], *shapes[1])]
@@ -33,9 +37,8 @@ class Trajectory(Operation):
         return math.prod(Trajectory.shapes(self, shapes)[0]) + 4 * self.system.size**2
 
     def lanes(self, platform: str, shapes: Shapes) -> int:
-        """On a CPU, enough to repay the call of each small kernel."""
-        most = 128 if self.system.size <= 8 else 32
-        return max(1, min(most if platform == "cpu" else 2**16, _ROOM // self._room(shapes)))
+        most = 2**16 if platform != "cpu" else self._LANES if self.system.size <= 8 else 32
+        return max(1, min(most, _ROOM // self._room(shapes)))
 
     def run(self, plan: Plan, *arguments: Array) -> tuple[list[Array], Array]:
         ys, status = trajectories(Problem.of(self.system, plan, arguments))
@@ -78,6 +81,8 @@ class Variation(_Derivative):
 
 class Gradient(_Derivative):
     """Of `sum(weights * ys)`, by `y0` and by each moving parameter: reverse mode."""
+
+    _LANES = 112
 
     @property
     def linear(self) -> int:

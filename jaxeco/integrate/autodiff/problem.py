@@ -75,7 +75,7 @@ class Problem(NamedTuple):
     def in_tier(self, tier: Array, function: Callable[..., Any], *operands: Any) -> Any:
         """`function(field, stiff, *operands)` for a tier. The others are not run.
 
-        The careful tier and the stiff share a field. `stiff` tells them apart, and is otherwise None.
+        The careful and the stiff tier share a field, and `stiff` tells which. Otherwise it is None.
         """
         fast = functools.partial(function, self.field_in(Tier.FAST), None)
         if self.tiers == (Tier.FAST,):
@@ -110,8 +110,9 @@ class Problem(NamedTuple):
 
         def review() -> Array:
             field = self.field_in(min(self.tiers[-1], Tier.CAREFUL))
-            params, *rest = lax.stop_gradient((field.params, self.tolerances, state))
-            return choose_tier(dataclasses.replace(field, params=params), *rest, course.tier)
+            params, tolerances, at = lax.stop_gradient((field.params, self.tolerances, state))
+            field = dataclasses.replace(field, params=params)
+            return choose_tier(field, tolerances, at, course.tier)
 
         due &= course.tier != Tier.STIFF
         tier = jnp.where(due, lax.cond(due.any(), review, lambda: course.tier), course.tier)

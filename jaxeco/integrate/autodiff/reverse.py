@@ -17,19 +17,49 @@ from jaxeco.integrate.autodiff.checkpoints import there_and_back
 from jaxeco.integrate.autodiff.forward import perturbed, unit
 from jaxeco.integrate.autodiff.problem import Course, Problem
 from jaxeco.integrate.autodiff.tape import Taping, rescaling, tape_shape
+from jaxeco.integrate.field import where
 from jaxeco.integrate.invaders import has_kink, surviving
 from jaxeco.integrate.state import HANDOVER
 from jaxeco.integrate.status import Status
 
-_PROBE, _STILL = -2, -1  # the directions that come before those of single numbers
-_AGREEMENT = 1e3  # between the adjoint and the probe, in units of `rtol`
+_PROBE = -2
+"""The first turn. The next has no perturbation, and from zero on each is that of one number."""
 
 
-def _direction(numbers: Array, turn: Array, signed: bool, dtype: Any) -> Array:
-    """The share of their own sizes by which some `numbers` move. The probe's have no pattern."""
-    uneven = (numbers + 1) * jnp.asarray(0.6180339887498949, dtype) % 1
-    probe = jnp.where(signed & (uneven < 0.5), uneven - 1, jnp.maximum(uneven, 1 - uneven))
-    return jnp.where(numbers < 0, 0, jnp.where(turn == _PROBE, probe, numbers == turn))
+class _Input(NamedTuple):
+    """The starts, or a parameter. Arrays have a last axis over members if those differ in it."""
+
+    numbers: Array
+    """The turn of each entry. Those that do not move have a negative one that never comes."""
+    units: Array
+    signed: bool
+
+    def push(self, turn: Array) -> Array:
+        """Each entry moves by a share of its own size. The probe's shares have no pattern."""
+        numbers = self.numbers if self.numbers.ndim == self.units.ndim else self.numbers[..., None]
+        uneven = (numbers + 1) * jnp.asarray(0.6180339887498949, self.units.dtype) % 1
+        probe = jnp.maximum(uneven, 1 - uneven) * jnp.where(self.signed & (uneven < 0.5), -1, 1)
+        return self.units * jnp.where(turn == _PROBE, probe * (numbers >= 0), numbers == turn)
+
+    def entered(self, gradient: Array, turn: Array, slope: Array, active: Array) -> Array:
+        """With the `slope (member,)` that a turn has found for one number."""
+        units = self.units.reshape(*self.numbers.shape, -1)
+        return jnp.where(active & (self.numbers[..., None] == turn), slope / units, gradient)
+
+
+def _inputs(
+    problem: Problem, states: tuple[int, ...], moving: tuple[int, ...]
+) -> tuple[list[_Input], int]:
+    """And how many numbers move."""
+    numbers, count = np.full(len(problem.y0), _PROBE - 1, np.int32), len(states)
+    numbers[list(states)] = range(count)
+    inputs = [_Input(jnp.asarray(numbers), unit(problem.y0), signed=False)]
+    for i in moving:
+        size = math.prod(shape := problem.field.system.param_shapes[i])
+        own = count + lax.iota(np.int32, size).reshape(shape)
+        inputs.append(_Input(own, unit(problem.field.params[i]), signed=True))
+        count += size
+    return inputs, count
 
 
 def _following(problem: Problem, weights: Array) -> Array:
@@ -39,18 +69,18 @@ def _following(problem: Problem, weights: Array) -> Array:
     def earlier(following: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.where(inputs[1] | (timed & (following < count)), inputs[0], following), following
 
-    inputs = (np.arange(count, dtype=np.int32), (weights != 0).any(1))
+    inputs: Any = (np.arange(count, dtype=np.int32), (weights != 0).any(1))
     return lax.scan(earlier, jnp.full(weights.shape[2], count, np.int32), inputs, reverse=True)[1]
 
 
-def _inner(these: Sequence[Array], those: Sequence[Array]) -> Array:
+def _inner(adjoints: Sequence[Array], changes: Sequence[Array]) -> Array:
     """`(2, member)`: the sum of their products, and that of the products' sizes."""
-    products = [
-        jnp.where(y == 0, 0, x * y).reshape(-1, x.shape[-1])
-        for x, given in zip(these, those, strict=True)
-        for y in [given if given.ndim == x.ndim else given[..., None]]
-    ]
-    return sum(jnp.stack([x.sum(0), abs(x).sum(0)]) for x in products)
+    total = jnp.zeros((2, 1), adjoints[0].dtype)
+    for x, change in zip(adjoints, changes, strict=True):
+        y = change if change.ndim == x.ndim else change[..., None]
+        products = jnp.where(y == 0, 0, x * y).reshape(-1, x.shape[-1])
+        total += jnp.stack([products.sum(0), abs(products).sum(0)])
+    return total
 
 
 class _Found(NamedTuple):
@@ -64,7 +94,7 @@ class _Found(NamedTuple):
 
 
 def _run(problem: Problem, taping: Taping, tangent: Array, active: Array) -> _Found:
-    """Take the `active` members to their last weighted time, and if the tangent is the probe, back."""
+    """Take the `active` members to their last weighted time; and with the probe, back again."""
     field, lanes, dtype = problem.field, len(active), tangent.dtype
     start = problem.start(taping.first(active), tangent)
     lasting = surviving(field, start.state)
@@ -82,13 +112,13 @@ def _run(problem: Problem, taping: Taping, tangent: Array, active: Array) -> _Fo
         (tier, before, ready, after), (later, verified) = notes, carry
         own = later._replace(by_values=[jnp.zeros_like(x) for x in later.by_values])
         own = problem.in_tier(tier, over_tape, tape, after.record.attempts[0], own)
-        found = _inner([later.by_state], [after.state.tangent]) + after.record.total
+        found = after.record.total + taping.weighed(field, after.state, later.by_state)
         predicted = _inner([own.by_state, *own.by_values], [ready.tangent, *field.pushes])
-        allowed = _AGREEMENT * problem.tolerances.rtol * (found[1] + predicted[1])
+        allowed = jnp.sqrt(problem.tolerances.rtol) / 10 * (found[1] + predicted[1])
         verified &= abs(found[0] - predicted[0]) <= allowed
         verified &= ~has_kink(field, [ready, after.state])
-        by_values = list(map(jnp.add, later.by_values, own.by_values))
-        return Adjoint(own.by_state * rescaling(before, ready), by_values), verified
+        own = own._replace(by_state=own.by_state * rescaling(before, ready))
+        return own.plus(later.by_values), verified
 
     shapes = [field.system.param_shapes[i] for i in field.moving]
     zero = Adjoint(jnp.zeros_like(tangent), [jnp.zeros((*x, lanes), dtype) for x in shapes])
@@ -111,58 +141,28 @@ def gradients(
 ) -> tuple[list[Array], Array]:
     """Of the sum of the outputs by `weights (time, state, member)`: the gradients by the starts,
     and by each moving parameter; and the statuses. NaN if a time with a weight is not reached."""
-    field, (n, lanes), dtype = problem.field, problem.y0.shape, weights.dtype
-    shapes = [field.system.param_shapes[i] for i in moving]
-    ends = np.cumsum([len(states), *map(math.prod, shapes)]).tolist()
-    units = [unit(problem.y0), *(unit(field.params[i]) for i in moving)]
-    numbers = [jnp.array([states.index(i) if i in states else -3 for i in range(n)], np.int32)]
-    numbers += [
-        jnp.arange(*ends[i : i + 2], dtype=np.int32).reshape(x) for i, x in enumerate(shapes)
-    ]
-    taping = Taping(
-        problem.ts,
-        _following(problem, weights),
-        weights,
-        units[0],
-        True,
-        tape_shape(field.system)[0],
-    )
+    (inputs, count), lanes = _inputs(problem, states, moving), weights.shape[2]
+    following, length = _following(problem, weights), tape_shape(problem.field.system)[0]
+    flat = weights.reshape(-1, lanes)
 
     def one(carry: Any) -> Any:
         turn, active, status, found = carry
-        tangent, *pushes = (
-            size * _direction(x if x.ndim == size.ndim else x[..., None], turn, i > 0, dtype)
-            for i, (x, size) in enumerate(zip(numbers, units, strict=True))
-        )
-        own = taping._replace(probing=turn == _PROBE)
-        run = _run(perturbed(problem, moving, pushes), own, tangent, active)
-        slope = jnp.where(run.status == Status.OK, run.slope, np.nan)
-        found = [
-            jnp.where(
-                own.probing,
-                new,
-                jnp.where(active & (x[..., None] == turn), slope / size.reshape(*x.shape, -1), old),
-            )
-            for new, old, x, size in zip(
-                [run.adjoint.by_state, *run.adjoint.by_values], found, numbers, units, strict=True
-            )
-        ]
-        # A probe may fail where single numbers do not. If the states fail too, nothing is left to try.
-        hopeless = (run.status == Status.STEP_LIMIT) | (run.status == HANDOVER)
-        settled = jnp.where(
-            run.status == Status.OK, own.probing & run.verified, hopeless | ~own.probing
-        )
+        (tangent, *pushes), probing = (x.push(turn) for x in inputs), turn == _PROBE
+        taping = Taping(problem.ts, following, flat, inputs[0].units, probing, length)
+        run = _run(perturbed(problem, moving, pushes), taping, tangent, active)
+        slope = jnp.where(ended := run.status == Status.OK, run.slope, np.nan)
+        found = [x.entered(old, turn, slope, active) for x, old in zip(inputs, found, strict=True)]
+        found = where(probing, [run.adjoint.by_state, *run.adjoint.by_values], found)
+        # The probe may fail where single numbers do not. If the states fail too, all is lost.
+        hopeless = (run.status == Status.STEP_LIMIT) | (run.status == HANDOVER) | ~probing
+        settled = (turn < 0) & jnp.where(ended, probing & run.verified, hopeless)
         status = jnp.where(active & ((turn < 0) | (run.status == HANDOVER)), run.status, status)
-        return turn + 1, active & ~((turn < 0) & settled), status, found
+        return turn + 1, active & ~settled, status, found
 
     finite = jnp.isfinite(weights).all((0, 1))
-    blank = [jnp.zeros((*x.shape, lanes), dtype) for x in numbers]
-    start = (
-        jnp.int32(_PROBE),
-        finite,
-        jnp.where(finite, 0, Status.NON_FINITE).astype(np.int32),
-        blank,
-    )
-    _, _, status, found = lax.while_loop(lambda x: (x[0] < ends[-1]) & x[1].any(), one, start)
+    status = jnp.where(finite, Status.OK, Status.NON_FINITE).astype(np.int32)
+    blank = [jnp.zeros((*x.numbers.shape, lanes), weights.dtype) for x in inputs]
+    start = (jnp.int32(_PROBE), finite, status, blank)
+    _, _, status, found = lax.while_loop(lambda x: (x[0] < count) & x[1].any(), one, start)
     found[0] += weights[0]
     return [jnp.where(status == Status.OK, x, np.nan) for x in found], status

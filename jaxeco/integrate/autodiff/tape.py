@@ -1,18 +1,20 @@
 """The observer that records a stretch of steps, so that reverse mode can go back over them.
 
-Arrays are `(state, member)`. Members carry one tangent, the *probe*. It makes the steps short enough
-for the derivatives, even where the states stand still.
+Arrays are `(state, member)`. Members carry one tangent, the *probe*. It makes the steps short
+enough for the derivatives, even where the states stand still.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import VectorField, absent_in, largest
 from jaxeco.integrate.state import SolverState
 from jaxeco.integrate.steppers.tiers import STAGES
+from jaxeco.integrate.windows import own_entries
 from jaxeco.system import System
 
 _GROWTH = 1e3  # of a probe, beyond which its fastest mode could hide the errors of others
@@ -75,7 +77,7 @@ class Taped(NamedTuple):
     grown: Array
     attempts: Array
     total: Array
-    """The weighted sum of the probe's outputs, and that of their sizes: `(2, member)`."""
+    """Of `Taping.weighed`, over the outputs."""
 
 
 class Taping(NamedTuple):
@@ -86,7 +88,7 @@ class Taping(NamedTuple):
     following: Array
     """`(time, member)`: the next time that must be landed on, or the number of times."""
     weights: Array
-    """`(time, state, member)`."""
+    """`(time * state, member)`."""
     units: Array
     probing: Any
     """Whether the tangent is a probe, which may be altered."""
@@ -111,15 +113,26 @@ class Taping(NamedTuple):
         )
         return state._replace(tangent=tangent), fresh
 
+    def weighed(self, field: VectorField, state: SolverState, weight: Array) -> Array:
+        """`(2, member)`: the weighted sum of the tangent, and a scale for the error in that."""
+        size = abs(state.tangent) + _sizes(field, state, self.units) / 100
+        return jnp.where(
+            weight != 0, jnp.stack([weight * state.tangent, abs(weight) * size]), 0
+        ).sum(1)
+
+    def _next(self, record: Taped) -> Array:
+        return jnp.minimum(record.done + 1, len(self.ts) - 1)
+
     def waiting(self, record: Taped) -> Array:
         return (record.done < len(self.ts) - 1) & (record.attempts < self.length) & ~record.grown
 
     def stop(self, run: Run) -> Array:
-        return _at(self.ts, run.record.done + 1)
+        return own_entries(self.ts, self._next(run.record))
 
     def update(self, driver: Driver, before: Run, step: Step) -> Run:
         field, record, state, start = driver.field, before.record, step.state, step.start
-        weight = jnp.where(step.arrived, _at(self.weights, record.done + 1), 0)
+        rows = self._next(record) * len(state.u) + np.arange(len(state.u), dtype=np.int32)[:, None]
+        weight = jnp.where(step.arrived, own_entries(self.weights, rows), 0)
         if field.logarithms:
             weight *= jnp.where(state.logged, state.y, 1)
         dies = absent_in(field, step.unpulsed) & ~absent_in(field, start)
@@ -136,26 +149,18 @@ class Taping(NamedTuple):
             weight=weight,
             events=events if field.system.schedule else (),
         )
-        terms = jnp.where(weight != 0, weight * state.tangent, 0)
         level = lax.stop_gradient(largest(abs(state.tangent) / _sizes(field, state, self.units)))
         bound = jnp.where(
             step.accepted & (record.bound == 0), _GROWTH * jnp.maximum(level, 1), record.bound
         )
         new = Taped(
-            done=jnp.where(step.arrived, _at(self.following, record.done + 1) - 1, record.done),
+            done=jnp.where(
+                step.arrived, own_entries(self.following, self._next(record)) - 1, record.done
+            ),
             bound=bound,
             grown=record.grown | (step.accepted & self.probing & (level > bound)),
             attempts=record.attempts + 1,
-            total=record.total + jnp.stack([terms.sum(0), abs(terms).sum(0)]),
+            total=record.total + self.weighed(field, state, weight),
         )
         tape = lax.dynamic_update_index_in_dim(before.log, entry.packed(), record.attempts[0], 0)
         return Run(state, step.slope, new, tape)
-
-
-def _at(table: Array, index: Array) -> Array:
-    """Each member's own row of a `table (time, ..., member)`, or of one that they share."""
-    index = jnp.minimum(index, len(table) - 1)
-    if table.ndim == 1:
-        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    index = index.reshape(*[1] * (table.ndim - 1), -1)
-    return jnp.take_along_axis(table, index, 0, mode="promise_in_bounds")[0]

@@ -153,7 +153,7 @@ class Either(Stepper):
         def by(stepper: Stepper) -> Trial:
             trial = stepper.step(control, term, t1, slope, noise)
             unused = [jnp.zeros_like(slope)] * (STAGES - len(trial.stages))
-            return trial._replace(stages=jnp.stack([*trial.stages, *unused][:STAGES]))
+            return trial._replace(stages=[*trial.stages, *unused][:STAGES])
 
         return lax.cond(self.stiff, lambda: by(_Stiff()), lambda: by(Stepper()))
 
