@@ -110,7 +110,8 @@ def solve(
     """The trajectory `(time, state)` at the times `ts`, starting at `ts[0]`.
 
     It is pure: use it under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Rows after a failure
-    are NaN, with a warning outside those transformations. The options are those of `simulate`.
+    are NaN, with a warning outside those transformations. A gradient costs a few solves, however
+    many numbers it is taken by. The options are those of `simulate`.
 
     >>> import jaxeco as je
     >>> decay = je.Model.from_equations({"N": "-N"}, states={"N": 1})

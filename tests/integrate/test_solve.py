@@ -52,6 +52,7 @@ def test_reverse_mode_stores_nothing_for_each_step():
     assert 0 < residual_bytes(2.0) == residual_bytes(5000.0) < 1000
 
 
+@pytest.mark.slow
 def test_gradient_through_an_extinction():
     model = equations({"x": "-a*sqrt(x)", "y": "sqrt(x)"}, {"x": 4, "y": 0}, {"a": 2})
     slope = jax.grad(lambda m: je.solve(m, [0, 5])[-1, 1])(model)  # y ends at y0 + x0/a
