@@ -27,12 +27,9 @@ _FOUND = {"conserved", "counters"}  # from the model, not given by the caller
 
 
 def _digest(array: np.ndarray | list[str]) -> str:
-    data = (
-        json.dumps(array).encode()
-        if isinstance(array, list)
-        else repr(array.shape).encode() + array.astype("<f8").tobytes()
-    )
-    return hashlib.sha256(data).hexdigest()
+    if isinstance(array, list):
+        return json.dumps(array)
+    return hashlib.sha256(repr(array.shape).encode() + array.astype("<f8").tobytes()).hexdigest()
 
 
 def _behaviour(grid: Grid) -> dict[str, Any]:

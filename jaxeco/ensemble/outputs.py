@@ -80,10 +80,8 @@ def _room(engine: Engine, times: int, rows: int) -> tuple[int, int]:
 def new_batches(engine: Engine, members: int, times: int) -> Iterator[slice]:
     """Those for `run_new`. A few members share one, as a thread would cost more than their first
     call. If that does not finish them, `run_new` shares them out."""
-    layout, most = (
-        engine.layout,
-        min(_room(engine, times, engine.system.size)[1], engine.layout.capacity),
-    )
+    layout = engine.layout
+    most = min(_room(engine, times, engine.system.size)[1], layout.capacity)
     return engine.job.batches(members, most, layout.least * max(1, layout.blocks // 64))
 
 
@@ -105,9 +103,8 @@ def run_through(
     far as each gets; and says how many times that is."""
     done = np.zeros(len(out), int)
     for some in _stretches(out):
-        engine.drive(
-            members, saving := _Saving.of(engine, ts[some], out[:, some], dense), step_limit
-        )
+        saving = _Saving.of(engine, ts[some], out[:, some], dense)
+        engine.drive(members, saving, step_limit)
         done += saving.record.done
     return done
 

@@ -12,10 +12,12 @@ import xarray as xr
 from jaxeco._messages import unknown
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.members import take
 from jaxeco.ensemble.run import run
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.solve import MAX_STEPS
+from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
 from jaxeco.system import Model, check_count, check_times
 
@@ -91,6 +93,7 @@ class _Sensitivities(Question):
     ) -> None:
         super().__init__(engine, grid)
         self.equations = VariationalEquations(engine, names, times, max_steps)
+        self.apart = VariationalEquations(engine, names, times, max_steps, apart=True)
         dims = {"time": len(times), "state": grid.system.size}
         slopes = Column(np.float64, np.nan, dims | {"wrt": len(names)})
         self.columns = {
@@ -109,6 +112,9 @@ class _Sensitivities(Question):
             y, slopes, elasticity, status = (x[batch] for x in values.values())
             members = starts.at(np.arange(batch.start, batch.stop))
             self.equations.solve(*members, Variations(y, slopes, status))
+            # One derivative may overflow, as an invader's does, and the others still be good.
+            if self.equations.tangents > 1 and (again := status == Status.NON_FINITE).any():
+                y[again], slopes[again], status[again] = self.apart.solve(*take(members, again))
             np.multiply(slopes, self.equations.values(*members).T[:, None, None], elasticity)
             with np.errstate(over="ignore", invalid="ignore"):
                 elasticity /= np.where(y == 0, np.nan, y)[..., None]

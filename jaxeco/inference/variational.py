@@ -36,15 +36,23 @@ class VariationalEquations:
     """For the `names` of some starts and of parameters that are numbers, from `times[0]`.
 
     Each is perturbed by its own size, so that one tolerance suits all. A member has as many lanes
-    as its tangents need.
+    as its tangents need. Those that share a lane also fail together; if `apart`, none do.
     """
 
-    def __init__(self, engine: Engine, names: list[str], times: np.ndarray, max_steps: int) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        names: list[str],
+        times: np.ndarray,
+        max_steps: int,
+        apart: bool = False,
+    ) -> None:
         self.names, self.times, self.max_steps = names, times, max_steps
         system, self.varied = engine.system, engine.config.varied
         moving = tuple(i for i, name in enumerate(system.param_names) if name in names)
         config = Configuration(system, tuple(sorted({*self.varied, *moving})), moving=moving)
-        self.lanes = -(-len(names) // (1 if system.schedule else max(1, _ROWS // system.size)))
+        most = 1 if apart or system.schedule else max(1, _ROWS // system.size)
+        self.lanes = -(-len(names) // most)
         self.tangents = -(-len(names) // self.lanes)
         layout = engine.layout.lighter(32, 1 + self.tangents)
         self.engine = dataclasses.replace(engine, config=config, layout=layout)

@@ -106,13 +106,12 @@ def handle_events(
         dies = left < jnp.inf
         # A population that rounding took to zero is below what the equations resolve, not extinct.
         first = dies & jnp.isnan(new.extinct_at) & (abs(f0[:n]) >= noise)
+        tangent = None if new.tangent is None else jnp.where(new.per_tangent(dies), 0, new.tangent)
         state = new._replace(
             u=jnp.where(dies | (linear & (new.u < 0)), 0, new.u),
             logged=new.logged & ~dies,
             extinct_at=jnp.where(first, new.t + left, new.extinct_at),
-            tangent=None
-            if new.tangent is None
-            else jnp.where(new.per_tangent(dies), 0, new.tangent),
+            tangent=tangent,
         )
         size = _size(old)
         soaring = largest(f0[:n] * resolution(old.t) * size > CRITERIA.blow_up * size**2)

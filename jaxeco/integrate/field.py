@@ -235,9 +235,8 @@ class VectorField:
             held = absent & (free < 0)
             inside = z[:n] + introduced(jnp.where(absent & (z[:n] == 0), tangent, 0))
             unheld = functools.partial(rates, absent=held)
-            return jnp.where(held, 0, free), jax.jvp(
-                unheld, (inside, self.values), (tangent, pushes)
-            )[1]
+            push = jax.jvp(unheld, (inside, self.values), (tangent, pushes))[1]
+            return jnp.where(held, 0, free), push
 
         if len(z) == 2 * n:
             return jnp.concatenate(along(z[n:], [*self.pushes]))

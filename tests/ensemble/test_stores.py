@@ -207,8 +207,8 @@ def test_a_cluster_loses_a_worker_and_still_gives_the_same_result(tmp_path, envi
                 assert compiled() == 1  # the search for totals; the work was the workers'
                 je.save(je.basins(allee, vary=starts), "alone.nc")
                 few = {"vary": {"N": starts["N"][::100]}, "chunk_size": 200}
-                there, here = (je.sensitivity(allee, [0, 1], client=x, **few) for x in (client, None))
-                assert there.identical(here)
+                there = je.sensitivity(allee, [0, 1], client=client, **few)
+                assert there.identical(je.sensitivity(allee, [0, 1], **few))
                 grid = ["--vary", "S=0:1:40", "--vary", "P=0:1:50", "--chunk-size", "500"]
                 where = ["--scheduler", cluster.scheduler_address, "--out", "group.nc"]
                 main(["basins", "group-defence", *grid, *where])

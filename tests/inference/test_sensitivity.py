@@ -67,3 +67,27 @@ def test_more_names_than_fit_in_a_lane():
     for slopes, k1 in zip(found, (0.1, 1), strict=True):
         decay = np.diag(np.exp(-3 * np.array([0, k1, 0.2, 0.3, 0.4])))
         assert_allclose(slopes, np.hstack([-6 * decay, decay]), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_overflows_leaves_the_others():
+    model = equations({"N": "k - N", "P": "P*N"}, {"N": 2, "P": 0}, {"k": 2})
+    with pytest.warns(je.JaxecoWarning, match="non-finite"):
+        found = je.sensitivity(model, [0, 1000]).isel(time=-1)
+    assert_allclose(found["trajectory"], [2, 0])
+    assert_allclose(found["sensitivity"].sel(state="N"), [1, 0, np.nan], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_interpolated_derivatives_between_pulses():
+    pulses = [je.Pulse({"N": "keep*N"}, every="T")]
+    model = equations({"N": "r*N"}, {"N": 2}, {"r": 0.3, "keep": 0.5, "T": 1.01}, pulses=pulses)
+    shares = np.stack([0.3 * TS, TS // 1.01, 0 * TS, 1 + 0 * TS], 1)
+    assert_allclose(je.sensitivity(model, TS)["elasticity"][:, 0], shares, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_accelerators_layout_gives_the_same(monkeypatch):
+    narrow = je.sensitivity(LOGISTIC, TS, vary=VARY)
+    monkeypatch.setenv("JAXECO_LAYOUT", "wide")
+    xr.testing.assert_allclose(je.sensitivity(LOGISTIC, TS, vary=VARY), narrow, atol=1e-7)

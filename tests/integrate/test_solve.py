@@ -21,6 +21,7 @@ def exact(values, ts=TS):
     return k * n / (n + (k - n) * jnp.exp(-r * (ts - ts[0])))
 
 
+@pytest.mark.engine
 def test_jit_and_vmap_with_stiff_and_invalid_members():
     values = jnp.array([[0.5, 1.3, 4], [0, 1, 1], [1e-200, 400, 2], [1, 1e8, 2], [-1, 1, 1]])
     found = jax.jit(jax.vmap(solved))(values)
@@ -28,6 +29,7 @@ def test_jit_and_vmap_with_stiff_and_invalid_members():
     assert np.isnan(found[4]).all()
 
 
+@pytest.mark.engine
 @pytest.mark.parametrize("start", [0.5, 4.0, 0.0], ids=["moving", "at rest", "absent"])
 def test_derivatives_in_values_and_times(start):
     values = jnp.array([start, 1.3, 4.0])
