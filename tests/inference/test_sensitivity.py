@@ -41,6 +41,7 @@ def test_a_member_that_fails_is_alone_in_that():
     assert "1 failed" in je.plot(found).axes[0].get_title()
 
 
+@pytest.mark.slow
 def test_a_store_holds_the_same_and_refuses_other_names(tmp_path):
     where = {"store": tmp_path / "s.zarr", "chunk_size": 4}
     stored = je.sensitivity(LOGISTIC, TS, vary=VARY, **where)
@@ -49,6 +50,7 @@ def test_a_store_holds_the_same_and_refuses_other_names(tmp_path):
         je.sensitivity(LOGISTIC, TS, vary=VARY, wrt=["K", "r", "N"], **where)
 
 
+@pytest.mark.slow
 def test_the_command_maps_a_grid(tmp_path, capsys):
     je.save_model(LOGISTIC, tmp_path / "m.toml")
     files = ["--out", tmp_path / "s.csv", "--plot", tmp_path / "s.png"]

@@ -203,6 +203,7 @@ def test_the_hessian_of_a_perfect_fit():
         jax.make_jaxpr(jax.grad(jax.grad(loss)))(0.5)
 
 
+@pytest.mark.slow
 def test_a_gradient_lowers_for_cuda():
     last = jax.vmap(jax.grad(lambda k: je.solve(PREY.replace(K=k), [0, 1])[-1, 0]))
     check_for_cuda(jax.jit(last).trace(np.ones(20)))

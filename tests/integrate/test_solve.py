@@ -29,6 +29,7 @@ def test_jit_and_vmap_with_stiff_and_invalid_members():
     assert np.isnan(found[4]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.engine
 @pytest.mark.parametrize("start", [0.5, 4.0, 0.0], ids=["moving", "at rest", "absent"])
 def test_derivatives_in_values_and_times(start):
