@@ -41,6 +41,7 @@ def test_cycles_have_their_closed_form_at_any_scale():
     assert_allclose(result["state_mean"][:, 0], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_slow_spiral_is_no_cycle_and_a_centre_is_neutral():
     result = ring({"a": -1e-3, "b": 0}, {"a": -1e-4, "x": 0.05}, {"a": 0, "b": 0})
     assert named(result["kind"]) == ["equilibrium", "equilibrium", "neutral"]

@@ -125,6 +125,7 @@ def test_too_many_communities_are_refused_until_some_are_named():
     assert je.equilibria(model, communities=[["n0", "n3"]])["point"].sum() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_saddles_stable_manifold_parts_the_basins(tmp_path):
     result = je.equilibria(GROUP, orbits=[{"S": 0.5}])
     je.save(result, tmp_path / "e.nc")

@@ -127,6 +127,7 @@ def test_a_shock_in_ten_species_slides_along_faces():
         assert_allclose(result["shock_direction"][i], shock / np.linalg.norm(shock), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_cycle_has_its_floquet_time_and_its_weakest_phase():
     """A stable circle of radius 2 round an unstable one of radius 1."""
     rings = equations(
