@@ -38,7 +38,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     Its trace does, but changes with JAX's version. Its values at some points do not.
     """
     model, count = grid.model, 48
-    parts, size = (system_of(model), *system_of(model).jumps), len(model.state_names)
+    parts, size = system_of(model).parts, len(model.state_names)
     y, varied = grid.members(np.resize(scattered(count, grid.size), count))
     spread = np.arange(1, count * (size + 1) + 1).reshape(-1, count) * 0.6180339887498949 % 1
     y = np.where(y, abs(y), 1) * 10 ** (3 * spread[1:] - 2)
@@ -65,8 +65,8 @@ def fingerprint(name: str, question: Question) -> dict[str, Any]:
         "model": {k: v for k, v in record.items() if k not in ("name", "function", "pulses")}
         | {
             "pulses": [
-                p if isinstance(p["jump"], dict) else p | {"jump": None}
-                for p in record.get("pulses", [])
+                {k: None if callable(getattr(pulse, k)) else v for k, v in entries.items()}
+                for pulse, entries in zip(model.pulses, record.get("pulses", []), strict=True)
             ]
         },
         "grid": [
@@ -79,7 +79,7 @@ def fingerprint(name: str, question: Question) -> dict[str, Any]:
 
 
 def _all_text(model: Mapping[str, Any]) -> bool:
-    return "equations" in model and all(pulse["jump"] for pulse in model["pulses"])
+    return "equations" in model and not any(None in pulse.values() for pulse in model["pulses"])
 
 
 def outdated(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:

@@ -69,7 +69,7 @@ class _Strobe(NamedTuple):
 def _repeats(config: Configuration, params: Any, varied: Any, t: Any, period: Any, y: Any) -> Any:
     """The rates at `t`, and each jump at its next pulse, after each of `_LAGS` periods."""
     field = VectorField.of_block(config, params, varied)
-    pulses = clocks(config.system, field.params, t)[: len(config.system.jumps)]
+    pulses = clocks(config.system, field.params, t)[: len(config.system.schedule.pulses)]
     parts = [(field, t), *((jump_field(field, i), clock.next) for i, clock in enumerate(pulses))]
     return [lax.map(lambda k, x=x: x[0].plain(x[1] + k * period, y), _LAGS) for x in parts]
 

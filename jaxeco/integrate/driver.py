@@ -124,7 +124,7 @@ class Driver(NamedTuple):
         field = dataclasses.replace(self.field, window=window(before, state.t))
         due = functools.reduce(jnp.minimum, [clock.next for clock in before])
         early, lost = due < stop - rounding(stop) / 2, active & jnp.isnan(due)
-        if system.jumps:
+        if system.schedule.pulses:
             last = functools.reduce(jnp.maximum, [clock.last for clock in before])
             state = where(active, refill(field, state, last), state)
         step = self._replace(field=field)._smooth_attempt(

@@ -118,7 +118,7 @@ def _delays(field: VectorField, t: Array) -> Sequence[Array] | None:
         return jnp.where(most - least <= 1e-9 * abs(most), most, jnp.nan)
 
     times, delays = jax.jvp(due, (field.values,), ([*field.pushes],))
-    last = len(system.jumps) if system.schedule.period is not None else None
+    last = len(system.schedule.pulses) if system.schedule.period is not None else None
     return [common(times[i], delays[i], i == last) for i in range(len(times))]
 
 

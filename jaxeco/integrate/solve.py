@@ -130,7 +130,7 @@ def solve(
     params = [jnp.asarray(x, dtype) for x in model.params.values()]
     system = system_of(model)
     warn_of_pulse_at_start(model, ts)
-    if is_traced([part.trace(dtype).constants for part in (system, *system.jumps)]):
+    if is_traced([part.trace(dtype).constants for part in system.parts]):
         raise TypeError(
             "The model function closes over a value that JAX is tracing. Declare it in "
             "`params` and set it with model.replace(name=value)."

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
 from jaxeco.system.conserved import Conserved
-from jaxeco.system.schedule import Pulse, Schedule, Time
+from jaxeco.system.schedule import Pulse, Schedule, Time, check_pulses
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import is_name
+from jaxeco.system.triggers import Triggers
 from jaxeco.system.values import check_values, is_traced
 
 
@@ -56,6 +57,7 @@ class Model:
         breaks: Sequence[Time] = (),
         conserved: Sequence[str] | None = None,
         angles: Iterable[str] = (),
+        cutoff: Time | Mapping[str, Time] | None = None,
         name: str | None = None,
         description: str = "",
         source: str = "",
@@ -78,6 +80,9 @@ class Model:
                 if conserved is None
                 else Conserved.checked(conserved, function, list(states), numbers)
             )
+        pulses = check_pulses(pulses)
+        with concerning("", "cutoff"):
+            triggers = Triggers.checked(pulses, cutoff, function, list(states), signed, params)
         system = System(
             function,
             tuple(states),
@@ -87,12 +92,13 @@ class Model:
             Schedule.checked(period, pulses, breaks, function, list(states), params),
             totals,
             tuple(state for state in states if state in angles),
+            triggers,
         )
         name = name or str(getattr(function, "__name__", "model"))
         about = About(name, description, source, tuple((meanings or {}).items()))
         starts = tuple(_checked(system, k, v, ()) for k, v in states.items())
         system.trace(jnp.result_type(float))  # a faulty function fails here, not in a solver
-        for jump in system.jumps:
+        for jump in system.parts[1:]:
             try:
                 jump.trace(jnp.result_type(float))
             except (ValueError, TypeError) as error:
@@ -169,8 +175,13 @@ class Model:
 
     @property
     def pulses(self) -> tuple[Pulse, ...]:
-        """The pulses, in the order in which they act if they coincide."""
-        return self._system.schedule.pulses
+        """The pulses, in the order in which they act if they coincide: timed ones first."""
+        return self._system.schedule.pulses + self._system.triggers.pulses
+
+    @property
+    def cutoff(self) -> Mapping[str, Time] | None:
+        """The size at which each population is extinct, for those that have one."""
+        return dict(self._system.triggers.cutoffs) or None
 
     @property
     def breaks(self) -> tuple[Time, ...]:
@@ -237,7 +248,8 @@ class Model:
 
     def _rebuilt(self, **changes: Any) -> "Model":
         """This model with other options, checked afresh."""
-        kept = ("states", "params", "signed", "period", "pulses", "breaks", "conserved", "angles")
+        kept = ["states", "params", "signed", "period", "pulses", "breaks", "conserved", "angles"]
+        kept += ["cutoff"]
         options = {name: getattr(self, name) for name in kept} | changes
         return Model(self._system.function, **options)._annotated(**self._about._asdict())
 
@@ -364,6 +376,7 @@ def model(
     breaks: Sequence[Time] = (),
     conserved: Sequence[str] | None = None,
     angles: Iterable[str] = (),
+    cutoff: Time | Mapping[str, Time] | None = None,
     **about: Any,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Turn a JAX function `(t, y, p)` into a `Model`.
@@ -372,7 +385,8 @@ def model(
     an array. States are populations, never negative, unless listed in `signed`. `period` is
     that of a forcing term, `pulses` change the states suddenly, and `breaks` are times at which
     the equations jump. `conserved` declares totals that keep their starting value; by default the
-    linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi.
+    linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi. A population
+    that falls to its `cutoff` is extinct: give one for all, or some by name.
     `name`, `description`, `source` and `meanings` are documentation.
 
     >>> @model(states={"N": 0.1}, params={"K": 3.0})
@@ -387,5 +401,5 @@ def model(
         "pulses": pulses,
         "breaks": breaks,
     }
-    options |= {"conserved": conserved, "angles": angles, **about}
+    options |= {"conserved": conserved, "angles": angles, "cutoff": cutoff, **about}
     return lambda function: Model(function, states=states, params=params, **options)

@@ -15,7 +15,8 @@ Time = float | str
 """A number, or an expression in the parameters."""
 
 
-def _time(what: str, value: Any) -> Time:
+def number_or_text(what: str, value: Any) -> Time:
+    """`value` as a finite number, or as an expression in the parameters."""
     if isinstance(value, str):
         try:
             value = float(value)
@@ -38,7 +39,7 @@ def _time(what: str, value: Any) -> Time:
 
 def _times(what: str, given: Any) -> tuple[Time, ...]:
     one = isinstance(given, str) or not np.iterable(given)
-    times = tuple(_time(what, value) for value in ([given] if one else given))
+    times = tuple(number_or_text(what, value) for value in ([given] if one else given))
     if len(set(times)) < len(times):
         raise ValueError(f"{what} is listed twice. Keep one.")
     return times
@@ -51,12 +52,16 @@ class Pulse:
     `jump` is a function `(t, y, p)` that returns the new states, or text for those that change,
     as in `{"N": "(1 - h)*N"}`. It acts `every` so often, from `first` on (by default, from
     `t = every`), or `at` a list of times. A time is a number, or an expression in the parameters.
+
+    Or it acts at each moment `when` a condition turns true: text such as `"N > top"`, or a
+    function `(t, y, p)`. One that holds at the start must first turn false.
     """
 
     jump: Any
     every: Time | None
     at: tuple[Time, ...]
     first: Time | None
+    when: Any = None  # a default on the class serves older pickles too
 
     def __init__(
         self,
@@ -64,6 +69,7 @@ class Pulse:
         every: Time | None = None,
         at: Sequence[Time] | Time | None = None,
         first: Time | None = None,
+        when: Callable[..., Any] | str | None = None,
     ) -> None:
         if not (callable(jump) or (isinstance(jump, Mapping) and jump)):
             raise TypeError(
@@ -71,17 +77,40 @@ class Pulse:
                 f"not {jump!r:.60}."
             )
         times = () if at is None else _times("A pulse's time", at)
-        if (every is None) == (not times) or (every is None and first is not None):
-            raise ValueError("A pulse needs either `every` (with `first`, if you like) or `at`.")
+        given = (every is not None) + bool(times) + (when is not None)
+        if given != 1 or (every is None and first is not None):
+            raise ValueError(
+                "A pulse needs either `every` (with `first`, if you like) or `at`, or else `when`."
+            )
+        if not (when is None or callable(when) or isinstance(when, str)):
+            raise TypeError(
+                f'A pulse\'s `when` is text such as "N > top", or a function (t, y, p), not '
+                f"{when!r:.60}."
+            )
         vars(self).update(
             jump=jump if callable(jump) else dict(jump),
-            every=None if every is None else _time("A pulse's `every`", every),
+            every=None if every is None else number_or_text("A pulse's `every`", every),
             at=times,
-            first=None if first is None else _time("A pulse's `first`", first),
+            first=None if first is None else number_or_text("A pulse's `first`", first),
+            when=when,
         )
+
+    def record(self) -> dict[str, Any]:
+        """Its arguments, as plain data apart from any function."""
+        return {
+            k: list(v) if k == "at" else v for k, v in vars(self).items() if v not in (None, ())
+        }
 
     def __hash__(self) -> int:
         return hash((self.every, self.at, self.first))
+
+
+def check_pulses(given: Any) -> tuple[Pulse, ...]:
+    """One pulse or a list of them, as a tuple."""
+    pulses = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(pulse, Pulse) for pulse in pulses):
+        raise TypeError("`pulses` is a list such as [jaxeco.Pulse(jump, every=1)].")
+    return pulses
 
 
 class Series(NamedTuple):
@@ -115,14 +144,12 @@ class Schedule:
         params: Mapping[str, Any],
     ) -> "Schedule":
         """The schedule of a model with that function and those names."""
-        pulses = tuple(pulses) if isinstance(pulses, list | tuple) else (pulses,)
-        if not all(isinstance(pulse, Pulse) for pulse in pulses):
-            raise TypeError("`pulses` is a list such as [jaxeco.Pulse(jump, every=1)].")
+        pulses = tuple(pulse for pulse in pulses if pulse.when is None)
         schedule = cls(
-            None if period is None else _time("The period", period),
+            None if period is None else number_or_text("The period", period),
             pulses,
             _times("A time in `breaks`", breaks),
-            tuple(_as_function(pulse.jump, function, states, list(params)) for pulse in pulses),
+            tuple(jump_function(pulse.jump, function, states, list(params)) for pulse in pulses),
         )
         numbers = [name for name, value in params.items() if not np.ndim(value)]
         for name in schedule.parameters - {*numbers, *CONSTANTS}:
@@ -188,16 +215,12 @@ class Schedule:
         )
 
     def record(self) -> dict[str, Any]:
-        """The options that make this schedule, as plain data apart from any function."""
-        pulses = [
-            {k: list(v) if k == "at" else v for k, v in vars(pulse).items() if v not in (None, ())}
-            for pulse in self.pulses
-        ]
-        options = {"period": self.period, "breaks": list(self.breaks), "pulses": pulses}
-        return {name: value for name, value in options.items() if value}
+        """The options that make this schedule, apart from its pulses."""
+        return {"period": self.period, "breaks": list(self.breaks)}
 
 
-def _as_function(jump: Any, function: Any, states: Sequence[str], params: list[str]) -> Any:
+def jump_function(jump: Any, function: Any, states: Sequence[str], params: list[str]) -> Any:
+    """A pulse's jump as a function, for a model with that `function` and those names."""
     if callable(jump):
         return jump
     for name in jump:

@@ -16,6 +16,7 @@ from jaxeco._messages import as_declared, listed, unknown
 from jaxeco.system.conserved import Conserved
 from jaxeco.system.schedule import Schedule
 from jaxeco.system.tracing.program import Program
+from jaxeco.system.triggers import Triggers
 
 
 class _UnknownParameter(ValueError, AttributeError):
@@ -52,6 +53,7 @@ class System:
     conserved: Conserved | None = None
     """None if the totals are left to be found."""
     angles: tuple[str, ...] = ()
+    triggers: Triggers = Triggers()  # noqa: RUF009
 
     def __hash__(self) -> int:
         return hash((self.state_names, self.param_names))  # the function need not be hashable
@@ -68,16 +70,28 @@ class System:
 
     @property
     def jumps(self) -> list["System"]:
-        """Each pulse's jump, as a model whose "rates" are the new states."""
-        return [
-            dataclasses.replace(self, function=jump, schedule=Schedule(), conserved=None)
-            for jump in self.schedule.jumps
-        ]
+        """Each pulse's jump, as a model whose "rates" are the new states. Timed ones are first."""
+        return [self.with_law(jump) for jump in (*self.schedule.jumps, *self.triggers.jumps)]
+
+    @property
+    def conditions(self) -> list["System"]:
+        """The `when` of each pulse that has one, as a model whose "rates" are all 1 if it holds."""
+        return [self.with_law(_Condition(when)) for when in self.triggers.conditions]
+
+    @property
+    def parts(self) -> list["System"]:
+        """All the functions that decide an orbit."""
+        return [self, *self.jumps, *self.conditions]
+
+    def with_law(self, function: Callable[..., Any]) -> "System":
+        """Another function of the same states and parameters, with no events and no totals."""
+        names = (self.state_names, self.param_names, self.param_shapes, self.signed)
+        return System(function, *names, angles=self.angles)
 
     @property
     def uses_time(self) -> bool:
-        """Whether the rates, or the size of any pulse, depend on t."""
-        return any(part.trace(np.float64).uses_time for part in (self, *self.jumps))
+        """Whether the rates, or the size or condition of any pulse, depend on t."""
+        return any(part.trace(np.float64).uses_time for part in self.parts)
 
     def in_the_long_run(self) -> "System":
         """Without the events that do not recur, or that change nothing."""
@@ -103,20 +117,24 @@ class System:
         """With some states signed, and never changing."""
         mask = tuple(name in names for name in self.state_names)
         jumps = tuple(_Frozen(jump, mask, keeps=True) for jump in self.jumps)
+        timed = len(self.schedule.jumps)
+        cutoffs = tuple(x for x in self.triggers.cutoffs if x[0] not in names)
         return dataclasses.replace(
             self,
             function=_Frozen(self, mask, keeps=False),
             signed=tuple(k for k in self.state_names if k in (*self.signed, *names)),
-            schedule=dataclasses.replace(self.schedule, jumps=jumps),
+            schedule=dataclasses.replace(self.schedule, jumps=jumps[:timed]),
+            triggers=dataclasses.replace(self.triggers, jumps=jumps[timed:], cutoffs=cutoffs),
             conserved=None,
         )
 
     def record(self) -> dict[str, Any]:
         """The options that make this system, beyond its function and names, as plain data."""
         totals = {} if self.conserved is None else {"conserved": list(self.conserved.texts)}
-        return (
-            totals | ({"angles": list(self.angles)} if self.angles else {}) | self.schedule.record()
-        )
+        options = {"angles": list(self.angles), "cutoff": dict(self.triggers.cutoffs)}
+        options |= self.schedule.record()
+        options["pulses"] = [x.record() for x in (*self.schedule.pulses, *self.triggers.pulses)]
+        return totals | {name: value for name, value in options.items() if value}
 
     def is_population(self, name: str) -> bool:
         """Whether `name` is a state that cannot be negative."""
@@ -173,6 +191,17 @@ class _Frozen:
             (y[i] if self.keeps else 0.0) if frozen else parts[i]
             for i, frozen in enumerate(self.mask)
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Condition:
+    when: Callable[..., Any]
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        holds = jnp.asarray(self.when(t, y, p))
+        if holds.size != 1:
+            raise ValueError(f"`when` gave shape {holds.shape}. Return one true or false.")
+        return jnp.full(len(y), holds.reshape(()) != 0, y.dtype)
 
 
 def _place(function: Any, error: Exception) -> str:

@@ -74,12 +74,13 @@ def _described(value: Any, dtype: Any) -> Any:
     if isinstance(value, System):
         # Each precision has a trace of its own, and a global may have changed between the two.
         dtypes = (dtype, jax.dtypes.canonicalize_dtype(float))
-        digests = [digest(part.trace(x).closed) for part in (value, *value.jumps) for x in dtypes]
+        digests = [digest(part.trace(x).closed) for part in value.parts for x in dtypes]
         if not all(x.whole for x in digests):
             raise _Opaque
         times = [(p.every, p.at, p.first) for p in value.schedule.pulses]
         timing = (value.schedule.period, value.schedule.breaks, value.schedule.endless, times)
-        return value.state_names, value.param_names, value.signed, value.angles, timing, digests
+        names = (value.state_names, value.param_names, value.signed, value.angles)
+        return names, timing, value.triggers.cutoffs, digests
     if inspect.isfunction(value):
         return value.__module__, value.__qualname__
     if dataclasses.is_dataclass(value):

@@ -48,7 +48,7 @@ def is_reversible(system: System, dtype: Any) -> bool:
     """Whether JAX can differentiate a model in reverse. It cannot if that holds a `while_loop`."""
 
     def total(t: Array, y: Array, *params: Array) -> Any:
-        programs = [part.trace(dtype) for part in (system, *system.jumps)]
+        programs = [part.trace(dtype) for part in system.parts]
         return sum(x.sum() for program in programs for x in run_guarded(program, t, y, params))
 
     shapes = [(), (system.size,), *system.param_shapes]
@@ -185,7 +185,7 @@ def _over_events(field: VectorField, entry: Entry, later: Array) -> Adjoint:
 
     def pulled() -> Adjoint:
         found = Adjoint(*jax.vjp(moved, jnp.zeros_like(u), list(field.pushes))[1](later))
-        twice = (passed[: len(field.system.jumps)] > 1).any(0)
+        twice = (passed[: len(field.system.schedule.pulses)] > 1).any(0)
         return where(
             passed.any(0),
             found._replace(by_state=jnp.where(twice, np.nan, found.by_state)),

@@ -93,6 +93,31 @@ class Equations:
         return self.values(self._rates, {"t": t, **vars(p), **states})
 
 
+@dataclass(frozen=True)
+class Formula:
+    """One expression as a function `(t, y, p)`. It may use the definitions of a model."""
+
+    text: str
+    equations: Equations
+    """The first state's is the formula."""
+
+    @classmethod
+    def from_text(
+        cls, text: str, what: str, function: Any, states: Sequence[str], params: Sequence[str]
+    ) -> "Formula":
+        """For a model with that `function` and those names. Errors call the text `what`."""
+        definitions = dict(function.definitions) if isinstance(function, Equations) else {}
+        rates = dict.fromkeys(states, "0") | {states[0]: text}
+        try:
+            equations = Equations.from_text(rates, definitions, states, params)
+        except (ValueError, TypeError) as error:
+            raise type(error)(str(error).replace(f"the equation for {states[0]}", what)) from None
+        return cls(equations.rates[0][1], equations)
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.equations(t, y, p)[0]
+
+
 def _check_names(rates: Mapping, definitions: Mapping, states: Mapping, params: Mapping) -> None:
     for name in rates:
         with concerning("equations", name):

@@ -1,0 +1,87 @@
+"""What the states themselves set off: pulses with a condition, and extinction at a cutoff."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxeco._messages import unknown
+from jaxeco.system.schedule import Pulse, Time, jump_function, number_or_text
+from jaxeco.system.text.equations import Formula
+from jaxeco.system.text.expression import CONSTANTS, evaluate, names_in, parse
+
+
+@dataclasses.dataclass(frozen=True)
+class Triggers:
+    """The events that have no times of their own. It is false if there is none."""
+
+    pulses: tuple[Pulse, ...] = ()
+    jumps: tuple[Callable[..., Any], ...] = ()
+    conditions: tuple[Callable[..., Any], ...] = ()
+    """Each pulse's jump, and its `when`, as functions."""
+    cutoffs: tuple[tuple[str, Time], ...] = ()
+
+    @classmethod
+    def checked(
+        cls,
+        pulses: Sequence[Pulse],
+        cutoff: Any,
+        function: Any,
+        states: Sequence[str],
+        signed: Sequence[str],
+        params: Mapping[str, Any],
+    ) -> "Triggers":
+        """Those of a model with that function and those names."""
+        pulses, names = [x for x in pulses if x.when is not None], list(params)
+        conditions = (
+            x.when
+            if callable(x.when)
+            else Formula.from_text(x.when, "a pulse's `when`", function, states, names)
+            for x in pulses
+        )
+        return cls(
+            tuple(pulses),
+            tuple(jump_function(x.jump, function, states, names) for x in pulses),
+            tuple(conditions),
+            _cutoffs(cutoff, states, signed, params),
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.pulses or self.cutoffs)
+
+    @property
+    def parameters(self) -> set[str]:
+        """The names on which any cutoff depends."""
+        return {k for _, x in self.cutoffs if isinstance(x, str) for k in names_in(parse(x))}
+
+    def levels(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """The value of each cutoff."""
+        return {
+            name: evaluate(parse(x), {**CONSTANTS, **params}) if isinstance(x, str) else x
+            for name, x in self.cutoffs
+        }
+
+
+def _cutoffs(
+    given: Any, states: Sequence[str], signed: Sequence[str], params: Mapping[str, Any]
+) -> tuple[tuple[str, Time], ...]:
+    if given is None:
+        return ()
+    populations = [name for name in states if name not in signed]
+    if not populations:
+        raise ValueError("A cutoff needs a population, but every state is signed. Leave it out.")
+    levels = dict(given) if isinstance(given, Mapping) else dict.fromkeys(populations, given)
+    numbers = [name for name, value in params.items() if not np.ndim(value)]
+    for name in levels:
+        if name in signed:
+            raise ValueError(f"{name} may be negative, so it cannot have a cutoff. Leave it out.")
+        if name not in populations:
+            raise ValueError("In `cutoff`: " + unknown("population", name, populations))
+        level = levels[name] = number_or_text("A cutoff", levels[name])
+        if isinstance(level, str):
+            for other in set(names_in(parse(level))) - {*numbers, *CONSTANTS}:
+                raise ValueError("In `cutoff`: " + unknown("parameter", other, numbers))
+        elif level < 0:
+            raise ValueError(f"The cutoff of {name} is {level:g}. Give zero or more.")
+    return tuple((name, levels[name]) for name in populations if levels.get(name, 0) != 0)
