@@ -29,6 +29,14 @@ class Criteria:
     escape_leaps: tuple[float, ...] = (2.0, 1e2, 1e4, 1e8, 1e16)
     """It must go on growing when carried this many times further out. A far attractor stops it."""
 
+    # Switches
+    on_surface: float = 1e-7
+    """A point this near a switching surface, relatively, is on it: above the drift of a step."""
+    same_surface: float = 1e4
+    """Two switches that agree within so many roundings have one surface, written twice."""
+    endless: float = 1e4
+    """A pulse that leaves the orbit within so many errors of location fires without end."""
+
     # Conserved totals
     conserved: float = 1e-12
     """A total whose rate is this small beside its terms, everywhere, is conserved: rounding."""

@@ -20,7 +20,7 @@ from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, joined, put, take, view
 from jaxeco.ensemble.starts import Starts
 from jaxeco.integrate.driver import Run, is_active
-from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.field import Configuration, VectorField, is_eventful
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
 from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
@@ -197,7 +197,7 @@ class Engine:
 
     def _precision(self, tier: Tier) -> np.dtype:
         # A time rounded to float32 could fall back to before a pulse that has been applied.
-        single = tier == Tier.FAST and not self.system.schedule
+        single = tier == Tier.FAST and not is_eventful(self.system)
         return self.dtype if single else jax.dtypes.canonicalize_dtype(float)
 
     def _step(self, tier: Tier, size: int, tables: Any, recording: Recording, index: Any) -> Table:

@@ -14,14 +14,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxeco.integrate.events import handle_events
+from jaxeco.integrate.events import handle_events, switch_coordinates
 from jaxeco.integrate.field import VectorField, absent_in, resolution, where
-from jaxeco.integrate.pulses import apply_events, refill
+from jaxeco.integrate.pulses import apply_events, cut_off, refill
 from jaxeco.integrate.state import SolverState, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.tiers import Stepper, stepper_of
+from jaxeco.integrate.switching.crossing import crossed
+from jaxeco.integrate.switching.location import Margins, passage
+from jaxeco.integrate.switching.piece import Piece
 from jaxeco.integrate.timing import clocks, rounding, window
+from jaxeco.system.piecewise import piecewise
 
 
 class Step(NamedTuple):
@@ -40,6 +44,8 @@ class Step(NamedTuple):
     """The members after all of that but the pulses."""
     accepted: Array
     arrived: Array
+    field: VectorField
+    """The smooth one that the step followed."""
 
 
 class Run(NamedTuple):
@@ -119,7 +125,7 @@ class Driver(NamedTuple):
     def _attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
         """Try one step for each `active` member, as far as `stop` or the next pulse or break."""
         if not (system := self.field.system).schedule:
-            return self._smooth_attempt(state, slope, stop, active)
+            return self._piecewise_attempt(state, slope, stop, active)
         before = clocks(system, self.field.params, state.t)
         field = dataclasses.replace(self.field, window=window(before, state.t))
         due = functools.reduce(jnp.minimum, [clock.next for clock in before])
@@ -127,7 +133,7 @@ class Driver(NamedTuple):
         if system.schedule.pulses:
             last = functools.reduce(jnp.maximum, [clock.last for clock in before])
             state = where(active, refill(field, state, last), state)
-        step = self._replace(field=field)._smooth_attempt(
+        step = self._replace(field=field)._piecewise_attempt(
             state, slope, jnp.where(early, due, stop), active & ~lost
         )
         new = step.state._replace(
@@ -136,6 +142,31 @@ class Driver(NamedTuple):
         )
         new = apply_events(field, before, state.t, new)
         return step._replace(state=new, arrived=step.arrived & ~early)
+
+    def _piecewise_attempt(
+        self, state: SolverState, slope: Array, stop: Array, active: Array
+    ) -> Step:
+        """As far as the next switch, too."""
+        if not piecewise(self.field.system):
+            return self._smooth_attempt(state, slope, stop, active)
+        state = where(active, cut_off(self.field, switch_coordinates(self.field, state)), state)
+        piece = Piece.at(self.field, state)
+        state = where(active, piece.projected(state), state)
+        first = Margins.of(piece, state)
+        aim = first.stop(state, stop)
+        step = self._replace(field=piece.field)._smooth_attempt(state, slope, aim, active)
+        start, new = step.start, step.state
+        end = start._replace(t=new.t, u=step.end)
+        share, last = passage(piece, first, start, end, (step.stages[0], step.slope))
+        undone, early = step.accepted & (share < 1), aim < stop
+        again = start._replace(h=share * lax.stop_gradient(new.t - start.t), steps=start.steps + 1)
+        new = where(undone, again, new._replace(steps=new.steps + (step.arrived & early)))
+        return step._replace(
+            state=crossed(piece, start, first, new, last),
+            unpulsed=new,
+            accepted=step.accepted & ~undone,
+            arrived=step.arrived & ~early & ~undone,
+        )
 
     def _smooth_attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
         field, stepper, n = self.field, self.stepper, len(state.u)
@@ -151,6 +182,7 @@ class Driver(NamedTuple):
             control, diffrax.ODETerm(lambda t, z, _: rates(t, z)), t1, slope, noise
         )
         ratio = control.ratio(trial.z, trial.error, trial.slope, trial.slack)
+        ratio = control.without_dips(ratio, t1 - state.t, trial.z, trial.stages, trial.slope)
         accepted, h = active & (ratio <= 1), lax.stop_gradient(t1 - state.t)
         next_h = control.next_size(h, stepper.root(ratio), accepted & lands, t1, slope)
         moved = jnp.where(accepted, trial.z, state.z)
@@ -165,4 +197,5 @@ class Driver(NamedTuple):
         slopes = (slope, jnp.where(accepted, trial.slope, slope))
         new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
         accepted &= new.t == t1  # unless the step is left to the next tier
-        return Step(new, end_slope, trial.stages, state, moved[:n], new, accepted, accepted & lands)
+        arrived = accepted & lands
+        return Step(new, end_slope, trial.stages, state, moved[:n], new, accepted, arrived, field)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.timing import clocks, window
 from jaxeco.system import System
+from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing.elementary import NEGLIGIBLE
 from jaxeco.system.tracing.guarded import run_guarded, run_in_block
 from jaxeco.system.tracing.per_capita import is_per_capita
@@ -39,6 +40,11 @@ def largest(x: Array) -> Array:
 def where(chosen: Array, these: Any, others: Any) -> Any:
     """Of two like trees of arrays, `these` for the `chosen` members and `others` for the rest."""
     return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), these, others)
+
+
+def is_eventful(system: System) -> bool:
+    """Whether a system has pulses, breaks, a period, switches or cutoffs."""
+    return bool(system.schedule or piecewise(system))
 
 
 def _at_least(x: Array, least: Array) -> Array:
@@ -82,6 +88,8 @@ class VectorField:
     """The earliest and latest time at which the model is asked for its rates."""
     reversible: bool = False
     """It will be differentiated in reverse, where storing its intermediate values is a loss."""
+    locked: bool = False
+    """It is one piece of a switching model, and holds for one step."""
 
     @classmethod
     def of_block(cls, config: Configuration, params: Any, varied: Sequence[Any]) -> "VectorField":
@@ -98,6 +106,11 @@ class VectorField:
     def logarithms(self) -> bool:
         """Whether very rare populations are stepped as logarithms."""
         return self.config.tier != Tier.FAST
+
+    @property
+    def piecewise(self) -> bool:
+        """Whether the slope can jump from one step to the next."""
+        return self.locked or is_eventful(self.system)
 
     def during(self, t: Array) -> "VectorField":
         """The field between the events on either side of `t`."""

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import absent_in, largest, where
-from jaxeco.integrate.state import SolverState, Tier
+from jaxeco.integrate.state import Tier
 from jaxeco.integrate.step_control import ErrorControl
 from jaxeco.integrate.steppers.dense import interpolant
 from jaxeco.integrate.timing import rounding
@@ -81,7 +81,7 @@ class Outputs(NamedTuple):
         due = times.at(done + np.arange(times.width, dtype=np.int32)[:, None])
         ys, slope = state.output if driver.field.logarithms else state.z, run.slope
         if times.width > 1:
-            ys, ratio = _interpolated(driver, before.state, step, due)
+            ys, ratio = _interpolated(driver, step, due)
             root, undone = driver.stepper.root(ratio), passed & ~(ratio <= 1)
             most = (state.t - before.state.t) * jnp.where(root < 4.5, 0.9 / root, 0.2)
             h = jnp.where(passed & (most < state.h), most, state.h)
@@ -97,10 +97,10 @@ class Outputs(NamedTuple):
         return Run(state, slope, where(passed, Progress(done, first, stop), run.record), log)
 
 
-def _interpolated(driver: Driver, start: SolverState, step: Step, times: Array) -> list[Array]:
+def _interpolated(driver: Driver, step: Step, times: Array) -> list[Array]:
     """The states at those `times (time, member)` that are within a step, and their error over what
     is allowed."""
-    field, h, end = driver.field, step.state.t - start.t, step.state
+    field, start, end, h = step.field, step.start, step.state, step.state.t - step.start.t
     rates = functools.partial(
         field.joint_rates, end.t, logged=start.logged, absent=absent_in(field, start)
     )

@@ -33,8 +33,10 @@ def check_engine(system: System, engine: str, solver: Any, step: float | None) -
                 '`solver` and `step` belong to the plain engine: add engine="diffrax".'
             )
         return None
-    if system.schedule.pulses or system.schedule.breaks:
-        raise ValueError('engine="diffrax" knows nothing of pulses and breaks. Leave it out.')
+    if system.schedule.pulses or system.schedule.breaks or system.triggers:
+        raise ValueError(
+            'engine="diffrax" knows nothing of pulses and breaks, or of cutoffs. Leave it out.'
+        )
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"`solver` must be an instance such as diffrax.Tsit5(), not {solver!r}.")

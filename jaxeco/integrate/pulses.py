@@ -14,6 +14,7 @@ from jaxeco.integrate.events import switch_coordinates, too_rare
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest, resolution, where
 from jaxeco.integrate.state import HANDOVER, SolverState
 from jaxeco.integrate.status import Status
+from jaxeco.integrate.switching.piece import conditions, field_at
 from jaxeco.integrate.timing import Clock, clocks, rounding, window
 from jaxeco.system.tracing import elementary
 from jaxeco.system.tracing.wide import UnsupportedOperation, Wide
@@ -122,9 +123,59 @@ def _delays(field: VectorField, t: Array) -> Sequence[Array] | None:
     return [common(times[i], delays[i], i == last) for i in range(len(times))]
 
 
-def _drifted(field: VectorField, state: SolverState, time: Array) -> SolverState:
+def drifted(field: VectorField, state: SolverState, time: Array) -> SolverState:
+    """With the tangent moved along a smooth field for some `time (member,)`."""
     slope = field.rates(state.t, state.u, state.logged, absent_in(field, state))
     return state._replace(tangent=state.tangent + jnp.where(time == 0, 0, slope * time))
+
+
+def _ended(state: SolverState, dies: Array) -> SolverState:
+    return state._replace(
+        u=jnp.where(dies, 0, state.u),
+        logged=state.logged & ~dies,
+        extinct_at=jnp.where(dies & jnp.isnan(state.extinct_at), state.t, state.extinct_at),
+        tangent=None if state.tangent is None else jnp.where(dies, 0, state.tangent),
+    )
+
+
+def _by_state(field: VectorField, holds: Array) -> Array:
+    """`(state, member)`: the last of the `conditions`, which are those of the cutoffs."""
+    triggers, never = field.system.triggers, jnp.zeros_like(holds[0])
+    own = dict(zip(dict(triggers.cutoffs), holds[len(triggers.pulses) :], strict=True))
+    return jnp.stack([own.get(name, never) for name in field.system.state_names])
+
+
+def cut_off(field: VectorField, state: SolverState) -> SolverState:
+    """Without the populations that are below their cutoffs, unless something above is feeding them."""
+    if not field.system.triggers.cutoffs:
+        return state
+    below = _by_state(field, conditions(field, state))
+    fed = field.plain(state.t, jnp.where(below, 0, state.y)) > 0
+    return _ended(state, below & ~fed & ~absent_in(field, state))
+
+
+def triggered(
+    field: VectorField, held: Array, state: SolverState, delay: Array | None
+) -> SolverState:
+    """Members after all that has turned true since the conditions `held`, and all that follows."""
+    timed, count = len(field.system.schedule.pulses), len(field.system.triggers.pulses)
+
+    def fire(carry: tuple[SolverState, Array], _: None) -> tuple[tuple[SolverState, Array], None]:
+        state, held = carry
+        holds = conditions(field, state)
+        fresh = holds & ~held
+        state = _ended(state, _by_state(field, fresh) & ~absent_in(field, state))
+        for i in range(count):
+            state = where(fresh[i], _pulse(jump_field(field, timed + i), state, delay), state)
+        return (state, holds), None
+
+    # Each round may set off others. If that goes on for so long, it goes in a circle.
+    rounds = 1 if len(held) == 1 or not count else count + 2
+    state, held = lax.scan(fire, (state, held), None, rounds)[0]
+    if rounds > 1:
+        endless = largest(conditions(field, state) & ~held)
+        state = state._replace(status=jnp.where(endless, Status.ENDLESS_PULSES, state.status))
+    return state._replace(status=state.status.astype(jnp.int32))
 
 
 def apply_events(
@@ -133,7 +184,7 @@ def apply_events(
     """Members that have stepped from `t0`, after the events that they landed on."""
     system = field.system
     pulses, delays = len(system.schedule.pulses), _delays(field, t0)
-    if not pulses and delays is None:
+    if not pulses and delays is None and not system.triggers:
         return state
     after = clocks(system, field.params, state.t)
     reached = [
@@ -144,20 +195,21 @@ def apply_events(
     def event(i: int, carry: tuple[SolverState, Array]) -> tuple[SolverState, Array]:
         (state, left), new = carry, carry[0]
         left = left if i < pulses else jnp.minimum(left, 1)  # breaks that coincide are one
-        if delays is not None:  # a later event has more of the flow before it, and less after
-            new = _drifted(field, new, delays[i])
+        delay, more = None if delays is None else delays[i], sum(reached[i + 1 :], left - 1) > 0
+        ends = [jnp.where(more, *x) for x in zip(field.window, window(after, state.t), strict=True)]
+        later = dataclasses.replace(field, window=ends)
+        if delay is not None:  # a later event has more of the flow before it, and less after
+            new = drifted(field_at(field, new), new, delay)
         if i < pulses:
-            new = _pulse(jump_field(field, i), new, None if delays is None else delays[i])
-        if delays is not None:
-            more = sum(reached[i + 1 :], left - 1) > 0
-            ends = [
-                jnp.where(more, *x) for x in zip(field.window, window(after, state.t), strict=True)
-            ]
-            new = _drifted(dataclasses.replace(field, window=ends), new, -delays[i])
+            new = _pulse(jump_field(field, i), new, delay)
+        if system.triggers:
+            new = triggered(later, conditions(field, state), new, delay)
+        if delay is not None:
+            new = drifted(field_at(later, new), new, -delay)
         new = where(left > 0, new, state)
         return new, left - 1
 
-    for i in range(pulses if delays is None else len(reached)):
+    for i in range(len(reached) if delays or system.triggers else pulses):
         once, start = functools.partial(event, i), (state, reached[i])
         # A loop cannot be reversed, so there a series that fires twice at once must be detected.
         repeated = functools.partial(lax.while_loop, lambda c: (c[1] > 0).any(), once)

@@ -34,6 +34,8 @@ class Status(Flag):
     """Not computed yet. Only a partial store holds it."""
     INCONCLUSIVE = 7
     """There is no verdict, and more steps would bring none."""
+    ENDLESS_PULSES = 8
+    TWO_SURFACES = 9
 
 
 ADVICE = {
@@ -43,6 +45,10 @@ ADVICE = {
     "logarithm of a negative number",
     Status.STEP_LIMIT: "ran out of steps; raise max_steps or rtol, or smooth a switch that "
     "chatters",
+    Status.ENDLESS_PULSES: "met pulses that fire without end at one time; make each jump take the "
+    "states clear of its condition",
+    Status.TWO_SURFACES: "would slide on two switching surfaces at once, where the motion need not "
+    "be unique; smooth one of the switches",
     Status.STALLED: "needed steps too small to represent; the equations are singular there",
     Status.INCONCLUSIVE: "have no verdict, and more steps would bring none: the forcing has no "
     "common period, or a species fell beyond all measure while the rest went on changing",

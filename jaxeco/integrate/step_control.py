@@ -5,6 +5,8 @@ false extinction. `atol` applies to signed states, and to a population that is l
 Arrays are `(state, member)`, with any tangent stacked beneath the states in `z`.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -78,6 +80,24 @@ class ErrorControl(NamedTuple):
         error = jnp.where(feasible, abs(error), jnp.inf) + 0 * slope  # NaN if either is not finite
         # The quotient comes last: XLA computes a division once, but cheaper things in every use.
         return lax.stop_gradient(largest(error / self.allowed(z, slack)))
+
+    def without_dips(
+        self, ratio: Array, h: Array, z: Array, stages: Sequence[Array], slope: Array
+    ) -> Array:
+        """`ratio`, but too large if a population may have dipped through zero within the step.
+
+        A cubic is positive if its Bernstein coefficients are. A forced one need be no cubic.
+        """
+        field, u = self.field, self.state.u
+        if field.config.per_capita or not field.system.populations.any():
+            return ratio
+        fall, rise = stages[0][: len(u)], slope[: len(u)]
+        if field.system.trace(u.dtype).uses_time:
+            own = [k[: len(u)] for k in stages]
+            fall, rise = (1.5 * functools.reduce(x, own) for x in (jnp.minimum, jnp.maximum))
+        dips = jnp.minimum(u + h / 3 * fall, z[: len(u)] - h / 3 * rise) < 0
+        dips &= field.populations & ~self.state.logged & (u > 0)
+        return jnp.where(largest(dips) & ~self.stuck & (ratio <= 1), 100, ratio)
 
     def next_size(self, h: Array, root: Array, landed: Array, t1: Array, slope: Array) -> Array:
         """After a step of size `h` to `t1`. `root` is its ratio, to the power of one over order."""

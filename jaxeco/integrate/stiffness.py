@@ -14,6 +14,7 @@ from jaxeco._linalg import inverse_of, with_jacobian
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
 from jaxeco.integrate.state import SolverState, Tier, Tolerances
 from jaxeco.integrate.step_control import speed
+from jaxeco.integrate.switching.piece import field_at
 
 DETECT_EVERY = 1024  # steps; a power of two
 _WORTH_SWITCHING = 20_000  # explicit steps still to go; fewer cost less than compiling another tier
@@ -64,7 +65,7 @@ def choose_tier(
     field: VectorField, tolerances: Tolerances, state: SolverState, present: Any
 ) -> Array:
     """`(member,)`: the tier after the `present` one, by the eigenvalues of the Jacobian."""
-    field, absent = field.during(state.t), absent_in(field, state)
+    field, absent = field_at(field.during(state.t), state), absent_in(field, state)
     slope, jacobian = with_jacobian(
         lambda u: field.rates(state.t, u, state.logged, absent), state.u, ~absent
     )

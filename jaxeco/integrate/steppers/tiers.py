@@ -106,7 +106,7 @@ class Fast(Stepper):
         state, slope = super().init(field, tolerances, state)
         rare = (state.status == Status.OK) & largest(too_rare(field, state))
         state = state._replace(status=jnp.where(rare, HANDOVER, state.status))
-        if field.system.schedule:  # the slope can jump, so `prepare` finds it afresh
+        if field.piecewise:  # `prepare` finds the slope afresh
             return state, slope
         slope = _slope(field, state)
         return with_first_step(field, tolerances, state, slope), slope
@@ -115,7 +115,7 @@ class Fast(Stepper):
         self, field: VectorField, tolerances: Tolerances, state: SolverState, carried: Array
     ) -> tuple[SolverState, Array, Any]:
         state = switch_coordinates(field, state)
-        if field.window is None:
+        if not field.piecewise:
             return state, carried, 0
         slope = _slope(field, state)
         return with_first_step(field, tolerances, state, slope), slope, 0

@@ -1,6 +1,6 @@
 """A traced model function as a flat list of operations that can be run under other rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import jax.extend.core as jex
@@ -28,11 +28,11 @@ class Operation(NamedTuple):
 class Program:
     """The operations from `(t, y, *params)` to the rates, with nested `jit` calls opened.
 
-    What is written twice is computed once.
+    What is written twice is computed once. Calls with a name in `whole` stay one operation.
     """
 
-    def __init__(self, closed: Any) -> None:
-        self.closed = closed
+    def __init__(self, closed: Any, whole: Container[str] = ()) -> None:
+        self.closed, self._whole = closed, whole
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
         self._slots = len(closed.jaxpr.invars)
@@ -84,15 +84,16 @@ class Program:
 
         for eqn in jaxpr.eqns:
             ins = [read(var) for var in eqn.invars]
-            if eqn.primitive.name in ("jit", "pjit"):
+            call = eqn.primitive.name in ("jit", "pjit")
+            name = eqn.params["name"] if call else eqn.primitive.name
+            if call and name not in self._whole:
                 outs = self._inline(eqn.params["jaxpr"], ins)
             elif (key := _key(eqn, ins)) in self._known:
                 outs = self._known[key]
             else:
                 outs = self._known[key] = [self._new() for _ in eqn.outvars]
-                self.operations.append(
-                    Operation(eqn.primitive.name, tuple(ins), tuple(outs), eqn.params, _binder(eqn))
-                )
+                op = Operation(name, tuple(ins), tuple(outs), eqn.params, _binder(eqn))
+                self.operations.append(op)
             for slot, var in zip(outs, eqn.outvars, strict=True):
                 self.shapes[slot] = getattr(var.aval, "shape", ())
                 self.dtypes[slot] = getattr(var.aval, "dtype", None)

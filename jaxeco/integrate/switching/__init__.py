@@ -1,0 +1,1 @@
+"""Models that switch: the piece that each member is in, where it ends, and what happens there."""

@@ -1,0 +1,97 @@
+"""Event location: keep each step within one piece, and end it just past the switch that it meets.
+
+A step aims no further than where a margin's tangent line ends the piece. If it passes that end all
+the same, it is taken again to the root of the margin's cubic Hermite interpolant. Both converge
+quadratically, and the state at the switch is that of a step, with no error of interpolation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco.integrate.field import absent_in
+from jaxeco.integrate.state import SolverState
+from jaxeco.integrate.steppers.hermite import Hermite
+from jaxeco.integrate.switching.piece import Piece, moment
+from jaxeco.integrate.timing import rounding
+from jaxeco.system.piecewise import Mode, Piecewise
+
+_PROBE = 0.381966  # of a step, where no period can hide: the golden section
+_RESOLVED = 0.05  # of a margin, by which its interpolant may miss it there
+
+
+class Margins(NamedTuple):
+    """`(margin, member)`: what `Piecewise.margins` gives, with 1 for any that cannot end a piece."""
+
+    value: Array
+    speed: Array
+    band: Array
+    """How far past zero a margin may be at its switch."""
+
+    @classmethod
+    def of(cls, piece: Piece, state: SolverState) -> "Margins":
+        def moving(pieces: Piecewise, at: Any, mode: Mode) -> tuple[Array, Array]:
+            t, y, *params = at
+            rates = pieces.field(at, mode)
+            rates = jnp.where(pieces.system.populations & (y == 0) & (rates < 0), 0, rates)
+            margins = lambda t, y: pieces.margins((t, y, *params), mode)  # noqa: E731
+            return jax.jvp(margins, (t, y), (jnp.ones_like(t), rates))
+
+        value, speed = lax.stop_gradient(piece.read(moving, state))
+        real, eps = jnp.isfinite(value), float(jnp.finfo(value.dtype).eps)
+        value, speed = jnp.where(real, value, 1), jnp.where(real & jnp.isfinite(speed), speed, 0)
+        exits = 2 * piece.pieces.slides  # sliding ends smoothly, so that needs less precision
+        sizes = [piece.sizes] * ((len(value) - exits) // len(piece.sizes))
+        size = jnp.concatenate(sizes + [(abs(value[-2:-1]) + abs(value[-1:])) * eps**-0.3] * exits)
+        band = 32 * eps * jnp.where(size < np.inf, size, 0) + abs(speed) * moment(state.t)
+        return cls(value, speed, lax.stop_gradient(band))
+
+    def stop(self, state: SolverState, stop: Array) -> Array:
+        """The time that the next step may not pass, which is `stop` at the latest."""
+        left = jnp.where(self.speed < 0, (self.value + self.band / 2) / -self.speed, np.inf).min(0)
+        own = jnp.where(state.h > 0, state.h, np.inf)
+        # A step that is being taken again must not be stretched to where it ended before.
+        stretched = 1.02 * own > jnp.minimum(left, stop - state.t)
+        left = jnp.where(stretched, jnp.minimum(left, own), left)
+        aim = lax.stop_gradient(state.t + jnp.maximum(left, moment(state.t) / 2))
+        return jnp.where(aim < stop - rounding(stop), aim, stop)
+
+
+class Passage(NamedTuple):
+    """What a step met."""
+
+    share: Array
+    """`(member,)`: of the step to take again; 1 if it stands."""
+    end: Margins
+
+
+def _lowest(path: Hermite) -> Array:
+    """The time of the local minimum, or NaN."""
+    return -path.b / (path.c + jnp.sqrt(path.c**2 - 3 * path.b * path.d))
+
+
+def passage(
+    piece: Piece, first: Margins, start: SolverState, end: SolverState, slopes: tuple[Array, Array]
+) -> Passage:
+    """Judge the step from `start` to `end`, which has the same coordinates."""
+    h, n, last = lax.stop_gradient(end.t - start.t), len(start.u), Margins.of(piece, end)
+    u = Hermite.through(start.u, end.u, h * slopes[0][:n], h * slopes[1][:n]).at(_PROBE)
+    u = jnp.where(absent_in(piece.whole, start) & (end.u == 0), 0, u)
+    inside = Margins.of(piece, start._replace(t=start.t + _PROBE * h, u=u)).value
+    band = jnp.maximum(first.band, last.band)
+    path = Hermite.through(
+        first.value + band / 2, last.value + band / 2, h * first.speed, h * last.speed
+    )
+    miss = jnp.maximum(abs(inside + band / 2 - path.at(_PROBE)) - band, 0)
+    vague = miss > _RESOLVED * (abs(first.value) + abs(last.value))
+    low = _lowest(path)
+    dips = (low > 0) & (low < 1) & (path.at(low) < 64 * (low * (1 - low)) ** 2 * miss - band / 2)
+    root = path.zero()
+    root = jnp.where((abs(path.at(root)) < -last.value / 2) & (root < 1), root, 0.3)
+    share = jnp.where(last.value < -band, root, 1)
+    share = jnp.where(dips, jnp.minimum(share, low), share)
+    share = jnp.where(vague, jnp.minimum(share, 0.4), share).min(0)
+    return Passage(lax.stop_gradient(jnp.where(h > moment(end.t), share, 1)), last)

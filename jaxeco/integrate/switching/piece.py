@@ -1,0 +1,132 @@
+"""The smooth piece of a switching model that each member of a block is in.
+
+Nothing is remembered between steps. A step that meets a switch ends a few roundings past it, so
+the piece always follows from the time and the states.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxeco.criteria import CRITERIA
+from jaxeco.integrate.field import VectorField, absent_in, depth_limit, resolution
+from jaxeco.integrate.state import SolverState
+from jaxeco.integrate.timing import rounding
+from jaxeco.system.piecewise import Mode, Piecewise, locked_system, piecewise
+
+_DEEP = -300.0  # a logarithm below which populations are read in order, but not in proportion
+
+
+def moment(t: Array) -> Array:
+    """The time within which a switch is located."""
+    return 4 * rounding(t) + 2 * resolution(t)
+
+
+def readable(field: VectorField, state: SolverState) -> Array:
+    """The states, with none negative that cannot be, and none lost to underflow."""
+    y = jnp.where(field.populations & (state.u < 0), 0, state.u)
+    if not field.logarithms:
+        return y
+    u, deep = jnp.where(state.logged, state.u, 0), _DEEP if y.dtype == jnp.float64 else -40.0
+    u = jnp.where(u < deep, deep + deep / 20 * jnp.log1p(jnp.maximum(u / deep - 1, 0) * 20), u)
+    return jnp.where(state.logged, jnp.exp(u), y)
+
+
+def each(field: VectorField, function: Callable[..., Any], t: Array, y: Array, *own: Any) -> Any:
+    """`function(piecewise, at, *own)` for each member."""
+    pieces = piecewise(field.system, t.dtype)
+    if field.window is not None:  # the time still passes, even where it is held off an event
+        t = t + lax.stop_gradient(jnp.clip(t, *field.window) - t)
+    axes = [-1 if i in field.config.varied else None for i in range(len(field.params))]
+
+    def one(t: Array, y: Array, params: Any, own: Any) -> Any:
+        return function(pieces, (t, y, *params), *own)
+
+    return jax.vmap(one, (0, -1, axes, -1), -1)(t, y, list(field.params), own)
+
+
+def _found(pieces: Piecewise, at: Any) -> tuple[Mode, Array]:
+    t, y = at[:2]
+    site = pieces.site(at, abs(y) + depth_limit(y.dtype))
+    reach = max(CRITERIA.on_surface, 100 * float(jnp.finfo(y.dtype).eps)) * site.size
+    near = abs(site.gap) <= reach + 4 * abs(site.speeds).max() * moment(t)
+    return site.chosen(site.attracts & near), site.sizes
+
+
+def _retreat(pieces: Piecewise, at: Any, mode: Mode) -> Array:
+    """The move of the states that closes the gap by 1: as if more time were spent on this side."""
+    (here, beyond), speeds = pieces.both(at, mode)
+    return jnp.where(mode.lead.sum() > 0, (here - beyond) / (speeds[1] - speeds[0]), 0)
+
+
+class Piece(NamedTuple):
+    """Members lie along the last axis."""
+
+    whole: VectorField
+    mode: Mode
+    sizes: Array
+    """`(switch, member)`: the yardstick of each gap."""
+
+    @classmethod
+    def at(cls, field: VectorField, state: SolverState) -> "Piece":
+        return cls(field, *each(field, _found, state.t, readable(field, state)))
+
+    @property
+    def pieces(self) -> Piecewise:
+        found = piecewise(self.whole.system, self.sizes.dtype)
+        assert found
+        return found
+
+    @property
+    def field(self) -> VectorField:
+        """Its rates, which are smooth."""
+        whole, own = self.whole, len(self.whole.params)
+        config = dataclasses.replace(
+            whole.config,
+            system=locked_system(whole.system, len(self.sizes)),
+            varied=(*whole.config.varied, *range(own, own + len(self.mode))),
+        )
+        params = [*whole.params, *self.mode]
+        return dataclasses.replace(whole, config=config, params=params, locked=True)
+
+    @property
+    def sliding(self) -> Array:
+        return self.mode.lead.sum((0, 1)) > 0
+
+    def read(self, function: Callable[..., Any], state: SolverState) -> Any:
+        """`function(piecewise, at, mode)`."""
+        return each(self.whole, function, state.t, readable(self.whole, state), self.mode)
+
+    def varied(self, function: Callable[..., Any], state: SolverState) -> tuple[Array, Array]:
+        """As `read`, with the change that the members' perturbation makes to it."""
+
+        def value(u: Array, values: list[Any]) -> Array:
+            field = dataclasses.replace(self.whole, params=self.whole.with_values(values))
+            return self._replace(whole=field).read(function, state._replace(u=u))
+
+        return jax.jvp(value, (state.u, self.whole.values), (state.tangent, [*self.whole.pushes]))
+
+    def projected(self, state: SolverState) -> SolverState:
+        """With the members that slide, and their tangents, exactly on the surface."""
+        if not self.pieces.slides:
+            return state
+        move = self.read(_retreat, state) / jnp.where(state.logged, readable(self.whole, state), 1)
+        move = jnp.where(absent_in(self.whole, state), 0, move)
+        if state.tangent is None:
+            return state._replace(u=state.u + move * self.read(Piecewise.gap, state))
+        gap, change = self.varied(Piecewise.gap, state)
+        return state._replace(u=state.u + move * gap, tangent=state.tangent + move * change)
+
+
+def field_at(field: VectorField, state: SolverState) -> VectorField:
+    """The smooth field that moves each member now."""
+    return Piece.at(field, state).field if piecewise(field.system, state.t.dtype) else field
+
+
+def conditions(field: VectorField, state: SolverState) -> Array:
+    """`(trigger, member)`: whether each pulse's condition holds, then who is below each cutoff."""
+    return each(field, lambda x, at: x.read(at).outputs[1], state.t, readable(field, state))
