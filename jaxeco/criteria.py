@@ -30,8 +30,10 @@ class Criteria:
     """It must go on growing when carried this many times further out. A far attractor stops it."""
 
     # Switches
+    sliding: float = 1e-10
+    """An orbit this near a surface that attracts, relatively, slides: it is put back each step."""
     on_surface: float = 1e-7
-    """A point this near a switching surface, relatively, is on it: above the drift of a step."""
+    """An equilibrium this near a switching surface is on it, as `root` limits it."""
     same_surface: float = 1e4
     """Two switches that agree within so many roundings have one surface, written twice."""
     endless: float = 1e4

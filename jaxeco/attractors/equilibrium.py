@@ -13,10 +13,11 @@ from jaxeco.attractors.lyapunov_function import QuadraticLyapunov, slow_spiral
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.attractors.window import Window, WindowTest
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.members import Members, put
+from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.coordinates import came_from_inside, present_in, to_point, to_state
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.level_sets import LevelSets
+from jaxeco.evolution.surfaces import in_same_piece
 from jaxeco.local.newton import Roots, nearby_roots, on_continuum
 from jaxeco.local.stability import is_marginal, jacobian_from_inside, leading_rates
 from jaxeco.system import scales
@@ -100,8 +101,18 @@ def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) ->
     """A verdict for each member that is in the region of attraction of an equilibrium.
 
     `scale (state, member)` is the largest size that each state has had. With `spirals`, slow
-    spirals get the costlier test that suits them.
+    spirals get the costlier test that suits them. One that slides is tested on its surface.
     """
+    if not (sliding := flow.places(members.state.y.T, members.varied).sliding).any():
+        return _attracted(flow, members, scale, spirals)
+    verdict = Verdict.blank(*scale.shape)
+    for own, i in ((flow, ~sliding), (flow.sliding(), sliding)):
+        if i.any():
+            put(verdict, i, _attracted(own, *take((members, scale), i), spirals and own is flow))
+    return verdict
+
+
+def _attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -> Verdict:
     populations, state, scale = flow.populations, members.state, scale.T
     verdict = Verdict.blank(*state.u.shape)
     y = np.where(populations & (1e-100 * scale > state.y.T), 0, state.y.T)
@@ -132,6 +143,8 @@ def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) ->
         drawn[i] = _creeps(flow, near.only(i), top[i])
     if (i := drawn & (support & ~roots.free).any(1)).any():
         drawn[i] = _keeps_falling(flow, near.only(i), jacobian[i])
+    drawn &= in_same_piece(flow.as_written, roots.y, y[:, None], varied)[:, 0]
+    drawn &= flow.places(roots.y, varied).sliding if flow.unslid else True
     found = _described(flow, *near.only(drawn)[1:4], neutral[drawn])
     # Being drawn in from inside shows stability where the linearisation cannot.
     shown = (

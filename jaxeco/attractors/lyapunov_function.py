@@ -11,6 +11,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.level_sets import LevelSets
+from jaxeco.evolution.surfaces import in_same_piece
 from jaxeco.system import scales
 
 
@@ -92,6 +93,10 @@ class QuadraticLyapunov(NamedTuple):
         offsets = np.where((populations & (self.centre == 0))[:, None], abs(offsets), offsets)
         offsets = offsets @ self.back.mT if flow.invariants.count else offsets
         falls = ~(populations & (self._states(offsets) < 0)).any(2)
+        # The axes of an ellipsoid, this much longer, reach past any plane that cuts it.
+        wider = self._states(offsets * len(populations) ** 0.5)
+        wider = np.where(populations, np.maximum(wider, self._states(offsets) / 100), wider)
+        falls &= in_same_piece(flow.as_written, self.centre, wider, self.varied)
         turning = self.spiral != 0
         with np.errstate(all="ignore"):
             for rows, test in (

@@ -25,6 +25,7 @@ _SLICES, _SLICE_SEEDS = 9, 41
 _CLEAN_ENDS = {
     "range",
     "closed",
+    "corner",
     "boundary",
     "unbounded",
     "hopf",
@@ -75,16 +76,18 @@ def _lines(own: np.ndarray) -> np.ndarray:
 
 def _curves(chart: Chart, seeds: Any, lines: np.ndarray) -> tuple[Diagram, int, int]:
     """The curves, and the counts of equilibria not continued and of points not resolved."""
-    (y, params, line), met, missed = seeds, [], 0
+    (y, params, surfaces, line), met, missed = seeds, [], 0
     for number, values in enumerate(lines[:, 0]):
         along, chosen = number // _SLICES, line == number
         cut, diagram = chart.sliced(along, values), Diagram()
-        missed += grow_branches(diagram, cut, y[chosen], params[chosen][:, [along]])
+        missed += grow_branches(
+            diagram, cut, y[chosen], params[chosen][:, [along]], surfaces[chosen]
+        )
         for _, special in diagram.specials:
             at = np.where(np.arange(2) == along, cut.params(special.node.q)[0], values)
             met.append((special, at, along))
     named = [entry for entry in met if entry[0].kind != "unresolved"]
-    grow_curves(diagram := Diagram(), chart, named)
+    grow_curves(diagram := Diagram(), chart, [x for x in named if x[0].kind != "corner"])
     return diagram, missed, len(met) - len(named)
 
 
@@ -144,13 +147,13 @@ def bifurcations(
         search = Search(flow, grid, searched, limits)
         found = search.run(np.arange(grid.size), search.effort(grid.size, 2**16, 64))
         y, cells = found.y[~found.continuum], found.cell[~found.continuum]
+        places = flow.places(y, grid.members(cells)[1])
+        seeds = (y, params[cells], np.where(places.sliding, places.surface, -1))
         chart, notes = Chart.of(flow, grid, spans, search.scale).with_rate_at(y, params[cells]), []
         if len(ranges) == 2:
-            diagram, missed, unresolved = _curves(
-                chart, (y, params[cells], cells // lines.shape[1]), lines
-            )
+            diagram, missed, unresolved = _curves(chart, (*seeds, cells // lines.shape[1]), lines)
         else:
-            missed = grow_branches(diagram := Diagram(), chart, y, params[cells])
+            missed = grow_branches(diagram := Diagram(), chart, *seeds)
             unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
             if cycles and (unstarted := grow_cycles(diagram)):
                 notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")

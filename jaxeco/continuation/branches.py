@@ -1,5 +1,6 @@
 """Branches of equilibria along one parameter, with their folds, branch points and Hopf points."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, loc
 from jaxeco.continuation.normal_forms import critical_pair, first_lyapunov, null_vectors
 from jaxeco.criteria import CRITERIA
 from jaxeco.local.stability import invasion_groups
+from jaxeco.system import scales
+
+_BESIDE = 1e-5  # a step that clears a corner, and no other point
 
 
 def runs_off(
@@ -47,6 +51,8 @@ class Steady(Problem):
         node, chart = path[-1], self.chart
         z, speed = node.x[: chart.size], node.tangent[: chart.size]
         stuck = len(path) > 1 and node is path[-2]
+        if (chart.margins(node.x[None]) < 0).any():
+            return "corner"
         if stuck and chart.linearised((node.x + 1e-6 * node.tangent)[None]).fed[0]:
             return "fed from outside"
         rate = abs(node.tangent[-chart.free :]).max()
@@ -275,8 +281,50 @@ def _offshoots(branch: Branch, special: Special) -> Iterator[Node]:
             continue
 
 
-def grow_branches(diagram: Diagram, chart: Chart, y: np.ndarray, params: np.ndarray) -> int:
-    """Follow the branch through each equilibrium `y`, and all that meet them.
+def _past_corner(corner: Node) -> Iterator[Node]:
+    """Starts on the branches of the other pieces that meet at the end of a branch."""
+    chart, x = corner.problem.chart, corner.x
+    assert chart.piece
+    ends = chart.margins(x + _BESIDE * np.outer([-1, 1], corner.tangent))
+    ended = ends[0] * ends[1] < 0
+    for piece in chart.piece.around(chart.derivatives.params, chart.row(x), chart.scale, ended):
+        own = chart.with_piece(piece)
+        if np.isfinite(slope := own.linearised(x[None]).slope[0]).all():
+            along = np.linalg.svd(slope / scales.or_one(abs(slope).max(1, keepdims=True)))[2][-1]
+            for side in (_BESIDE, -_BESIDE):
+                with contextlib.suppress(ConvergenceError):
+                    node = correct(Steady(own), x + side * along, along)
+                    yield from [node] * bool((own.margins(node.x[None]) > 0).all())
+
+
+def _mark_corners(branch: Branch) -> list[Node]:
+    """Gives starts beyond them. A switch that makes no difference to the branch is no corner."""
+    starts = []
+    for end, node in zip(branch.ends, (branch.path[0], branch.path[-1]), strict=True):
+        if end == "corner":
+            starts += (beyond := list(_past_corner(node)))
+            slopes = [x.problem.chart.linearised(node.x[None]).slope for x in (node, *beyond)]
+            if not any(np.allclose(x, slopes[0], 1e-9, 0) for x in slopes[1:]):
+                branch.specials.append(Special(end, node, functools.partial(_corner_under, node)))
+    return starts
+
+
+def _corner_under(corner: Node, chart: Chart) -> np.ndarray:
+    """One Newton step to where a corner lies under a nearby chart."""
+    before, after = (node_at(corner, side) for side in (-_BESIDE, _BESIDE))
+    low, high = corner.problem.chart.margins(np.array([before.x, after.x]))
+    moved, i = (
+        correct(corner.problem.on(chart), corner.x, corner.tangent),
+        np.argmax(low * high < 0),
+    )
+    return moved.q - (after.q - before.q) * chart.margins(moved.x[None])[0, i] / (high - low)[i]
+
+
+def grow_branches(
+    diagram: Diagram, chart: Chart, y: np.ndarray, params: np.ndarray, surfaces: np.ndarray
+) -> int:
+    """Follow the branch through each equilibrium `y`, and all that meet them. Each slides on one of
+    the `surfaces`, or has -1 there.
 
     Returns how many of the equilibria could not be continued.
     """
@@ -291,12 +339,16 @@ def grow_branches(diagram: Diagram, chart: Chart, y: np.ndarray, params: np.ndar
             ):
                 diagram.branches.append(branch := both_ways("equilibrium", node))
                 _find_specials(branch)
+                waiting += _mark_corners(branch)
                 for special in branch.specials:
                     waiting += _offshoots(branch, special) if special.kind == "branch" else ()
 
     presence, missed = (y != 0) | ~chart.populations, 0
-    for present in np.unique(presence, axis=0):
-        own, rows = chart.with_present(present), (presence == present).all(1)
+    pieces = list(map(chart.piece_at, y, params, surfaces))
+    groups = [(x.tobytes(), piece and piece.key) for x, piece in zip(presence, pieces, strict=True)]
+    for group in sorted(set(groups)):
+        rows = [i for i, key in enumerate(groups) if key == group]
+        own = chart.with_present(presence[rows[0]]).with_piece(pieces[rows[0]])
         points, stuck = own.coordinates(y[rows], params[rows]), []
         # From the middle outwards: the ends of a range are often special, as zero is.
         points = points[np.argsort(abs(points[:, -1] - 0.487))]

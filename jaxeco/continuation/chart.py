@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco import _linalg
+from jaxeco.continuation.pieces import Piece
 from jaxeco.continuation.totals import Totals
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
@@ -64,6 +65,8 @@ class Chart:
     totals: Totals
     rate: float = 1.0
     """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
+    piece: Piece | None = None
+    """Of a switching model: the one that `derivatives` are of."""
 
     @classmethod
     def of(cls, flow: Flow, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
@@ -73,7 +76,36 @@ class Chart:
         trace = CRITERIA.trace * scale * system.populations
         totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
         everyone = np.ones(len(scale), bool)
-        return cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
+        chart = cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
+        return chart.with_piece(Piece.of(system, free))
+
+    def with_piece(self, piece: Piece | None) -> "Chart":
+        if piece is None:
+            return self
+        old, piece = self.derivatives, dataclasses.replace(piece, free=self.derivatives.free)
+        derivatives = Derivatives(piece.system, {**old.params, **piece.params}, old.free, old.trace)
+        return dataclasses.replace(self, derivatives=derivatives, piece=piece)
+
+    def piece_at(self, y: np.ndarray, params: np.ndarray, surface: int) -> Piece | None:
+        """That of an equilibrium, which slides on the `surface` of a switch, unless that is -1."""
+        row = np.append(y, params)
+        return self.piece and self.piece.at(self.derivatives.params, row, self.scale, surface)
+
+    def margins(self, x: np.ndarray) -> np.ndarray:
+        """`(row, margin)`: all are positive at those rows of `x` that are within the piece."""
+        if self.piece is None:
+            return np.ones((len(x), 1))
+        return self.piece.margins(self.derivatives.params, self.row(x))
+
+    @property
+    def key(self) -> tuple[bytes, bytes]:
+        """Equal for the same community, in the same piece."""
+        return self.present.tobytes(), self.piece.key if self.piece else b""
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The model's own parameters."""
+        return {name: self.derivatives.params[name] for name in self.totals.grid.model.param_names}
 
     def with_present(self, present: np.ndarray) -> "Chart":
         return dataclasses.replace(self, present=present)
@@ -92,14 +124,16 @@ class Chart:
         """The chart for another value of a parameter that is not free."""
         old, params = self.derivatives, {**self.derivatives.params, name: value}
         derivatives = Derivatives(old.system, params, old.free, old.trace)
-        return dataclasses.replace(self, derivatives=derivatives, totals=self.totals.under(params))
+        totals = self.totals.under(self.values | {name: value})
+        return dataclasses.replace(self, derivatives=derivatives, totals=totals)
 
     def sliced(self, along: int, values: np.ndarray) -> "Chart":
         """With only one parameter free, and the others at their `values`."""
         old = self.derivatives
         params = {**old.params, **dict(zip(self.names, values, strict=True))}
         derivatives = Derivatives(old.system, params, (old.free[along],), old.trace)
-        return dataclasses.replace(self, derivatives=derivatives, ranges=self.ranges[:, [along]])
+        cut = dataclasses.replace(self, derivatives=derivatives, ranges=self.ranges[:, [along]])
+        return cut.with_piece(self.piece)
 
     @property
     def names(self) -> list[str]:
@@ -124,7 +158,7 @@ class Chart:
         return parameters_at(self.ranges, q)
 
     def _all_params(self, free: np.ndarray) -> dict[str, Any]:
-        return {**self.derivatives.params, **dict(zip(self.names, free.T, strict=True))}
+        return {**self.values, **dict(zip(self.names, free.T, strict=True))}
 
     def _states(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The present states, their derivatives, and the derivatives' own relative rates."""

@@ -165,7 +165,7 @@ def grow_curves(
     waiting = []
     for special, params, along in found:
         old = special.node.problem.chart
-        own = chart.with_present(old.present)
+        own = chart.with_present(old.present).with_piece(old.piece)
         waiting.append(
             (own, special.kind, own.coordinates(old.state(special.node.x), params), along)
         )

@@ -36,6 +36,8 @@ class Family(Periodic):
         if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else least / 2):
             return "hopf"
         z, drift = own.profile(node.x), own.profile(node.tangent)
+        if (own.chart.margins(np.column_stack([z, np.full(len(z), node.x[-1])])) < 0).any():
+            return "switch"
         peak = (z.argmax(0), np.arange(own.chart.size))
         if end := runs_off(own.chart, z[peak], drift[peak], abs(node.tangent[-1]), halted):
             return end
@@ -109,7 +111,7 @@ def _first_cycle(hopf: Special) -> tuple[Node, float]:
     """A small one, and its amplitude."""
     chart, x = hopf.node.problem.chart, hopf.node.x
     omega, _, mode = hopf_mode(chart.linearised(x[None]).slope[0, :, :-1])
-    problem = Family.uniform(chart)
+    problem = Family.uniform(chart.with_piece(chart.piece and chart.piece.with_free_kinks()))
     wave = np.sqrt(2) * (mode * np.exp(2j * np.pi * problem.times)[:, None]).real
     for amplitude in _FIRST_AMPLITUDES:
         guess = problem.pack(x[:-1] + amplitude * wave, 2 * np.pi / omega, x[-1])
@@ -127,6 +129,9 @@ def grow_cycles(diagram: Diagram) -> int:
         except ConvergenceError:
             missed += 1
             continue
+        path = path[
+            : -(end == "switch") or None
+        ]  # that cycle is of a field that the model has left
         diagram.branches.append(branch := Branch("cycle", path, ("hopf", end)))
         _find_specials(branch)
         last, chart = path[-1], branch.chart

@@ -1,5 +1,6 @@
 """What a bifurcation analysis collects: branches, and special points on them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable
 
@@ -92,12 +93,27 @@ class Branch:
         return held
 
 
+def _to_its_end(seed: Node) -> tuple[list[Node], str]:
+    """As `follow`, with a path that has run past a corner cut short there."""
+    path, end = follow(seed)
+    if end != "corner" or len(path) < 2:
+        return path, end
+    chart, node = seed.problem.chart, path[-2]
+    passed = chart.margins(path[-1].x[None])[0] < 0
+    with contextlib.suppress(ConvergenceError):
+        step = root_between(node, lambda n: chart.margins(n.x[None])[0, passed].min(), 0, node.step)
+        node.step, path[-1] = step, node_at(node, step)
+        return path, end
+    node.step = 0.0
+    return path[:-1], end
+
+
 def both_ways(kind: str, seed: Node) -> Branch:
     """The whole branch through `seed`."""
-    ahead, last = follow(seed)
+    ahead, last = _to_its_end(seed)
     if last == "closed":
         return Branch(kind, ahead, (last, last))
-    behind, first = follow(Node(seed.problem, seed.x, -seed.tangent))
+    behind, first = _to_its_end(Node(seed.problem, seed.x, -seed.tangent))
     turned = [Node(node.problem, node.x, -node.tangent) for node in behind[:0:-1]]
     for node, after in zip(turned, [*turned, seed][1:], strict=True):
         node.step = float(node.tangent @ (after.x - node.x))
@@ -139,7 +155,7 @@ class Diagram:
         """Which `points` of a community lie on a branch of this kind already."""
         held = np.zeros(len(points), bool)
         for branch in self.branches:
-            if branch.kind == kind and (branch.chart.present == chart.present).all():
+            if branch.kind == kind and branch.chart.key == chart.key:
                 held[~held] = branch.holds(points[~held])
         return held
 

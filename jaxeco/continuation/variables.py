@@ -65,7 +65,7 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
 
 def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
     """The variables and the coordinates."""
-    values, branches, n = chart.derivatives.params, diagram.branches, len(chart.scale)
+    values, branches, n = chart.values, diagram.branches, len(chart.scale)
     numbered = _distinct(diagram, chart)
     specials = [special for _, special in numbered]
     paths = [_joined(branch, specials) for branch in branches]

@@ -61,10 +61,10 @@ class Evolution(abc.ABC):
 
     def has_room(self, present: np.ndarray) -> np.ndarray:
         """Whether orbits of the states `present (state, member)` can wander, or pass each other."""
-        turning = present[self.engine.system.is_angle].any(
-            0
-        )  # a cylinder has more room than a plane
-        return present.sum(0) + turning - self.invariants.count >= self.chaotic_dimension
+        # A cylinder has more room than a plane, and so has a plane in which orbits jump.
+        system = self.engine.system
+        roomier = present[system.is_angle].any(0) | bool(system.triggers.pulses)
+        return present.sum(0) + roomier - self.invariants.count >= self.chaotic_dimension
 
     def totals_at(self, point: np.ndarray, like: Members) -> np.ndarray:
         """`(member, total)`, at `point (state, member)`."""

@@ -69,7 +69,7 @@ def open_evolution(title: str, grid: Grid, options: RunOptions) -> Iterator[Evol
 def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Flow]:
     """For a question that only an autonomous model has an answer to."""
     with _endless(title, grid, options) as engine:
-        if grid.system.schedule.pulses:
+        if grid.model.pulses:
             raise ValueError(
                 f"{title} needs a model without pulses. For the attractors of this one use scan "
                 "or basins; for the flow between its pulses, model.with_forcing(pulses=[])."

@@ -1,5 +1,6 @@
 """The flow of an autonomous differential equation."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,19 @@ from jax import Array
 
 from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.ensemble.starts import Starts
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import present_in, to_point, to_state
-from jaxeco.evolution.statistics import Observation, OrbitObserver, Statistics, observe_orbits
+from jaxeco.evolution.statistics import (
+    Observation,
+    OrbitObserver,
+    Statistics,
+    around_jumps,
+    observe_orbits,
+)
+from jaxeco.evolution.surfaces import Places, places
 from jaxeco.evolution.transients import Arrivals, Passing
 from jaxeco.integrate.driver import Step
 from jaxeco.integrate.field import Configuration, VectorField
@@ -21,6 +30,7 @@ from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite
 from jaxeco.system import scales
+from jaxeco.system.piecewise import sliding_system
 
 
 class _PoincareSection(NamedTuple):
@@ -32,7 +42,7 @@ class _PoincareSection(NamedTuple):
         return observer.start + observer.duration
 
     def visited(self, field: VectorField, ends: Any, points: Any) -> list[Array]:
-        return points[1:]
+        return around_jumps(field, ends, points) if field.system.triggers else points[1:]
 
     def update(
         self,
@@ -65,10 +75,30 @@ def _terms_kernel(config: Configuration, block: Any, params: Any) -> Any:
     return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y))
 
 
+@dataclasses.dataclass(frozen=True)
 class Flow(Evolution):
     """Its equilibria are the roots of `residual`, which can be found without integrating."""
 
+    unslid: Engine | None = None
+    """If this is the sliding field of a switching model: the engine of that model itself."""
+
     continuous, chaotic_dimension = True, 3  # by Poincare and Bendixson's theorem
+
+    @property
+    def as_written(self) -> Engine:
+        return self.unslid or self.engine
+
+    def sliding(self, chosen: int = -1) -> "Flow":
+        """The field on the surface of the `chosen` switch, or on the nearest. Its roots there are
+        the pseudo-equilibria."""
+        engine = self.as_written
+        params = [*engine.params, engine.sizes, float(chosen)]
+        own = dataclasses.replace(engine.for_system(sliding_system(engine.system)), params=params)
+        return dataclasses.replace(self, engine=own, unslid=engine)
+
+    def places(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> Places:
+        """Where each of `y (member, state)` lies among the switching surfaces."""
+        return places(self.as_written, y, varied, self.engine.params[-1] if self.unslid else -1)
 
     def residual(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
         """The rates `(member, state)` at `y (member, state)`."""

@@ -25,6 +25,7 @@ from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite, integral
 from jaxeco.integrate.steppers.tiers import stepper_of
 from jaxeco.system import System
+from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing import elementary
 
 _RESCALE_EVERY = 256  # steps; the tangent cannot overflow in fewer
@@ -87,6 +88,13 @@ class Section(Protocol):
         """Count any return within a step, whose points lie along `path`."""
 
 
+def around_jumps(field: VectorField, ends: Sequence[SolverState], points: Any) -> list[Array]:
+    """`Section.visited`: all three, since a pulse has moved the start, and may add a species."""
+    gone = [field.populations & ~end.logged & (end.y <= 0) for end in ends]
+    gone.append(gone[0] | gone[1])
+    return [jnp.where(mask, -jnp.inf, x) for mask, x in zip(gone, points, strict=True)]
+
+
 def point_and_velocity(field: VectorField, state: SolverState, slope: Array) -> list[Array]:
     """In a kernel. An absent population has zero for both."""
     plain = field.populations & ~state.logged & (state.u > 0)
@@ -142,10 +150,22 @@ class OrbitObserver(NamedTuple):
             moments=record.moments + integral(h, m0, m1, d0, d1),
             arrived=step.arrived,
         )
+        if piecewise(field.system):
+            new = self._peaked_at_switch(record, new, step, (x0, v0), (x1, v1))
         state, new = self.section.update(self, field, new, before, step, path)
         return self._rescaled(
             field, before, Run(state, step.slope, where(step.accepted, new, record))
         )
+
+    def _peaked_at_switch(
+        self, old: Statistics, new: Statistics, step: Step, *ends: Any
+    ) -> Statistics:
+        """A state also peaks where it jumps down, or where its rate jumps to a fall."""
+        (x0, v0), (x1, v1), counted = *ends, self.weight > 0
+        peak = jnp.where((old.velocity > 0) & (v0 <= 0) & counted, x0, new.peak)
+        jump = step.state.y - step.unpulsed.y
+        peak = jnp.where((jump < 0) & (v1 >= 0) & counted, x1, peak)
+        return new._replace(peak=peak, velocity=jnp.where(jump * v1 < 0, -v1, v1))
 
     def _rescaled(self, field: VectorField, before: SolverState, run: Run) -> Run:
         """Now and then the tangent is given unit length, as Benettin, Galgani, Giorgilli and

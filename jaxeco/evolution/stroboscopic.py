@@ -19,6 +19,7 @@ from jaxeco.evolution.statistics import (
     Observation,
     OrbitObserver,
     Statistics,
+    around_jumps,
     observe_orbits,
     point_and_velocity,
 )
@@ -46,10 +47,7 @@ class _Strobe(NamedTuple):
         return (jnp.floor((state.t + rounding(state.t)) / self.period) + 1) * self.period
 
     def visited(self, field: VectorField, ends: Any, points: Any) -> list[Array]:
-        """All three, since a pulse has moved the start, and may add a species."""
-        gone = [field.populations & ~end.logged & (end.y <= 0) for end in ends]
-        gone.append(gone[0] | gone[1])
-        return [jnp.where(mask, -jnp.inf, x) for mask, x in zip(gone, points, strict=True)]
+        return around_jumps(field, ends, points)
 
     def update(
         self,

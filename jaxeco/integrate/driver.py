@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxeco.integrate.events import handle_events, switch_coordinates
-from jaxeco.integrate.field import VectorField, absent_in, resolution, where
+from jaxeco.integrate.field import VectorField, absent_in, largest, resolution, where
 from jaxeco.integrate.pulses import apply_events, cut_off, refill
 from jaxeco.integrate.state import SolverState, Tolerances
 from jaxeco.integrate.status import Status
-from jaxeco.integrate.step_control import ErrorControl
+from jaxeco.integrate.step_control import ErrorControl, with_first_step
 from jaxeco.integrate.steppers.tiers import Stepper, stepper_of
-from jaxeco.integrate.switching.crossing import crossed
+from jaxeco.integrate.switching.crossing import after_switches, pinned
 from jaxeco.integrate.switching.location import Margins, passage
 from jaxeco.integrate.switching.piece import Piece
 from jaxeco.integrate.timing import clocks, rounding, window
@@ -160,9 +160,17 @@ class Driver(NamedTuple):
         share, last = passage(piece, first, start, end, (step.stages[0], step.slope))
         undone, early = step.accepted & (share < 1), aim < stop
         again = start._replace(h=share * lax.stop_gradient(new.t - start.t), steps=start.steps + 1)
-        new = where(undone, again, new._replace(steps=new.steps + (step.arrived & early)))
+        # The last steps to a switch may have been tiny, which says nothing about the next.
+        fresh = with_first_step(piece.field, self.tolerances, end._replace(h=0 * end.h), step.slope)
+        new = pinned(piece, new, step.slope, last)
+        new = new._replace(
+            u=jnp.where(step.accepted, piece.projected(new._replace(tangent=None)).u, new.u),
+            h=jnp.where(step.accepted & largest(last.value < 0), jnp.fmax(new.h, fresh.h), new.h),
+            steps=new.steps + (step.arrived & early),
+        )
+        new = where(undone, again, new)
         return step._replace(
-            state=crossed(piece, start, first, new, last),
+            state=after_switches(piece, start, first, new, last),
             unpulsed=new,
             accepted=step.accepted & ~undone,
             arrived=step.arrived & ~early & ~undone,

@@ -25,9 +25,11 @@ def _kind(linear: Spectrum, i: int, continuum: bool) -> str:
     if linear.marginal[i].any():
         return "non-hyperbolic"
     turns = (abs(values.imag) > CRITERIA.focus * abs(values)).any()
+    pseudo = "pseudo-" * bool(linear.sliding[i])
     if values.real.min() < 0 < values.real.max():
-        return "saddle-focus" if turns else "saddle"
-    return f"{'stable' if values.real.max() < 0 else 'unstable'} {'focus' if turns else 'node'}"
+        return pseudo + ("saddle-focus" if turns else "saddle")
+    stability = "stable" if values.real.max() < 0 else "unstable"
+    return f"{stability} {pseudo}{'focus' if turns else 'node'}"
 
 
 def _invasion_rates(jacobian: np.ndarray, absent: np.ndarray) -> np.ndarray:

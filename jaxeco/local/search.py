@@ -19,6 +19,7 @@ from jaxeco.evolution.flow import Flow
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
+from jaxeco.system.piecewise import piecewise
 
 MOST_COMMUNITIES = 4096
 _ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
@@ -180,8 +181,20 @@ class Search:
 
     def run(self, cells: np.ndarray, effort: int, hasty: bool = False) -> Found:
         """The equilibria of some cells, from `effort` starts for each species of each community."""
+        pieces, parts = piecewise(self.flow.engine.system), []
+        for surface in (-1, *(np.flatnonzero(pieces.surfaces) if pieces else ())):
+            flow = self.flow.sliding(surface) if surface >= 0 else self.flow
+            found = self._roots(flow, cells, effort, hasty)
+            if pieces:
+                places = flow.places(found.y, self.grid.members(found.cell)[1])
+                real = np.where(places.sliding, places.surface, -1) == surface
+                found = Found(*(x[real & ~places.cut] for x in found))
+            parts.append(found)
+        return Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _roots(self, flow: Flow, cells: np.ndarray, effort: int, hasty: bool) -> Found:
         (y0, varied), sizes, parts = self.grid.members(cells), self.communities.sum(1), []
-        engine, iterations = self.flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
+        engine, iterations = flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
         levels, y0[self.flow.invariants.counters] = self.flow.level_sets(varied, len(cells)), 0
         own = (
             varied,
@@ -207,7 +220,7 @@ class Search:
                 y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
             )
             which, cell = np.divmod(group, len(cells))
-            true = are_roots(self.flow, roots, take(varied, cell), self.scale, flat)
+            true = are_roots(flow, roots, take(varied, cell), self.scale, flat)
             parts.append(Found(*(x[true] for x in (cells[cell], numbers[which], roots, continuum))))
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxeco import _linalg
 from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.members import take
+from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.flow import Flow
 from jaxeco.integrate.field import Configuration, VectorField, largest
 from jaxeco.system import scales
@@ -76,10 +76,14 @@ class Spectrum(NamedTuple):
     eigenvalues: np.ndarray
     """Within the level set, by falling real part; NaN at a singular point."""
     singular: np.ndarray
-    """The model has no derivative there, as at a ratio or a root of zero, or a constant harvest."""
+    """The model has no derivative there, as at a ratio or a root of zero, a constant harvest, or a
+    corner."""
     marginal: np.ndarray
     """For each eigenvalue, whether its real part cannot be told from zero."""
     fastest: np.ndarray
+    sliding: np.ndarray
+    """It is a pseudo-equilibrium. Orbits reach or leave its surface in a finite time, so one of its
+    eigenvalues is infinite, and only the rows of absent populations are in the Jacobian."""
 
     @property
     def stable(self) -> np.ndarray:
@@ -101,16 +105,32 @@ def _within_levels(flow: Flow, values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, abs(values).argsort(1)[:, count:], 1)
 
 
+def _linearised(flow: Flow, y: np.ndarray, varied: Any, scale: np.ndarray) -> list[np.ndarray]:
+    """With rows along the last axis."""
+    return list(flow.engine.evaluate(_kernel, (y.T, scale.T, varied), flow.engine.params))
+
+
 def spectrum(
     flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Spectrum:
     """At the equilibria `y (equilibrium, state)`. `scale` broadcasts against them."""
-    block = (y.T, np.broadcast_to(scale, y.shape).T, varied)
-    jacobian, singular, fastest = flow.engine.evaluate(_kernel, block, flow.engine.params)
-    jacobian = jacobian.transpose(2, 0, 1)
-    values = -np.sort(-_within_levels(flow, _linalg.eigenvalues(jacobian)), 1)
+    scale, places = np.broadcast_to(scale, y.shape), flow.places(y, varied)
+    found, sliding = _linearised(flow, y, varied, scale), places.sliding
+    if sliding.any() and not flow.unslid:
+        found = take(found, slice(None))
+        own = _linearised(flow.sliding(), y[sliding], take(varied, sliding), scale[sliding])
+        put(found, sliding, own)
+    jacobian, singular, fastest = found[0].transpose(2, 0, 1), found[1] | places.on_corner, found[2]
+    values = _within_levels(flow, _linalg.eigenvalues(jacobian))
+    if len(i := np.flatnonzero(sliding)):
+        across = np.nan_to_num(abs(values[i] - places.rate[i, None])).argmin(1)
+        values[i, across] = np.inf * places.rate[i]
+        jacobian = np.where(
+            (sliding[:, None] & ~(flow.populations & (y == 0)))[..., None], np.nan, jacobian
+        )
+    values = -np.sort(-values, 1)
     values[singular] = complex(np.nan, np.nan)
-    return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest)
+    return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest, sliding)
 
 
 def jacobian_from_inside(
@@ -135,7 +155,7 @@ def leading_rates(
     """
     linear = spectrum(flow, y, varied, scale)
     top, known = linear.eigenvalues[:, 0].copy(), ~linear.singular
-    if (i := linear.singular).any():
+    if (i := linear.singular & ~flow.places(y, varied).on_corner).any():
         uneven = 10.0 ** (np.arange(y.shape[1]) % 4 - 70)
         top[i], other = (
             _linalg.leading(

@@ -22,7 +22,11 @@ _MOST_ROWS = 40
 
 def _mark(kind: str, stable: bool) -> tuple[str, dict[str, Any]]:
     shapes = {"saddle": "X", "non-hyperbolic": "s", "singular": "D", "continuum": "P"}
-    name = "stable" if stable else next((k for k in shapes if kind.startswith(k)), "unstable")
+    name = (
+        "stable"
+        if stable
+        else next((k for k in shapes if kind.removeprefix("pseudo-").startswith(k)), "unstable")
+    )
     face, edge = (INK, "white") if stable else ("white", INK)
     style = {
         "marker": shapes.get(name, "o"),

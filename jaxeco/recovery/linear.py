@@ -63,7 +63,7 @@ def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray)
         attractor.verdict.lyapunov[0],
     )
     time = np.nan if not stable or not rate <= 0 else -1 / rate if rate else np.inf
-    if linear.singular[0] or (stable and np.isnan(time)):
+    if linear.singular[0] or linear.sliding[0] or (stable and np.isnan(time)):
         return Recovery(time, note="no derivative here" if stable else "unstable")
     basis = across(flow.level_sets((), 1).normals(1 / weights.T)[0].T)
     basis = basis[:, basis.any(0)]  # displacements keep the conserved totals

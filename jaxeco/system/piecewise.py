@@ -68,8 +68,8 @@ def _picked(lead: Array, values: Array) -> Array:
 class Piecewise:
     """The switches of a system's rates and conditions. `at` is `(t, y, *params)`."""
 
-    def __init__(self, system: System, switches: Switches) -> None:
-        self.system, self.switches, self.kinks = system, switches, switches.kinks
+    def __init__(self, system: System, switches: Switches, free: tuple[int, ...]) -> None:
+        self.system, self.switches, self.free, self.kinks = system, switches, free, switches.kinks
         self.count, (rates, conditions) = len(self.kinks), switches.program.outputs
         self.triggering = switches.feeding([conditions]) & ~self.kinks
         self.surfaces = switches.feeding([rates]) & switches.on_state & ~self.kinks
@@ -107,19 +107,18 @@ class Piecewise:
         """The distance from the surface."""
         return _picked(mode.lead, self.read(at, mode.sides, **options).gaps)
 
-    def share(self, at: Sequence[Any], mode: Mode, **options: bool) -> Array:
-        """That of the field beyond the surface in the mixture."""
-        here, beyond = self.both(at, mode, **options)[1]
+    def mixture(self, at: Sequence[Any], mode: Mode, **options: bool) -> tuple[Array, Array]:
+        """The rates of a piece, and the share in them of the field beyond the surface."""
+        if not self.slides:
+            return self.rates(at, mode.sides, **options), jnp.zeros_like(mode.pull)
+        (rates, others), (here, beyond) = self.both(at, mode, **options)
         share = here / jnp.where(here == beyond, 1, here - beyond)
-        return share - mode.pull * self.gap(at, mode, **options)
+        share -= mode.pull * self.gap(at, mode, **options)
+        return jnp.where(mode.lead.sum() > 0, rates + share * (others - rates), rates), share
 
     def field(self, at: Sequence[Any], mode: Mode, **options: bool) -> Array:
         """The rates of a piece."""
-        rates = self.rates(at, mode.sides, **options)
-        if not self.slides:
-            return rates
-        change = self.share(at, mode, **options) * (self.rates(at, mode.others, **options) - rates)
-        return jnp.where(mode.lead.sum() > 0, rates + change, rates)
+        return self.mixture(at, mode, **options)[0]
 
     def margins(self, at: Sequence[Any], mode: Mode, **options: bool) -> Array:
         """All that is positive within a piece: the gaps, and last what keeps an orbit sliding."""
@@ -135,7 +134,11 @@ class Piecewise:
 
     def site(self, at: Sequence[Any], unit: Array, chosen: Any = -1, **options: bool) -> Site:
         """For the surface of the `chosen` switch, or else the nearest. `unit` is that of states."""
-        at, unit, order = lax.stop_gradient(list(at)), lax.stop_gradient(unit), np.arange(self.count)
+        at, unit, order = (
+            lax.stop_gradient(list(at)),
+            lax.stop_gradient(unit),
+            np.arange(self.count),
+        )
         _, sides, gaps, sizes = self.read(at, **options)
         uneven = 0.5 + np.arange(1, len(unit) + 1) * np.array([[0.618034], [0.414214]]) % 1
         one, two = (
@@ -144,7 +147,13 @@ class Piecewise:
         )
         sizes, zero = sizes + abs(one[0]) + abs(two[0]), jnp.zeros((), unit.dtype)
         if not self.slides:
-            return Site(Mode(sides, sides, 0 * sides, jnp.zeros_like(gaps), zero), zero, zero, jnp.stack([zero] * 2), sizes)
+            return Site(
+                Mode(sides, sides, 0 * sides, jnp.zeros_like(gaps), zero),
+                zero,
+                zero,
+                jnp.stack([zero] * 2),
+                sizes,
+            )
         eligible = self.surfaces & ((chosen < 0) | (chosen == order)) & (two[0] != 0)
         distance = jnp.where(eligible & (gaps < np.inf), abs(gaps) / sizes, np.inf)
         numbers = np.arange(2 * self.count, dtype=np.int32).reshape(2, -1)
@@ -188,9 +197,9 @@ def _switches(system: System, dtype: np.dtype, free: tuple[int, ...], _: Any) ->
 
 
 @functools.lru_cache(maxsize=256)
-def _piecewise(system: System, *key: Any) -> Piecewise | None:
-    switches = _switches(system, *key)
-    return Piecewise(system, switches) if switches.operations else None
+def _piecewise(system: System, dtype: np.dtype, free: tuple[int, ...], _: Any) -> Piecewise | None:
+    switches = _switches(system, dtype, free, _)
+    return Piecewise(system, switches, free) if switches.operations else None
 
 
 def piecewise(system: System, dtype: Any = float, free: tuple[int, ...] = ()) -> Piecewise | None:

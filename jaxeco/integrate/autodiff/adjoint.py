@@ -18,14 +18,18 @@ from jax import Array, lax
 from jaxeco._linalg import inverse_of, with_jacobian
 from jaxeco.integrate.autodiff.problem import MANY
 from jaxeco.integrate.autodiff.tape import Entry
-from jaxeco.integrate.field import VectorField, absent_in, where
+from jaxeco.integrate.field import VectorField, absent_in, largest, where
 from jaxeco.integrate.pulses import apply_events
-from jaxeco.integrate.state import initial_state
+from jaxeco.integrate.state import SolverState, initial_state
 from jaxeco.integrate.steppers.dense import mixed
 from jaxeco.integrate.steppers.dopri8 import combine
 from jaxeco.integrate.steppers.tiers import STAGES
+from jaxeco.integrate.switching.crossing import crossed, has_met
+from jaxeco.integrate.switching.location import Margins
+from jaxeco.integrate.switching.piece import Piece
 from jaxeco.integrate.timing import clocks
 from jaxeco.system import System
+from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing.guarded import run_guarded
 
 _FEW = 4  # states
@@ -171,28 +175,53 @@ def _over_step(field: VectorField, stiff: Array | None, entry: Entry, later: Arr
     )
 
 
-def _over_events(field: VectorField, entry: Entry, later: Array) -> Adjoint:
-    """The pulses and breaks at the end of a step. NaN if they cannot be repeated here."""
-    (_, u, logged), field = entry.events, field.with_own(field.moving, len(entry.t0))
-    state = initial_state(entry.t1, u)._replace(logged=logged > 0)
-    before, since = (clocks(field.system, field.params, t) for t in (entry.t0, entry.t1))
-    passed = jnp.stack([new.passed - old.passed for old, new in zip(before, since, strict=True)])
+def _transposed(
+    moved: Callable[[VectorField, Array], Array], field: VectorField, chosen: Array, later: Array
+) -> Adjoint:
+    """Of what `moved(field, tangent)` does to the tangents of the `chosen` members."""
+    field = field.with_own(field.moving, len(chosen))
     unchanged = Adjoint(later, [jnp.zeros_like(x) for x in field.pushes])
 
-    def moved(tangent: Array, pushes: list[Array]) -> Array:
-        own = dataclasses.replace(field, pushes=pushes)
-        return apply_events(own, before, entry.t0, state._replace(tangent=tangent)).tangent
+    def pushed(tangent: Array, pushes: list[Array]) -> Array:
+        return moved(dataclasses.replace(field, pushes=pushes), tangent)
 
     def pulled() -> Adjoint:
-        found = Adjoint(*jax.vjp(moved, jnp.zeros_like(u), list(field.pushes))[1](later))
-        twice = (passed[: len(field.system.schedule.pulses)] > 1).any(0)
-        return where(
-            passed.any(0),
-            found._replace(by_state=jnp.where(twice, np.nan, found.by_state)),
-            unchanged,
-        )
+        pull = jax.vjp(pushed, jnp.zeros_like(later), list(field.pushes))[1]
+        return where(chosen, Adjoint(*pull(later)), unchanged)
 
-    return lax.cond(passed.any(), pulled, lambda: unchanged)
+    return lax.cond(chosen.any(), pulled, lambda: unchanged)
+
+
+def _over_events(
+    field: VectorField, piece: Piece | None, start: SolverState, entry: Entry, later: Array
+) -> Adjoint:
+    """The switches, pulses and breaks at the end of a step. NaN if they cannot be repeated here."""
+    end = initial_state(entry.t1, entry.events[1])._replace(logged=entry.events[2] > 0)
+    met = fired = twice = jnp.zeros(len(end.t), bool)
+    if piece and not piece.pieces.kinks.all():
+        met = largest(has_met(piece, last := Margins.of(piece, end))) & (end.t > start.t)
+    if field.system.schedule:
+        before, since = (clocks(field.system, field.params, x.t) for x in (start, end))
+        passed = jnp.stack([b.passed - a.passed for a, b in zip(before, since, strict=True)])
+        fired, twice = passed.any(0), (passed[: len(field.system.schedule.pulses)] > 1).any(0)
+
+    def moved(own: VectorField, tangent: Array) -> Array:
+        state = end._replace(tangent=tangent)
+        if piece and not piece.pieces.kinks.all():
+            state = where(met, crossed(piece._replace(whole=own), start, state, last), state)
+        if field.system.schedule:
+            state = apply_events(own, before, start.t, state)
+        return state.tangent
+
+    found = _transposed(moved, field, met | fired, later)
+    return found._replace(by_state=jnp.where(twice, np.nan, found.by_state))
+
+
+def _over_projection(piece: Piece, start: SolverState, later: Array) -> Adjoint:
+    def moved(own: VectorField, tangent: Array) -> Array:
+        return piece._replace(whole=own).projected(start._replace(tangent=tangent)).tangent
+
+    return _transposed(moved, piece.whole, piece.sliding, later)
 
 
 def over_tape(
@@ -206,12 +235,16 @@ def over_tape(
         )
         entry, (by_state, by_values) = Entry.unpacked(rows, field.system.size), adjoint
         own = dataclasses.replace(field.during(entry.t0), reversible=True)
+        start = initial_state(entry.t0, entry.u)._replace(logged=entry.logged)
+        piece = Piece.at(own, start) if piecewise(field.system) else None
         by_state += entry.weight
         if entry.events:
-            by_state, by_values = _over_events(own, entry, by_state).plus(by_values)
+            by_state, by_values = _over_events(own, piece, start, entry, by_state).plus(by_values)
         by_state = jnp.where(entry.factor == 0, 0, by_state * entry.factor)
-        earlier = _over_step(own, stiff, entry, by_state).plus(by_values)
+        earlier = _over_step(piece.field if piece else own, stiff, entry, by_state).plus(by_values)
         by_state, by_values = where(entry.t1 > entry.t0, earlier, Adjoint(by_state, by_values))
+        if piece and piece.pieces.slides:
+            by_state, by_values = _over_projection(piece, start, by_state).plus(by_values)
         return Adjoint(
             jnp.where(entry.events[0], 0, by_state) if entry.events else by_state, by_values
         )

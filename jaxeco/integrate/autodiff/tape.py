@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.integrate.driver import Driver, Run, Step
-from jaxeco.integrate.field import VectorField, absent_in, largest
+from jaxeco.integrate.field import VectorField, absent_in, is_eventful, largest
 from jaxeco.integrate.state import SolverState
 from jaxeco.integrate.steppers.tiers import STAGES
 from jaxeco.integrate.windows import own_entries
@@ -35,8 +35,8 @@ class Entry(NamedTuple):
     weight: Array
     """Of the tangent after it, in the sum that is being differentiated."""
     events: tuple[Array, ...]
-    """For a model with a schedule: who was refilled at its start; and `u` and `logged` before
-    the pulses at its end."""
+    """For a model with events: whose tangent was lost at its start, by a refill or a cutoff; and
+    `u` and `logged` before the switches and pulses at its end."""
 
     def packed(self) -> Array:
         parts = (*self[:-1], *self.events)
@@ -51,7 +51,7 @@ class Entry(NamedTuple):
 
 def tape_shape(system: System) -> tuple[int, int]:
     """For one member: the attempts in a stretch, and the numbers in an `Entry`."""
-    rows = 2 + system.size * (STAGES + (7 if system.schedule else 4))
+    rows = 2 + system.size * (STAGES + (7 if is_eventful(system) else 4))
     return min(max(2**17 // rows, 32), 256), rows
 
 
@@ -138,7 +138,8 @@ class Taping(NamedTuple):
         dies = absent_in(field, step.unpulsed) & ~absent_in(field, start)
         factor = jnp.where(dies, 0, rescaling(start._replace(u=step.end), step.unpulsed))
         slopes = [k[: len(start.u)] for k in step.stages[:STAGES]]
-        events = (start.logged & ~before.state.logged, step.unpulsed.u, step.unpulsed.logged)
+        lost = absent_in(field, start) != absent_in(field, before.state)
+        events = (lost, step.unpulsed.u, step.unpulsed.logged)
         entry = Entry(
             t0=start.t,
             t1=jnp.where(step.accepted, state.t, start.t),
@@ -147,7 +148,7 @@ class Taping(NamedTuple):
             slopes=jnp.concatenate(slopes),
             factor=jnp.where(step.accepted, factor, 1),
             weight=weight,
-            events=events if field.system.schedule else (),
+            events=events if field.piecewise else (),
         )
         level = lax.stop_gradient(largest(abs(state.tangent) / _sizes(field, state, self.units)))
         bound = jnp.where(

@@ -25,14 +25,27 @@ def _rows(piece: Piece, margins: Margins, switches: np.ndarray) -> np.ndarray:
     return (np.resize(switches, count) & gaps)[:, None]
 
 
-def _delay(piece: Piece, margins: Margins, state: SolverState) -> Array:
-    """`(member,)`. A derivative is NaN where two switches coincide and would move apart."""
-    met = _rows(piece, margins, ~piece.pieces.kinks) & (margins.value < 0) & (margins.speed < 0)
-    change = piece.varied(Piecewise.margins, state)[1]
+def has_met(piece: Piece, margins: Margins) -> Array:
+    """`(margin, member)`: the switches just passed, at which the rates may jump."""
+    return _rows(piece, margins, ~piece.pieces.kinks) & (margins.value < 0)
+
+
+def _delay(piece: Piece, margins: Margins, change: Array) -> Array:
+    """`(member,)`, from a `change` in the margins. A derivative is NaN where two switches coincide
+    and would move apart."""
+    met = has_met(piece, margins) & (margins.speed < 0)
     delays = jnp.where(met, change, 0) / jnp.where(met, -margins.speed, 1)
     mean = delays.sum(0) / jnp.maximum(met.sum(0), 1).astype(delays.dtype)
     apart = largest(met & (abs(delays - mean) > 1e-6 * abs(mean)))
     return jnp.where(apart & (piece.whole.config.moving is not None), np.nan, mean)
+
+
+def pinned(piece: Piece, state: SolverState, slope: Array, margins: Margins) -> SolverState:
+    """The same members. Differentiated once more, those at a switch move in time with it."""
+    late, n = _delay(piece, margins, margins.value - lax.stop_gradient(margins.value)), len(state.u)
+    z = state.z + jnp.where(jnp.isfinite(slope), slope, 0) * late
+    tangent = None if state.tangent is None else z[n:]
+    return state._replace(t=state.t + late, u=z[:n], tangent=tangent)
 
 
 def _endless(piece: Piece, first: Margins, last: Margins, after: Margins, h: Array) -> Array:
@@ -44,35 +57,39 @@ def _endless(piece: Piece, first: Margins, last: Margins, after: Margins, h: Arr
     return largest(met & (abs(after.value) < room) & (returns | rebounds))
 
 
-def crossed(
+def _pushed_back(piece: Piece, last: Margins, following: Piece, state: SolverState) -> Array:
+    """Whether a member that slides has crossed a second surface, only to be sent straight back."""
+    ahead, rows = Margins.of(following, state), _rows(piece, last, piece.pieces.surfaces)
+    back = largest(rows & (ahead.value < 2 * ahead.band) & (ahead.speed < 0))
+    return back & following.sliding & largest(rows & (last.value < 0))
+
+
+def crossed(piece: Piece, start: SolverState, state: SolverState, last: Margins) -> SolverState:
+    """Members that stepped from `start` to a switch, where they have the margins `last`."""
+    field, delay = piece.whole, None
+    if state.tangent is not None:
+        delay = _delay(piece, last, piece.varied(Piecewise.margins, state)[1])
+        state = drifted(piece.field, state, delay)
+    if field.system.triggers:
+        state = triggered(field, conditions(field, start), state, delay)
+    return state if delay is None else drifted(Piece.at(field, state).field, state, -delay)
+
+
+def after_switches(
     piece: Piece, start: SolverState, first: Margins, state: SolverState, last: Margins
 ) -> SolverState:
-    """Members that stepped from `start` to the margins `last`, after any switch that they met."""
-    field, pieces, met = piece.whole, piece.pieces, largest(last.value < 0)
-    met &= (state.t > start.t) & (state.status <= Status.OK)
+    """`crossed`, for any members that met a switch, with a status for those that cannot go on."""
+    met = largest(has_met(piece, last)) & (state.t > start.t) & (state.status <= Status.OK)
 
     def cross() -> SolverState:
-        new = state
-        delay = None if state.tangent is None else _delay(piece, last, state)
-        if delay is not None:
-            new = drifted(piece.field, new, delay)
-        if field.system.triggers:
-            new = triggered(field, conditions(field, start), new, delay)
-        if field.system.triggers.pulses:
-            after, fired = Margins.of(piece, new), largest(new.u != state.u)
-            endless = fired & _endless(piece, first, last, after, state.t - start.t)
-            new = new._replace(status=jnp.where(endless, Status.ENDLESS_PULSES, new.status))
-        following = Piece.at(field, new)
-        if delay is not None:
-            new = drifted(following.field, new, -delay)
-        if pieces.surfaces.sum() > 1:
-            ahead, rows = Margins.of(following, new), _rows(piece, last, pieces.surfaces)
-            back = largest(rows & (ahead.value < 2 * ahead.band) & (ahead.speed < 0))
-            caught = back & following.sliding & largest(rows & (last.value < 0))
-            new = new._replace(status=jnp.where(caught, Status.TWO_SURFACES, new.status))
-        return new._replace(status=new.status.astype(jnp.int32))
+        new = crossed(piece, start, state, last)
+        status = new.status
+        if piece.whole.system.triggers.pulses:
+            endless = _endless(piece, first, last, Margins.of(piece, new), state.t - start.t)
+            status = jnp.where(endless & largest(new.u != state.u), Status.ENDLESS_PULSES, status)
+        if piece.pieces.surfaces.sum() > 1:
+            caught = _pushed_back(piece, last, Piece.at(piece.whole, new), new)
+            status = jnp.where(caught, Status.TWO_SURFACES, status)
+        return where(met, new._replace(status=status.astype(jnp.int32)), state)
 
-    if not pieces.kinks.all():
-        state = lax.cond(met.any(), lambda: where(met, cross(), state), lambda: state)
-    # Its last steps may have been tiny, so it starts afresh.
-    return state._replace(h=jnp.where(met, 0, state.h))
+    return state if piece.pieces.kinks.all() else lax.cond(met.any(), cross, lambda: state)

@@ -19,8 +19,14 @@ from jaxeco.integrate.switching.piece import Piece, moment
 from jaxeco.integrate.timing import rounding
 from jaxeco.system.piecewise import Mode, Piecewise
 
-_PROBE = 0.381966  # of a step, where no period can hide: the golden section
+_PROBES = (0.381966, 0.707107, 0.540302)  # of a step; no period fits them all
 _RESOLVED = 0.05  # of a margin, by which its interpolant may miss it there
+
+
+def _moving(pieces: Piecewise, at: Any, mode: Mode) -> tuple[Array, Array]:
+    (t, y, *params), rates = at, pieces.field(at, mode)
+    rates = jnp.where(pieces.system.populations & (y == 0) & (rates < 0), 0, rates)
+    return jax.jvp(lambda *x: pieces.margins((*x, *params), mode), (t, y), (1 + 0 * t, rates))
 
 
 class Margins(NamedTuple):
@@ -33,14 +39,7 @@ class Margins(NamedTuple):
 
     @classmethod
     def of(cls, piece: Piece, state: SolverState) -> "Margins":
-        def moving(pieces: Piecewise, at: Any, mode: Mode) -> tuple[Array, Array]:
-            t, y, *params = at
-            rates = pieces.field(at, mode)
-            rates = jnp.where(pieces.system.populations & (y == 0) & (rates < 0), 0, rates)
-            margins = lambda t, y: pieces.margins((t, y, *params), mode)  # noqa: E731
-            return jax.jvp(margins, (t, y), (jnp.ones_like(t), rates))
-
-        value, speed = lax.stop_gradient(piece.read(moving, state))
+        value, speed = piece.read(_moving, state)
         real, eps = jnp.isfinite(value), float(jnp.finfo(value.dtype).eps)
         value, speed = jnp.where(real, value, 1), jnp.where(real & jnp.isfinite(speed), speed, 0)
         exits = 2 * piece.pieces.slides  # sliding ends smoothly, so that needs less precision
@@ -73,25 +72,37 @@ def _lowest(path: Hermite) -> Array:
     return -path.b / (path.c + jnp.sqrt(path.c**2 - 3 * path.b * path.d))
 
 
+def _last_root(path: Hermite) -> Array:
+    """By Newton's method from the end. If that fails, some time well before it."""
+    s = jnp.ones_like(path.a)
+    for _ in range(4):
+        s = jnp.clip(s - path.at(s) / path.slope(s), 0, 1)
+    return jnp.where((s > 0) & (s < 1) & (abs(path.at(s)) < abs(sum(path)) / 2), s, 0.3)
+
+
 def passage(
     piece: Piece, first: Margins, start: SolverState, end: SolverState, slopes: tuple[Array, Array]
 ) -> Passage:
     """Judge the step from `start` to `end`, which has the same coordinates."""
     h, n, last = lax.stop_gradient(end.t - start.t), len(start.u), Margins.of(piece, end)
-    u = Hermite.through(start.u, end.u, h * slopes[0][:n], h * slopes[1][:n]).at(_PROBE)
-    u = jnp.where(absent_in(piece.whole, start) & (end.u == 0), 0, u)
-    inside = Margins.of(piece, start._replace(t=start.t + _PROBE * h, u=u)).value
+    states = Hermite.through(start.u, end.u, h * slopes[0][:n], h * slopes[1][:n])
     band = jnp.maximum(first.band, last.band)
     path = Hermite.through(
         first.value + band / 2, last.value + band / 2, h * first.speed, h * last.speed
     )
-    miss = jnp.maximum(abs(inside + band / 2 - path.at(_PROBE)) - band, 0)
+
+    def missed(s: Array) -> Array:
+        u = jnp.where(absent_in(piece.whole, start) & (end.u == 0), 0, states.at(s))
+        value, speed, _ = Margins.of(piece, start._replace(t=start.t + s * h, u=u))
+        return abs(value + band / 2 - path.at(s)) + abs(h * speed - path.slope(s)) / 8
+
+    probes = jnp.array(_PROBES, h.dtype)
+    miss = lax.map(missed, probes).max(0) if piece.pieces.switches.wavy else missed(probes[0])
+    miss = jnp.maximum(miss - band, 0)
     vague = miss > _RESOLVED * (abs(first.value) + abs(last.value))
     low = _lowest(path)
     dips = (low > 0) & (low < 1) & (path.at(low) < 64 * (low * (1 - low)) ** 2 * miss - band / 2)
-    root = path.zero()
-    root = jnp.where((abs(path.at(root)) < -last.value / 2) & (root < 1), root, 0.3)
-    share = jnp.where(last.value < -band, root, 1)
+    share = jnp.where(last.value < -band, _last_root(path), 1)
     share = jnp.where(dips, jnp.minimum(share, low), share)
     share = jnp.where(vague, jnp.minimum(share, 0.4), share).min(0)
     return Passage(lax.stop_gradient(jnp.where(h > moment(end.t), share, 1)), last)

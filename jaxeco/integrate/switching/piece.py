@@ -5,6 +5,7 @@ the piece always follows from the time and the states.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxeco.criteria import CRITERIA
-from jaxeco.integrate.field import VectorField, absent_in, depth_limit, resolution
+from jaxeco.integrate.field import Configuration, VectorField, depth_limit, resolution
 from jaxeco.integrate.state import SolverState
 from jaxeco.integrate.timing import rounding
 from jaxeco.system.piecewise import Mode, Piecewise, locked_system, piecewise
@@ -36,25 +37,35 @@ def readable(field: VectorField, state: SolverState) -> Array:
     return jnp.where(state.logged, jnp.exp(u), y)
 
 
-def each(field: VectorField, function: Callable[..., Any], t: Array, y: Array, *own: Any) -> Any:
-    """`function(piecewise, at, *own)` for each member."""
-    pieces = piecewise(field.system, t.dtype)
-    if field.window is not None:  # the time still passes, even where it is held off an event
-        t = t + lax.stop_gradient(jnp.clip(t, *field.window) - t)
-    axes = [-1 if i in field.config.varied else None for i in range(len(field.params))]
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _each(function: Any, config: Configuration, t: Array, y: Array, params: Any, own: Any) -> Any:
+    pieces = piecewise(config.system, t.dtype)
+    axes = [-1 if i in config.varied else None for i in range(len(params))]
 
     def one(t: Array, y: Array, params: Any, own: Any) -> Any:
         return function(pieces, (t, y, *params), *own)
 
-    return jax.vmap(one, (0, -1, axes, -1), -1)(t, y, list(field.params), own)
+    return jax.vmap(one, (0, -1, axes, -1), -1)(t, y, params, own)
+
+
+def each(field: VectorField, function: Callable[..., Any], t: Array, y: Array, *own: Any) -> Any:
+    """`function(piecewise, at, *own)` for each member. It is traced once for all its uses."""
+    if field.window is not None:  # the time still passes, even where it is held off an event
+        t = t + lax.stop_gradient(jnp.clip(t, *field.window) - t)
+    config = Configuration(field.system, field.config.varied)
+    return _each(function, config, t, y, list(field.params), own)
 
 
 def _found(pieces: Piecewise, at: Any) -> tuple[Mode, Array]:
     t, y = at[:2]
     site = pieces.site(at, abs(y) + depth_limit(y.dtype))
-    reach = max(CRITERIA.on_surface, 100 * float(jnp.finfo(y.dtype).eps)) * site.size
+    reach = max(CRITERIA.sliding, 100 * float(jnp.finfo(y.dtype).eps)) * site.size
     near = abs(site.gap) <= reach + 4 * abs(site.speeds).max() * moment(t)
     return site.chosen(site.attracts & near), site.sizes
+
+
+def _holding(pieces: Piecewise, at: Any) -> Array:
+    return pieces.read(at).outputs[1]
 
 
 def _retreat(pieces: Piecewise, at: Any, mode: Mode) -> Array:
@@ -115,11 +126,14 @@ class Piece(NamedTuple):
         if not self.pieces.slides:
             return state
         move = self.read(_retreat, state) / jnp.where(state.logged, readable(self.whole, state), 1)
-        move = jnp.where(absent_in(self.whole, state), 0, move)
         if state.tangent is None:
-            return state._replace(u=state.u + move * self.read(Piecewise.gap, state))
-        gap, change = self.varied(Piecewise.gap, state)
-        return state._replace(u=state.u + move * gap, tangent=state.tangent + move * change)
+            gap, tangent = self.read(Piecewise.gap, state), None
+        else:
+            gap, change = self.varied(Piecewise.gap, state)
+            tangent = state.tangent + move * change
+        u = state.u + move * gap
+        kept = self.whole.populations & ~state.logged & ((state.u == 0) | (u <= 0))
+        return state._replace(u=jnp.where(kept, state.u, u), tangent=tangent)
 
 
 def field_at(field: VectorField, state: SolverState) -> VectorField:
@@ -129,4 +143,4 @@ def field_at(field: VectorField, state: SolverState) -> VectorField:
 
 def conditions(field: VectorField, state: SolverState) -> Array:
     """`(trigger, member)`: whether each pulse's condition holds, then who is below each cutoff."""
-    return each(field, lambda x, at: x.read(at).outputs[1], state.t, readable(field, state))
+    return each(field, _holding, state.t, readable(field, state))

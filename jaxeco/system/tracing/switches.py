@@ -6,7 +6,7 @@ smooth, even beyond those intervals. A *gap* is how far an argument is inside on
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -178,7 +178,11 @@ class Switches:
         self._on_state, self._own = on_state, {op.outputs[0] for op in self.operations}
 
     def read(
-        self, arguments: Sequence[Any], sides: Any = None, partial: bool = False, plain: bool = False
+        self,
+        arguments: Sequence[Any],
+        sides: Any = None,
+        partial: bool = False,
+        plain: bool = False,
     ) -> Reading:
         """The program with these `sides`, or as written. If they are `partial`, NaN is as written.
 
@@ -233,11 +237,20 @@ class Switches:
         reached = self.program.downstream(inner)
         return any(reached & {*op.inputs} for op in self.operations)
 
+    def _applies(self, names: Container[str]) -> bool:
+        return any(
+            op.name in names and self.smooth & {*op.inputs} for op in self.program.operations
+        )
+
+    @property
+    def wavy(self) -> bool:
+        """Whether an argument may turn many times where the states hardly do."""
+        return self._applies(("sin", "cos", "tan"))
+
     @property
     def may_be_undefined(self) -> bool:
         """Whether a side may have no value beyond its interval, as a root has not."""
-        operations = self.program.operations
-        return any(op.name in _PARTIAL and self.smooth & {*op.inputs} for op in operations)
+        return self._applies(_PARTIAL)
 
 
 def may_switch(program: Program) -> bool:
