@@ -19,10 +19,12 @@ from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
+from jaxeco.integrate.switching.piece import each
 from jaxeco.system import scales
+from jaxeco.system.piecewise import Piecewise, piecewise
 from jaxeco.system.tracing.dependencies import reads
 
-_PROBES, _MEMBERS = 192, 8
+_PROBES, _MEMBERS, _TIMES = 192, 8, 2**16
 _DECADES = (1, 3, 6)  # to either side of each state's size
 
 
@@ -34,6 +36,10 @@ def _kernel(config: Configuration, block: Any, params: Any) -> Any:
     changes = [field.plain(t, y), *(jump.plain(t, y) - y for jump in jumps)]
     terms = [field.terms(t, y), *(jump.terms(t, y) + abs(y) for jump in jumps)]
     return (jnp.stack(changes), jnp.stack(terms))
+
+
+def _sides(pieces: Piecewise, at: Any) -> Any:
+    return pieces.read(at).sides
 
 
 def _balanced(changes: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +140,18 @@ class _Survey:
             span = max(float(x.every) for x in series)
             self.t = span * random.uniform(0, 100, shape[1])
             after = [float(first) + 1e-9 * span for x in series for first in x.firsts]
+            after += self._between_switches(span)
             self.t[: 3 * len(after)] = np.repeat(after, 3)[: shape[1]]
+
+    def _between_switches(self, span: float) -> list[float]:
+        """A time for each way in which the switches are set, the briefest first."""
+        if not piecewise(system := self.engine.system):
+            return []
+        t = span * (np.arange(_TIMES) + 0.5) / _TIMES
+        field = VectorField(Configuration(system), self.engine.params)
+        sides = each(field, _sides, jnp.asarray(t), np.repeat(self.y[:, :1], _TIMES, 1))
+        changes = np.flatnonzero(np.diff(sides).any(0)) + 1
+        return t[changes[np.argsort(np.diff(changes, append=_TIMES))][: _PROBES // 6]].tolist()
 
     def at(self, varied: tuple[np.ndarray, ...], probes: Any = slice(None)) -> list[np.ndarray]:
         """The changes and their terms `(member, probe, state)`; zero where they are not finite."""
@@ -146,12 +163,14 @@ class _Survey:
         return list(found.reshape(2, members, -1, len(y)))
 
     def unread(self) -> np.ndarray:
-        """`(state,)`: which no rate reads, nor any pulse but to add to them."""
+        """`(state,)`: which no rate or condition reads, nor any pulse but to add to them."""
         system = self.engine.system
         unread, others = (
             ~np.asarray(reads(system.trace(float)).any(0)),
             ~np.eye(system.size, dtype=bool),
         )
+        for condition in system.conditions:
+            unread &= ~reads(condition.trace(float)).any(0)
         for jump in system.jumps:
             unread &= ~(reads(jump.trace(float)) & others).any(0)
         if unread.any() and system.jumps:

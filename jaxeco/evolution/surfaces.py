@@ -24,6 +24,8 @@ class Places(NamedTuple):
     rate: np.ndarray
     """The eigenvalue that the sliding system has across it. It is negative if both fields point at
     the surface, positive if both point away, and zero if orbits cross."""
+    leaving: np.ndarray
+    """Whether one of the fields is all but tangent to it, so that sliding is about to end."""
     cut: np.ndarray
     """Whether a population is present, but below its cutoff."""
 
@@ -34,8 +36,8 @@ class Places(NamedTuple):
 
     @property
     def on_corner(self) -> np.ndarray:
-        """Whether the point is on a switch that it does not slide along."""
-        return np.asarray(self.touching.any(1) & ~self.sliding)
+        """Whether the point is on a switch, and not within a stretch of sliding."""
+        return np.asarray(self.touching.any(1) & ~(self.sliding & ~self.leaving))
 
 
 def _place(pieces: Piecewise, at: Any, scale: Array, chosen: Array) -> Any:
@@ -44,11 +46,13 @@ def _place(pieces: Piecewise, at: Any, scale: Array, chosen: Array) -> Any:
     touching = (abs(gaps).min(0) < CRITERIA.on_surface * site.sizes) & ~pieces.triggering
     first = jnp.where(site.mode.held > 0, np.arange(pieces.count), pieces.count).min()
     surface = jnp.where(abs(site.gap) < CRITERIA.on_surface * site.size, first, -1)
-    rate = jnp.where(jnp.sign(here) == -jnp.sign(beyond), (here - beyond) * site.mode.pull, 0)
+    share = abs(here / (here - beyond) - 0.5) - 0.5  # below zero, a true mixture
+    rate = jnp.where(share < CRITERIA.on_surface, (here - beyond) * site.mode.pull, 0)
+    leaving = share > -CRITERIA.on_surface
     triggers, names = pieces.system.triggers, pieces.system.state_names
     below = zip(dict(triggers.cutoffs), outputs[1][len(triggers.pulses) :], strict=True)
     cut = jnp.array([x & (at[1][names.index(name)] > 0) for name, x in below], bool).any()
-    return Places(sides, touching, surface.astype(np.int32), rate, cut)  # type: ignore[arg-type]
+    return Places(sides, touching, surface.astype(np.int32), rate, leaving, cut)  # type: ignore[arg-type]
 
 
 def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
@@ -61,7 +65,7 @@ def places(engine: Engine, y: np.ndarray, varied: Any, chosen: float = -1.0) -> 
     """Of `y (row, state)`."""
     if not piecewise(engine.system) or not len(y):
         row, table = np.zeros(len(y)), np.zeros((len(y), 0))
-        return Places(table, table > 0, row - 1, row, row > 0)
+        return Places(table, table > 0, row - 1, row, row > 0, row > 0)
     shared = (engine.params, engine.sizes, float(chosen))
     return Places(*(x.T for x in engine.evaluate(_kernel, (y.T, varied), shared)))
 
@@ -76,4 +80,5 @@ def in_same_piece(engine: Engine, centre: np.ndarray, y: np.ndarray, varied: Any
     found = places(engine, y.reshape(-1, n), tuple(np.repeat(x, count) for x in varied))
     same = found.sides.reshape(rows, count, -1) == own.sides[:, None]
     same = (same | (own.touching | pieces.kinks)[:, None]).all(2)
-    return same & (~own.sliding[:, None] | (found.rate.reshape(rows, count) < 0))
+    arrived = (abs(y - centre[:, None]) <= 100 * CRITERIA.on_surface * abs(centre[:, None])).all(2)
+    return same & (~own.sliding[:, None] | (found.rate.reshape(rows, count) < 0) | arrived)

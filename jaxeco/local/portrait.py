@@ -9,6 +9,7 @@ import numpy as np
 from jaxeco.local.derivatives import Derivatives
 from jaxeco.local.stability import Spectrum
 from jaxeco.system import Model, system_of
+from jaxeco.system.piecewise import piecewise, regularised_system
 
 _FLOW_POINTS = 301
 _CURVE_POINTS = 1500
@@ -112,7 +113,10 @@ def portrait(
     n, populations = y.shape[1], system_of(model).populations
     if n > 3:
         return {}
-    derivatives = Derivatives(system_of(model), model.params, (), np.zeros(n))
+    system, params = system_of(model), dict(model.params)
+    if (pieces := piecewise(system)) and pieces.slides:
+        system, params = regularised_system(system), params | {"__scale": scale}
+    derivatives = Derivatives(system, params, (), np.zeros(n))
     own, reach = np.array(list(model.states.values())), abs(y).max(0, initial=0)
     points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
     frame = _frame(points, populations, box, scale)

@@ -34,6 +34,7 @@ _MARKERS = {
     "period-doubling": "^",
     "torus": "h",
     "infinite-period": "*",
+    "corner": "P",
     "unresolved": "X",
     "cusp": "^",
     "bogdanov-takens": "s",

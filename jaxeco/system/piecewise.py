@@ -24,6 +24,9 @@ from jaxeco.system.tracing.times import doubts
 from jaxeco.system.triggers import Triggers
 
 
+_LAYER = 1e-4  # of the size of a gap
+
+
 class Mode(NamedTuple):
     """Which piece. All are floats, so that they can be parameters of a system."""
 
@@ -270,6 +273,19 @@ def pulled(pieces: Piecewise, at: Any, scale: Array, chosen: Any = -1, **options
 
 def _sliding(pieces: Piecewise, at: Any, scale: Array, chosen: Array) -> Array:
     return pieces.field(at, pulled(pieces, at, scale, chosen, plain=True).mode, plain=True)
+
+
+def _blended(pieces: Piecewise, at: Any, scale: Array) -> Array:
+    site = pulled(pieces, at, scale, plain=True)
+    here, beyond = pieces.both(at, site.mode, plain=True)[0]
+    share = jnp.clip(0.5 - pieces.gap(at, site.mode, plain=True) * site.mode.pull / _LAYER, 0, 1)
+    return jnp.where(share > 0, here + share * (beyond - here), here)
+
+
+def regularised_system(system: System) -> System:
+    """With each jump spread over a thin layer, in which any stiff solver slides. That is exact
+    enough to draw. Its further parameter is the scale of the states."""
+    return _derived(system, _blended, (), scale=(system.size,))
 
 
 def sliding_system(system: System) -> System:
