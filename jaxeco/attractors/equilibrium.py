@@ -108,7 +108,8 @@ def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) ->
     verdict = Verdict.blank(*scale.shape)
     for own, i in ((flow, ~sliding), (flow.sliding(), sliding)):
         if i.any():
-            put(verdict, i, _attracted(own, *take((members, scale), i), spirals and own is flow))
+            some, size = take((members, scale), i)
+            put(verdict, i, _attracted(own, some, size, spirals and own is flow))
     return verdict
 
 

@@ -149,7 +149,7 @@ class _Survey:
             return []
         t = span * (np.arange(_TIMES) + 0.5) / _TIMES
         field = VectorField(Configuration(system), self.engine.params)
-        sides = each(field, _sides, jnp.asarray(t), np.repeat(self.y[:, :1], _TIMES, 1))
+        sides = each(field, _sides, jnp.asarray(t), jnp.repeat(self.y[:, :1], _TIMES, 1))
         changes = np.flatnonzero(np.diff(sides).any(0)) + 1
         return t[changes[np.argsort(np.diff(changes, append=_TIMES))][: _PROBES // 6]].tolist()
 

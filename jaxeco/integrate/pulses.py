@@ -146,7 +146,7 @@ def _by_state(field: VectorField, holds: Array) -> Array:
 
 
 def cut_off(field: VectorField, state: SolverState) -> SolverState:
-    """Without the populations that are below their cutoffs, unless something above is feeding them."""
+    """Without the populations that are below their cutoffs, unless one above is feeding them."""
     if not field.system.triggers.cutoffs:
         return state
     below = _by_state(field, conditions(field, state))

@@ -23,7 +23,6 @@ from jaxeco.system.tracing.switches import WHOLE, Reading, Switches, may_switch
 from jaxeco.system.tracing.times import doubts
 from jaxeco.system.triggers import Triggers
 
-
 _LAYER = 1e-4  # of the size of a gap
 
 

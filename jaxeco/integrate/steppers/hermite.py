@@ -19,7 +19,7 @@ class Hermite(NamedTuple):
         """From the values and slopes at both ends."""
         return cls(x0, d0, 3 * (x1 - x0) - 2 * d0 - d1, d0 + d1 - 2 * (x1 - x0))
 
-    def at(self, s: Array) -> Array:
+    def at(self, s: Array | float) -> Array:
         return self.a + s * (self.b + s * (self.c + s * self.d))
 
     def slope(self, s: Array) -> Array:

@@ -30,7 +30,7 @@ def _moving(pieces: Piecewise, at: Any, mode: Mode) -> tuple[Array, Array]:
 
 
 class Margins(NamedTuple):
-    """`(margin, member)`: what `Piecewise.margins` gives, with 1 for any that cannot end a piece."""
+    """`(margin, member)`: `Piecewise.margins`, with 1 for any that cannot end a piece."""
 
     value: Array
     speed: Array
@@ -77,7 +77,7 @@ def _last_root(path: Hermite) -> Array:
     s = jnp.ones_like(path.a)
     for _ in range(4):
         s = jnp.clip(s - path.at(s) / path.slope(s), 0, 1)
-    return jnp.where((s > 0) & (s < 1) & (abs(path.at(s)) < abs(sum(path)) / 2), s, 0.3)
+    return jnp.where((s > 0) & (s < 1) & (abs(path.at(s)) < abs(path.at(1)) / 2), s, 0.3)
 
 
 def passage(

@@ -30,7 +30,7 @@ def _shape(name: str, inputs: list[int], switch: bool) -> int:
 
 def _hides_a_switch(params: dict[str, Any]) -> bool:
     return any(
-        (eqn.primitive.name in _HIDDEN and eqn.invars[0].aval.dtype.kind == "f")
+        (eqn.primitive.name in _HIDDEN and "float" in repr(eqn.invars[0].aval))
         or _hides_a_switch(eqn.params)
         for jaxpr in jex.jaxprs_in_params(params)
         for eqn in jaxpr.eqns
@@ -54,7 +54,7 @@ def doubts(switches: Switches) -> list[str]:
         unknown |= op.name in ("cond", "while", "scan") and _hides_a_switch(op.params)
     texts = {
         "The equations test whether t equals something. That holds for an instant only, and so "
-        "changes nothing. For an arrival or a cull, use pulses=[jaxeco.Pulse(jump, at=...)].": instant,
+        "changes nothing. For an arrival or a cull, use pulses, as in Pulse(jump, at=3).": instant,
         "The times of a switch in the equations cannot be worked out, so a brief window may be "
         "stepped over. Compare t itself, or a sine of it, outside any lax.cond or loop; or list "
         "the times in `breaks`.": unknown,
