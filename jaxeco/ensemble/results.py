@@ -56,6 +56,7 @@ def model_record(model: Model) -> str:
             "params": {k: np.asarray(v).tolist() for k, v in model.params.items()},
             "signed": model.signed,
             **_definition(system_of(model)),
+            **({"start_formulas": dict(model.start_formulas)} if model.start_formulas else {}),
         }
     )
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
 from jaxeco.system.conserved import Conserved
+from jaxeco.system.outputs import Outputs
 from jaxeco.system.schedule import Pulse, Schedule, Time, check_pulses
+from jaxeco.system.start_formulas import StartFormula, following
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import is_name
@@ -36,13 +38,16 @@ class Model:
     """A system of differential equations with its parameter and starting values.
 
     Make one with `@jaxeco.model`, `Model.from_equations` or `jaxeco.load_model`. A model is an
-    immutable pytree whose leaves are its values, so new values never recompile anything.
+    immutable pytree whose leaves are its values, so new values never recompile anything. A start
+    that is a formula is no leaf: it is worked out from the parameters.
     """
 
-    __slots__ = ("_about", "_params", "_starts", "_system")
+    __slots__ = ("_about", "_formulas", "_params", "_starts", "_system")
     _about: About
     _system: System
+    _formulas: tuple[StartFormula, ...]
     _starts: tuple[Any, ...]
+    """None for each that is a formula."""
     _params: tuple[Any, ...]
 
     def __init__(
@@ -58,6 +63,7 @@ class Model:
         conserved: Sequence[str] | None = None,
         angles: Iterable[str] = (),
         cutoff: Time | Mapping[str, Time] | None = None,
+        outputs: Mapping[str, str | Callable[..., Any]] | None = None,
         name: str | None = None,
         description: str = "",
         source: str = "",
@@ -93,10 +99,13 @@ class Model:
             totals,
             tuple(state for state in states if state in angles),
             triggers,
+            Outputs.checked(outputs, function, list(states), list(params)),
         )
         name = name or str(getattr(function, "__name__", "model"))
         about = About(name, description, source, tuple((meanings or {}).items()))
-        starts = tuple(_checked(system, k, v, ()) for k, v in states.items())
+        texts = {k: v for k, v in states.items() if isinstance(v, str)}
+        formulas = tuple(StartFormula.from_text(k, v, system) for k, v in texts.items())
+        starts = [None if k in texts else _checked(system, k, v, ()) for k, v in states.items()]
         system.trace(jnp.result_type(float))  # a faulty function fails here, not in a solver
         for jump in system.parts[1:]:
             try:
@@ -106,8 +115,9 @@ class Model:
                 raise (TypeError if isinstance(error, TypeError) else ValueError)(
                     f"In a pulse: {text}"
                 ) from error
-        self._fill(system, about, starts, values)
-        self._check_times()
+        system.check_outputs()
+        self._fill(starts, values, system, about, formulas)
+        self._check_values()
 
     @classmethod
     def from_equations(
@@ -189,9 +199,25 @@ class Model:
         return self._system.schedule.breaks
 
     @property
+    def outputs(self) -> Mapping[str, str | Callable[..., Any]]:
+        """The text or the function of each output, by name."""
+        return MappingProxyType(self._system.outputs.declared)
+
+    @property
+    def start_formulas(self) -> Mapping[str, str]:
+        """The text of each start that follows the parameters, by state."""
+        return MappingProxyType({x.state: x.formula.text for x in self._formulas})
+
+    @property
     def states(self) -> Mapping[str, Any]:
-        """Starting values by name."""
-        return MappingProxyType(dict(zip(self.state_names, self._starts, strict=True)))
+        """Starting values by name. Those that are formulas are worked out."""
+        return MappingProxyType(
+            self._given | {x.state: x.value(self.params) for x in self._formulas}
+        )
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return dict(zip(self.state_names, self._starts, strict=True))
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -199,8 +225,11 @@ class Model:
         return MappingProxyType(dict(zip(self.param_names, self._params, strict=True)))
 
     def replace(self, /, **values: Any) -> "Model":
-        """A new model with other parameter or starting values. JAX tracers are accepted."""
-        merged = {**self.states, **self.params}
+        """A new model with other parameter or starting values. JAX tracers are accepted.
+
+        A start that is a formula follows the parameters, until it is given a number.
+        """
+        merged = {**self._given, **self.params}
         for name, value in values.items():
             if (name := as_declared(name, merged)) not in merged:
                 if name in dict(getattr(self._system.function, "definitions", ())):
@@ -212,8 +241,9 @@ class Model:
             merged[name] = _checked(self._system, name, value, np.shape(merged[name]))
         starts = tuple(merged[name] for name in self.state_names)
         params = tuple(merged[name] for name in self.param_names)
-        new = Model.tree_unflatten((self._system, self._about), (starts, params))
-        new._check_times()
+        formulas = following(self._formulas, [k for k, v in merged.items() if v is not None])
+        new = Model.tree_unflatten((self._system, self._about, formulas), (starts, params))
+        new._check_values()
         self._check_signs(values)
         return new
 
@@ -248,13 +278,13 @@ class Model:
 
     def _rebuilt(self, **changes: Any) -> "Model":
         """This model with other options, checked afresh."""
-        kept = ["states", "params", "signed", "period", "pulses", "breaks", "conserved", "angles"]
-        kept += ["cutoff"]
-        options = {name: getattr(self, name) for name in kept} | changes
+        kept = ["params", "signed", "period", "pulses", "breaks", "conserved", "angles", "cutoff"]
+        options = {name: getattr(self, name) for name in (*kept, "outputs")}
+        options |= {"states": {**self._given, **self.start_formulas}, **changes}
         return Model(self._system.function, **options)._annotated(**self._about._asdict())
 
     def _annotated(self, **about: Any) -> "Model":
-        static = self._system, self._about._replace(**about)
+        static = self._system, self._about._replace(**about), self._formulas
         return Model.tree_unflatten(static, (self._starts, self._params))
 
     def _check_signs(self, values: Mapping[str, Any]) -> None:
@@ -270,26 +300,33 @@ class Model:
                     stacklevel=3,
                 )
 
-    def _check_times(self) -> None:
+    def _check_values(self) -> None:
+        """Of the starts and the times that follow the parameters."""
+        for formula in self._formulas:
+            formula.checked(self.params, self._system)
         schedule = self._system.schedule
         timing = {name: self.params[name] for name in schedule.parameters & self.params.keys()}
         if schedule and not is_traced(timing):
             with jax.ensure_compile_time_eval():
                 schedule.check(timing)
 
-    def _fill(self, system: System, about: About, starts: Any, params: Any) -> None:
+    def _fill(
+        self, starts: Any, params: Any, system: System, about: About, formulas: Any = ()
+    ) -> None:
+        object.__setattr__(self, "_formulas", formulas)  # older pickles have none
         object.__setattr__(self, "_about", about)
         object.__setattr__(self, "_system", system)
         object.__setattr__(self, "_starts", tuple(starts))
         object.__setattr__(self, "_params", tuple(params))
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._starts, self._params), (self._system, self._about)
+        return (self._starts, self._params), (self._system, self._about, self._formulas)
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Any) -> "Model":
         self = object.__new__(cls)
-        self._fill(static[0], static[1], *leaves)
+        starts, params = leaves
+        self._fill(starts, params, *static)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -301,13 +338,16 @@ class Model:
     def __repr__(self) -> str:
         def show(values: Mapping[str, Any]) -> str:
             return ", ".join(
-                f"{k}={v:g}" if isinstance(v, float) else f"{k}=<array {np.shape(v)}>"
+                f"{k}={v:g}"
+                if isinstance(v, float)
+                else f"{k}={self.start_formulas.get(k, f'<array {np.shape(v)}>')}"
                 for k, v in values.items()
             )
 
         signed = f"; signed: {', '.join(self.signed)}" if self.signed else ""
-        values = f"states: {show(self.states)}; params: {show(self.params)}"
-        return f"Model({self.name!r}, {values}{signed})"
+        outputs = f"; outputs: {', '.join(self.outputs)}" if self.outputs else ""
+        values = f"states: {show(self._given)}; params: {show(self.params)}"
+        return f"Model({self.name!r}, {values}{signed}{outputs})"
 
 
 def _check_names(states: Any, params: Any) -> None:
@@ -377,6 +417,7 @@ def model(
     conserved: Sequence[str] | None = None,
     angles: Iterable[str] = (),
     cutoff: Time | Mapping[str, Time] | None = None,
+    outputs: Mapping[str, str | Callable[..., Any]] | None = None,
     **about: Any,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Turn a JAX function `(t, y, p)` into a `Model`.
@@ -386,7 +427,9 @@ def model(
     that of a forcing term, `pulses` change the states suddenly, and `breaks` are times at which
     the equations jump. `conserved` declares totals that keep their starting value; by default the
     linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi. A population
-    that falls to its `cutoff` is extinct: give one for all, or some by name.
+    that falls to its `cutoff` is extinct: give one for all, or some by name. `outputs` names
+    quantities for results to report, each as text or a function `(t, y, p)`. A start may be a
+    formula in the parameters, such as "N - I0", which then follows them.
     `name`, `description`, `source` and `meanings` are documentation.
 
     >>> @model(states={"N": 0.1}, params={"K": 3.0})
@@ -401,5 +444,6 @@ def model(
         "pulses": pulses,
         "breaks": breaks,
     }
-    options |= {"conserved": conserved, "angles": angles, "cutoff": cutoff, **about}
+    options |= {"conserved": conserved, "angles": angles, "cutoff": cutoff, "outputs": outputs}
+    options |= about
     return lambda function: Model(function, states=states, params=params, **options)

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._messages import as_declared, listed, unknown
+from jaxeco._messages import as_declared, concerning, listed, unknown
 from jaxeco.system.conserved import Conserved
+from jaxeco.system.outputs import Outputs, one_number
 from jaxeco.system.schedule import Schedule
 from jaxeco.system.tracing.program import Program
 from jaxeco.system.triggers import Triggers
@@ -42,7 +43,7 @@ class Parameters:
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A model's state space (names and signs), its law (the function) and its events."""
+    """A model's state space (names and signs), its law (the function), events and outputs."""
 
     function: Callable[..., Any]
     state_names: tuple[str, ...]
@@ -54,6 +55,7 @@ class System:
     """None if the totals are left to be found."""
     angles: tuple[str, ...] = ()
     triggers: Triggers = Triggers()  # noqa: RUF009
+    outputs: Outputs = Outputs()  # noqa: RUF009
 
     def __hash__(self) -> int:
         return hash((self.state_names, self.param_names))  # the function need not be hashable
@@ -82,6 +84,27 @@ class System:
     def parts(self) -> list["System"]:
         """All the functions that decide an orbit."""
         return [self, *self.jumps, *self.conditions]
+
+    @property
+    def observed(self) -> "System":
+        """The outputs, as a model whose "rates" they are. They have no bearing on an orbit."""
+        return _Observed(**vars(self.with_law(self.outputs)))
+
+    @property
+    def functions(self) -> list["System"]:
+        """All the functions that decide a result: the `parts`, and any outputs."""
+        return [*self.parts, self.observed] if self.outputs else self.parts
+
+    def check_outputs(self) -> None:
+        """Refuse an output whose function cannot be traced."""
+        for name, function in zip(self.outputs.names, self.outputs.functions, strict=True):
+            with concerning("outputs", name):
+                try:
+                    _Observed(**vars(self.with_law(function))).trace(jnp.result_type(float))
+                except (ValueError, TypeError) as error:
+                    raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                        f"In the output {name}: {error}".replace("model function", "function")
+                    ) from error
 
     def with_law(self, function: Callable[..., Any]) -> "System":
         """Another function of the same states and parameters, with no events and no totals."""
@@ -134,6 +157,7 @@ class System:
         options = {"angles": list(self.angles), "cutoff": dict(self.triggers.cutoffs)}
         options |= self.schedule.record()
         options["pulses"] = [x.record() for x in (*self.schedule.pulses, *self.triggers.pulses)]
+        options["outputs"] = self.outputs.declared
         return totals | {name: value for name, value in options.items() if value}
 
     def is_population(self, name: str) -> bool:
@@ -174,6 +198,15 @@ class System:
             f"returned {len(parts)} value(s) of shape {listed(map(str, shapes))}. "
             "Return one rate for each state."
         )
+
+
+class _Observed(System):
+    """Its function is that of one output, or all the `Outputs`."""
+
+    def as_written(self, t: Any, y: Any, *values: Any) -> list[Any]:
+        p = Parameters(dict(zip(self.param_names, values, strict=True)))
+        functions = self.function.functions if type(self.function) is Outputs else [self.function]
+        return [one_number(function(t, y, p), y.dtype) for function in functions]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -74,7 +74,7 @@ def _described(value: Any, dtype: Any) -> Any:
     if isinstance(value, System):
         # Each precision has a trace of its own, and a global may have changed between the two.
         dtypes = (dtype, jax.dtypes.canonicalize_dtype(float))
-        digests = [digest(part.trace(x).closed) for part in value.parts for x in dtypes]
+        digests = [digest(part.trace(x).closed) for part in value.functions for x in dtypes]
         if not all(x.whole for x in digests):
             raise _Opaque
         times = [(p.every, p.at, p.first) for p in value.schedule.pulses]
