@@ -11,11 +11,12 @@ import xarray as xr
 from jaxeco.attractors.chaos import peaks_repeat
 from jaxeco.attractors.classify import MAX_STEPS, classify
 from jaxeco.attractors.counters import counted
+from jaxeco.attractors.outputs import long_run_outputs, reading
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members, put, take
-from jaxeco.ensemble.run import run
+from jaxeco.ensemble.run import add_outputs, run
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at
@@ -27,6 +28,7 @@ from jaxeco.system import Model, check_count
 _VARIABLES = {name: name for name in ("status", "kind", "stable", "period", "lyapunov", "survives")}
 _VARIABLES |= {"lyapunov_error": "lyapunov_error"}
 _VARIABLES |= {"state_mean": "mean", "state_min": "low", "state_max": "high"}
+_OUTPUTS = ("output_mean", "output_min", "output_max")
 _PEAKS = 64
 _PEAKS_UP_TO = 20_000  # members; an orbit diagram shows no more
 
@@ -57,7 +59,8 @@ def scan(
         `kind`, `status`, `stable`, `period`, `lyapunov` and its error `(*grid)`; `survives`,
         `state_mean`, `state_min` and `state_max (*grid, state)`. A scan along one name also has
         `state_peaks (name, peak, state)`, the local maxima that an orbit diagram shows. For
-        a forced model these are the states at the end of each `forcing_period (*grid)`.
+        a forced model these are the states at the end of each `forcing_period (*grid)`. A model
+        with outputs also has `output_mean`, `output_min` and `output_max (*grid, output)`.
     """
     grid = Grid(model, vary, samples, [*_VARIABLES, "state", "state_peaks", "peak"])
     question = functools.partial(_Scan, max_steps=check_count("max_steps", max_steps))
@@ -83,25 +86,34 @@ class _Scan(Question):
         self.settings |= evolution.invariants.described(grid.model.state_names)
         grid.reserve(evolution.variables)
         self.columns |= dict.fromkeys(evolution.variables, Column(float, np.nan))
+        outputs = Column(float, np.nan, {"output": len(grid.system.outputs)})
+        add_outputs(self, dict.fromkeys(_OUTPUTS, outputs))
 
     def compute(self, tile: Tile) -> TileResult:
         index = self.grid.numbers(tile)
-        values = self.room(tile)
+        values, notes = self.room(tile), list[str]()
 
         def work(own: np.ndarray) -> None:
-            for name, found in self._answer(self.evolution, *self.grid.members(index[own])).items():
+            y0, varied = self.grid.members(index[own])
+            for name, found in self._answer(self.evolution, y0, varied, notes).items():
                 values[name][own] = found.T
 
         self.engine.job.map(work, self.engine.partition(len(index)))
-        return TileResult(values, {})
+        return TileResult(values, {"notes": np.unique(notes)} if notes else {})
 
-    def _answer(self, evolution: Evolution, y0: np.ndarray, varied: Any) -> dict[str, np.ndarray]:
-        """Each column, with members along the last axis."""
+    def _answer(
+        self, evolution: Evolution, y0: np.ndarray, varied: Any, notes: list[str]
+    ) -> dict[str, np.ndarray]:
+        """Each column, with members along the last axis. Any advice is added to `notes`."""
         members = evolution.start(y0, varied, self.max_steps)
         verdict, found = classify(evolution, members, y0, self.max_steps), {}
         if "state_peaks" in self.columns:
             found["state_peaks"] = self._peaks(evolution.uncounted, members, verdict)
             found["state_peaks"][evolution.invariants.counters] = np.nan
+        if (system := self.grid.system).outputs:
+            outputs, advice = long_run_outputs(evolution, system, verdict, members, self.max_steps)
+            found |= dict(zip(_OUTPUTS, outputs, strict=True))
+            notes += advice
         verdict = counted(evolution, verdict, members)
         found |= {name: getattr(verdict, field) for name, field in _VARIABLES.items()}
         found |= {
@@ -112,12 +124,18 @@ class _Scan(Question):
             verdict.lyapunov
         )
         if evolution.counting is not None and len(i := np.flatnonzero(stopped)):
-            whole = self._answer(evolution.counting.uncounted, *take((y0, varied), i))
-            for name in found.keys() & {"state_mean", "state_min", "state_max", "state_peaks"}:
-                counters = evolution.invariants.counters
-                found[name][np.ix_(counters, *map(np.arange, found[name].shape[1:-1]), i)] = whole[
-                    name
-                ][counters]
+            whole = self._answer(evolution.counting.uncounted, y0[:, i], take(varied, i), notes)
+            counters = evolution.invariants.counters
+            for name in found.keys() & {
+                "state_mean",
+                "state_min",
+                "state_max",
+                "state_peaks",
+                *_OUTPUTS,
+            }:
+                rows = reading(system, counters) if name in _OUTPUTS else counters
+                places = np.ix_(rows, *map(np.arange, found[name].shape[1:-1]), i)
+                found[name][places] = whole[name][rows]
         return found
 
     def _peaks(self, evolution: Evolution, members: Members, verdict: Verdict) -> np.ndarray:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, span, spread
-from jaxeco.io.csv import flag_names
+from jaxeco.io.csv import flag_names, output_names
 from jaxeco.io.thinning import WHOLE, thinned
 from jaxeco.local.stability_map import regime_labels
 
@@ -28,7 +28,7 @@ def _heading(result: xr.Dataset, noun: str) -> None:
 
 
 def _show_simulation(result: xr.Dataset) -> None:
-    """Each state's final value, range and extinction."""
+    """Each state's final value, range and extinction, and then the outputs."""
     _heading(result, "run")
     rows = []
     for state in result["state"].values:
@@ -39,7 +39,12 @@ def _show_simulation(result: xr.Dataset) -> None:
             f"t = {spread(times)}" + f" ({extinct:,} runs)" * (times.size > 1) if extinct else "-"
         )
         rows.append([state, spread(y[..., -1]), spread(y), when])
-    print_table(["state", f"at t = {cell(result['time'][-1])}", "range", "extinct"], rows, 60)
+    last = f"at t = {cell(result['time'][-1])}"
+    print_table(["state", last, "range", "extinct"], rows, 60)
+    if outputs := {k: result["outputs"].sel(output=k).values for k in output_names(result)}:
+        print()
+        rows = [[name, spread(y[..., -1]), spread(y)] for name, y in outputs.items()]
+        print_table(["output", last, "range"], rows, 60)
     for name, count in _failures(result["status"]):
         print(f"{name}: {count:,}")
 
@@ -111,6 +116,19 @@ def _show_regions(
     print_table([heading, "share", "members", *(str(x.name) for x in spans)], rows)
 
 
+def _show_derivatives(last: xr.Dataset, prefix: str, dim: str, names: list[str]) -> None:
+    columns = {
+        f"{title} {name}": last[prefix + variable].sel({dim: name})
+        for title, variable in (("d", "sensitivity"), ("elasticity of", "elasticity"))
+        for name in names
+    }
+    rows = [
+        [name, *(spread(x.sel(wrt=name).values) for x in columns.values())]
+        for name in last["wrt"].values
+    ]
+    print_table(["wrt", *columns], rows, 60)
+
+
 def _show_sensitivity(result: xr.Dataset) -> None:
     """The derivatives and elasticities at the last time: their ranges, over a grid."""
     last, states = result.isel(time=-1), result["state"].values[:MOST_STATES].tolist()
@@ -120,13 +138,10 @@ def _show_sensitivity(result: xr.Dataset) -> None:
         + f"{size:,} runs, " * (size > 1)
         + f"at t = {cell(last['time'])}"
     )
-    columns = {f"d {name}": last["sensitivity"].sel(state=name) for name in states}
-    columns |= {f"elasticity of {name}": last["elasticity"].sel(state=name) for name in states}
-    rows = [
-        [name, *(spread(x.sel(wrt=name).values) for x in columns.values())]
-        for name in last["wrt"].values
-    ]
-    print_table(["wrt", *columns], rows, 60)
+    _show_derivatives(last, "", "state", states)
+    if outputs := output_names(result)[:MOST_STATES]:
+        print()
+        _show_derivatives(last, "output_", "output", outputs)
     for name, count in _failures(result["status"]):
         print(f"{name}: {count:,}")
 
@@ -175,6 +190,20 @@ def _show_scan(result: xr.Dataset) -> None:
     masks = {label: codes.values == i for i, label in enumerate(labels)}
     masks |= {name: status.values == code for code, name in flag_names(status).items() if code}
     _show_regions(status, masks, "outcome", result["period"])
+    if outputs := output_names(result):
+        print()
+        rows = [_output_row(result.sel(output=name), status) for name in outputs]
+        print_table(["output", "mean", "range", "largest mean at"], rows, 60)
+
+
+def _output_row(one: xr.Dataset, status: xr.DataArray) -> list[Any]:
+    """An output's means and range over a scan, and the member with the largest mean."""
+    mean, place = one["output_mean"], "-"
+    if status.ndim and mean.notnull().any():
+        best = status.isel(mean.fillna(-np.inf).reset_coords(drop=True).argmax(...))
+        place = ", ".join(f"{name} = {cell(x)}" for name, x in best.coords.items())
+    ends = np.stack([one["output_min"].values, one["output_max"].values])
+    return [one["output"].item(), spread(mean.values), spread(ends), place]
 
 
 def _show_stability(result: xr.Dataset) -> None:
@@ -188,7 +217,7 @@ def _show_stability(result: xr.Dataset) -> None:
 def _show_equilibria(result: xr.Dataset) -> None:
     """Each equilibrium with its type, leading eigenvalues and invasion rates; stable ones first."""
     print(f"{result.attrs['model_name']}: {result.sizes['equilibrium']} equilibria found")
-    states, rows = result["state"].values.tolist(), []
+    states, outputs, rows = result["state"].values.tolist(), output_names(result), []
     for i in np.argsort(~result["stable"].values, kind="stable")[: MOST_ROWS + 1]:
         e = result.isel(equilibrium=i)
         pairs = zip(e["eigenvalue_real"].values, e["eigenvalue_imag"].values, strict=True)
@@ -200,12 +229,13 @@ def _show_equilibria(result: xr.Dataset) -> None:
                 i,
                 e["kind"],
                 *e["point"].values,
+                *(e["outputs"].sel(output=name).item() for name in outputs),
                 ", ".join(modes[:3]) or "-",
                 ", ".join(invasion) or "-",
             ]
         )
     rows += [[]] * (result.sizes["equilibrium"] - len(rows))
-    print_table(["#", "kind", *states, "leading eigenvalues", "invasion rates"], rows)
+    print_table(["#", "kind", *states, *outputs, "leading eigenvalues", "invasion rates"], rows)
 
 
 def _show_bifurcations(result: xr.Dataset) -> None:

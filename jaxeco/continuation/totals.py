@@ -42,6 +42,15 @@ class Totals:
         varied = tuple(np.broadcast_to(values[i], rows).astype(float) for i in self.grid.varied)
         return self.invariants.level_sets(varied, rows)
 
+    def _offset(self, y: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
+        """`y (row, state)`, less the start at these values of all the parameters."""
+        starts = {
+            **self.grid.model.states,
+            **{x.state: x.value(params) for x in self.grid.formulas},
+        }
+        start = np.stack(np.broadcast_arrays(*starts.values()), -1)
+        return y - np.where(self.invariants.counters, 0, start)
+
     def pull(
         self, y: np.ndarray, unit: np.ndarray, params: Mapping[str, Any], steps: Mapping[str, Any]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -50,13 +59,13 @@ class Totals:
         Its derivative `(row, state, x)`, by the states and then by the parameters that have
         `steps`, is exact on the level set.
         """
-        start = np.where(self.invariants.counters, 0, list(self.grid.model.states.values()))
-        levels, offset = self.level_sets(params, len(y)), y - start
+        levels, offset = self.level_sets(params, len(y)), self._offset(y, params)
         slopes = np.zeros((len(y), self.count, len(steps)))
-        for i, (name, step) in enumerate(steps.items() if self.invariants.coefficients else ()):
+        moves = self.invariants.coefficients or self.grid.formulas
+        for i, (name, step) in enumerate(steps.items() if moves else ()):
             below, above = (
-                self.level_sets({**params, name: params[name] + s}, len(y)).totals(offset)
-                for s in (-step, step)
+                self.level_sets(near, len(y)).totals(self._offset(y, near))
+                for near in ({**params, name: params[name] + s} for s in (-step, step))
             )
             slopes[..., i] = (above - below) / (2 * step[:, None])
         size = np.einsum("mts,ms->mt", abs(levels.matrix), unit)

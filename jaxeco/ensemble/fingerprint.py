@@ -38,7 +38,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     Its trace does, but changes with JAX's version. Its values at some points do not.
     """
     model, count = grid.model, 48
-    parts, size = system_of(model).parts, len(model.state_names)
+    parts, size = system_of(model).functions, len(model.state_names)
     y, varied = grid.members(np.resize(scattered(count, grid.size), count))
     spread = np.arange(1, count * (size + 1) + 1).reshape(-1, count) * 0.6180339887498949 % 1
     y = np.where(y, abs(y), 1) * 10 ** (3 * spread[1:] - 2)
@@ -48,7 +48,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     ]
     probe = jax.jit(lambda *at: [field.plain(*at) for field in fields])
     return {
-        "probe": np.nan_to_num(probe(10 ** (4 * spread[0] - 1), y)).ravel().tolist(),
+        "probe": np.nan_to_num(np.vstack(probe(10 ** (4 * spread[0] - 1), y))).ravel().tolist(),
         "jax": jax.__version__,
         "program": [digest(part.trace(np.float64).closed).text for part in parts],
     }
@@ -58,6 +58,8 @@ def fingerprint(name: str, question: Question) -> dict[str, Any]:
     """A job as JSON data. The hardware, and the names of files and functions, play no part."""
     model = question.grid.model
     record = json.loads(model_record(model))
+    for output, law in model.outputs.items():
+        record["outputs"][output] = None if callable(law) else law
     with jax.enable_x64(True):
         behaviour = _behaviour(question.grid)
     job = {
@@ -79,7 +81,8 @@ def fingerprint(name: str, question: Question) -> dict[str, Any]:
 
 
 def _all_text(model: Mapping[str, Any]) -> bool:
-    return "equations" in model and not any(None in pulse.values() for pulse in model["pulses"])
+    tables = [*model["pulses"], model.get("outputs", {})]
+    return "equations" in model and not any(None in table.values() for table in tables)
 
 
 def outdated(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
@@ -100,5 +103,7 @@ def mismatch(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
     traced = ours["jax"] == theirs["jax"] and not _all_text(ours["model"])
     retraced = traced and ours["program"] != theirs["program"]
     if retraced or not np.allclose(ours["probe"], theirs["probe"], rtol=1e-9, atol=1e-14):
-        return "from a model whose function gives other rates"
+        return "from a model whose function gives other rates" + " or outputs" * (
+            "outputs" in ours["model"]
+        )
     return None

@@ -12,6 +12,10 @@ from jaxeco.ensemble.sampling import Sample
 from jaxeco.ensemble.starts import Starts
 from jaxeco.io.tables.columns import read_samples
 from jaxeco.system import Model, check_values, is_traced, require_model, system_of
+from jaxeco.system.model import formulas_of
+from jaxeco.system.start_formulas import StartFormula
+
+_CHECKED = 2**20  # members, whose starts are worked out from their formulas before any work
 
 
 def require_concrete(model: Any, *values: Any) -> Model:
@@ -69,6 +73,35 @@ class Grid:
             }
             corners = dict(zip(ends, np.ix_(*ends.values(), np.zeros(1, int)), strict=False))
             schedule.check({**model.params, **corners, **self.samples})
+        self.formulas = formulas_of(model, self.names)
+        """Of the starts that follow the parameters."""
+        for formula in self._changing:
+            dims = self._dims_of(formula.parameters)
+            counts = [int(_CHECKED ** (1 / len(dims))) if x in dims else 1 for x in self.dims]
+            sides = [
+                np.linspace(0, size - 1, min(size, count)).astype(int)
+                for size, count in zip(self.shape, counts, strict=True)
+            ]
+            self._followed(formula, sides)
+
+    @property
+    def _changing(self) -> list[StartFormula]:
+        """The formulas that differ between members."""
+        return [x for x in self.formulas if self._dims_of(x.parameters)]
+
+    def _columns_along(self, dim: str) -> Mapping[str, np.ndarray]:
+        return {dim: self.vary[dim]} if dim in self.vary else self.samples
+
+    def _dims_of(self, names: Sequence[str]) -> list[str]:
+        return [dim for dim in self.dims if self._columns_along(dim).keys() & names]
+
+    def _followed(self, formula: StartFormula, tile: Sequence[Any]) -> np.ndarray:
+        """A start over a part of the grid, with length 1 along what it does not depend on."""
+        params = dict(self.model.params)
+        for i, (dim, side) in enumerate(zip(self.dims, tile, strict=True)):
+            shape = [-1 if k == i else 1 for k in range(len(tile))]
+            params |= {k: x[side].reshape(shape) for k, x in self._columns_along(dim).items()}
+        return formula.checked(params, self.system)
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse to vary what the result needs for itself."""
@@ -110,11 +143,20 @@ class Grid:
 
     def starts(self, tile: Sequence[Any]) -> Starts:
         """The members of a part of the grid, in C order. Each side is a slice, or positions."""
+        return self._starts(tile, self._changing)
+
+    def _starts(self, tile: Sequence[Any], formulas: Sequence[StartFormula]) -> Starts:
         sides, rows, size = dict(zip(self.dims, tile, strict=True)), dict[str, Any](), 1
+        shape: list[int] = []
         for dim in self.dims[::-1]:
-            columns = {dim: self.vary[dim]} if dim in self.vary else self.samples
+            columns = self._columns_along(dim)
             rows |= {name: (own := x[sides[dim]], size) for name, x in columns.items()}
-            size *= len(own)
+            size, shape = size * len(own), [len(own), *shape]
+        for formula in formulas:  # a row covers the dimensions from its first to its last
+            axes = [self.dims.index(dim) for dim in self._dims_of(formula.parameters)]
+            covered = [n if axes[0] <= i <= axes[-1] else 1 for i, n in enumerate(shape)]
+            row = np.broadcast_to(self._followed(formula, tile), covered).ravel()
+            rows[formula.state] = row, math.prod(shape[axes[-1] + 1 :])
         fixed = {name: (np.reshape(x, 1), 1) for name, x in self.model.states.items()}
         names = [*fixed, *(self.model.param_names[i] for i in self.varied)]
         values, strides = zip(*map((fixed | rows).__getitem__, names), strict=True)
@@ -122,7 +164,12 @@ class Grid:
 
     def members(self, index: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Starts `(state, member)` and the values of each varied parameter, for some members."""
-        return self.starts([slice(None)] * len(self.dims)).at(index)
+        y0, varied = self._starts([slice(None)] * len(self.dims), ()).at(index)
+        own = {self.model.param_names[i]: x for i, x in zip(self.varied, varied, strict=True)}
+        for formula in self._changing:
+            start = formula.checked({**self.model.params, **own}, self.system)
+            y0[self.model.state_names.index(formula.state)] = start
+        return y0, varied
 
 
 def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:

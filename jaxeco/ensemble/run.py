@@ -24,7 +24,7 @@ from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling
 from jaxeco.integrate.status import Status
 from jaxeco.io.lock import Parcel
 from jaxeco.io.results import load
-from jaxeco.io.store import Claim, Store
+from jaxeco.io.store import Claim, Column, Store
 from jaxeco.system import check_count
 
 _MOST_MEMBERS, _MOST_BYTES = 2**18, 2**26  # in a tile
@@ -34,6 +34,14 @@ _MOST_TILES = 10**7
 
 class _TooBig(ValueError, MemoryError):
     pass
+
+
+def add_outputs(question: Question, columns: Mapping[str, Column]) -> None:
+    """If the model has outputs, give the result these `columns`, and the coordinate `output`."""
+    if outputs := question.grid.system.outputs:
+        question.grid.reserve(["output", *columns])
+        question.columns |= columns
+        question.coords["output"] = list(outputs.names)
 
 
 def _member_bytes(question: Question) -> int:
@@ -122,6 +130,7 @@ def _described(
     if "status" in question.columns:
         counts = [record["statuses"] for record in records]  # an earlier release had fewer codes
         notes = [status_advice(np.sum([np.pad(x, (0, len(Status) - len(x))) for x in counts], 0))]
+    notes += sorted({str(note) for record in records for note in record.get("notes", ())})
     settings = {**question.settings, **summary.settings}
     return summary, provenance(task.name, task.grid.model, settings, notes)
 

@@ -13,10 +13,11 @@ from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import put
 from jaxeco.ensemble.outputs import new_batches, run_new
-from jaxeco.ensemble.run import run
+from jaxeco.ensemble.run import add_outputs, run
 from jaxeco.ensemble.starts import Starts
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.integrate.plain import Plain, check_engine, plain_solve
+from jaxeco.integrate.quantities import at_each_time, outputs_kernel
 from jaxeco.integrate.solve import MAX_STEPS, warn_of_pulse_at_start
 from jaxeco.integrate.state import Tier, Tolerances
 from jaxeco.integrate.status import Status
@@ -72,7 +73,8 @@ def simulate(
 
     Returns:
         `trajectory (*grid, time, state)`, NaN after a failure; `status (*grid)`; and
-        `extinction_time (*grid, state)`, when a population first reached zero, or NaN.
+        `extinction_time (*grid, state)`, when a population first reached zero, or NaN. A model
+        with outputs also has `outputs (*grid, time, output)`.
     """
     grid, times = Grid(model, vary, samples, _NAMES), check_times(ts, check_dtype(dtype))
     warn_of_pulse_at_start(model, times)
@@ -102,6 +104,8 @@ class _Trajectories(Question):
             "extinction_time": Column(engine.dtype, np.nan, states),
         }
         self.coords["time"] = times
+        dims = {"time": len(times), "output": len(grid.system.outputs)}
+        add_outputs(self, {"outputs": Column(engine.dtype, np.nan, dims)})
         self.settings |= {"max_steps": max_steps, "engine": "diffrax" if plain else "blocks"}
         if plain:
             step = None if plain.step is None else float(plain.step)
@@ -118,7 +122,13 @@ class _Trajectories(Question):
         def work(batch: slice) -> None:
             size = batch.stop - batch.start
             found = {k: x[batch] for k, x in values.items()} if order is None else self.blank(size)
-            (self._plainly if self.plain else self._in_blocks)(starts, batch, *found.values())
+            ys, status, extinct, *outputs = found.values()
+            (self._plainly if self.plain else self._in_blocks)(starts, batch, ys, status, extinct)
+            for column in outputs:
+                varied = starts.at(np.arange(batch.start, batch.stop))[1]
+                members = at_each_time(self.times, ys, varied)
+                along = engine.evaluate(outputs_kernel, members, engine.params)
+                column[:] = along.T.reshape(column.shape)
             if order is not None:
                 index = np.arange(batch.start, batch.stop)
                 within = index % len(order) if self.grid.vary else index

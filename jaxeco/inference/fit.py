@@ -72,7 +72,12 @@ class _Regression:
 
     def run(self, x: np.ndarray) -> Variations:
         own = dict(zip(self.names, self.values(x)[0].T, strict=True))
-        y0 = [own.get(k, np.full(len(x), start)) for k, start in self.model.states.items()]
+        starts = {**self.model.states, **own}
+        for formula in self.equations.formulas:  # a trial that no population can start from fails
+            start = formula.value({**self.model.params, **own})
+            negative = system_of(self.model).is_population(formula.state) & (start < 0)
+            starts[formula.state] = np.where(negative, np.nan, start)
+        y0 = [np.full(len(x), starts[k]) for k in self.model.state_names]
         return self.equations.solve(np.array(y0), [own[k] for k in self.model.params if k in own])
 
     def residuals(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,7 +183,7 @@ def fit(
         "fit", grid, RunOptions(tolerances.rtol, atol, progress=False), (start, ts[-1])
     )
     with jax.enable_x64(True), np.errstate(all="ignore"), engine as opened:
-        equations = VariationalEquations(opened, names, ts, max_steps)
+        equations = VariationalEquations(opened, grid, names, ts, max_steps)
         regression = _Regression(
             model, names, guess.clip(*limits), limits, equations, counts, scale == "log"
         )

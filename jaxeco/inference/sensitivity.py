@@ -13,7 +13,7 @@ from jaxeco._messages import unknown
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import take
-from jaxeco.ensemble.run import run
+from jaxeco.ensemble.run import add_outputs, run
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.solve import MAX_STEPS
@@ -58,11 +58,13 @@ def sensitivity(
     """Derivatives of the trajectory with respect to the names in `wrt`; by default, to every
     parameter that is a number and every starting state.
 
-    The other arguments are those of `simulate`. A name may be both varied and in `wrt`.
+    The other arguments are those of `simulate`. A name may be both varied and in `wrt`. A
+    derivative by a parameter includes its effect through any start that is a formula.
 
     Returns:
         `trajectory (*grid, time, state)`; `sensitivity (*grid, time, state, wrt)`; `elasticity`,
-        the same in percent per percent, and NaN where a state is zero; and `status (*grid)`.
+        the same in percent per percent, and NaN where a state is zero; and `status (*grid)`. A
+        model with outputs also has `outputs`, `output_sensitivity` and `output_elasticity`.
 
     >>> import jaxeco as je
     >>> growth = je.Model.from_equations({"N": "r*N"}, states={"N": 5}, params={"r": 0.1})
@@ -85,6 +87,13 @@ def sensitivity(
     )
 
 
+def _fill_elasticity(y: np.ndarray, slopes: np.ndarray, into: np.ndarray, by: np.ndarray) -> None:
+    """`by (name, member)` holds the values that the `slopes` are taken by."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.multiply(slopes, by.T[:, None, None], into)
+        into /= np.where(y == 0, np.nan, y)[..., None]
+
+
 class _Sensitivities(Question):
     smallest = 256
 
@@ -92,8 +101,8 @@ class _Sensitivities(Question):
         self, engine: Engine, grid: Grid, times: np.ndarray, names: list[str], max_steps: int
     ) -> None:
         super().__init__(engine, grid)
-        self.equations = VariationalEquations(engine, names, times, max_steps)
-        self.apart = VariationalEquations(engine, names, times, max_steps, apart=True)
+        self.equations = VariationalEquations(engine, grid, names, times, max_steps)
+        self.apart = VariationalEquations(engine, grid, names, times, max_steps, apart=True)
         dims = {"time": len(times), "state": grid.system.size}
         slopes = Column(np.float64, np.nan, dims | {"wrt": len(names)})
         self.columns = {
@@ -102,6 +111,10 @@ class _Sensitivities(Question):
             "elasticity": slopes,
             "status": STATUS,
         }
+        dims = {"time": len(times), "output": len(grid.system.outputs)}
+        slopes = Column(np.float64, np.nan, dims | {"wrt": len(names)})
+        outputs = {"outputs": Column(np.float64, np.nan, dims)}
+        add_outputs(self, outputs | {"output_sensitivity": slopes, "output_elasticity": slopes})
         self.coords |= {"time": times, "wrt": names}
         self.settings |= {"max_steps": max_steps}
 
@@ -109,15 +122,16 @@ class _Sensitivities(Question):
         starts, values, job = self.grid.starts(tile), self.room(tile), self.engine.job
 
         def work(batch: slice) -> None:
-            y, slopes, elasticity, status = (x[batch] for x in values.values())
+            y, slopes, elasticity, status, *outputs = (x[batch] for x in values.values())
             members = starts.at(np.arange(batch.start, batch.stop))
-            self.equations.solve(*members, Variations(y, slopes, status))
+            found = self.equations.solve(*members, Variations(y, slopes, status))
             # One derivative may overflow, as an invader's does, and the others still be good.
             if self.equations.tangents > 1 and (again := status == Status.NON_FINITE).any():
                 y[again], slopes[again], status[again] = self.apart.solve(*take(members, again))
-            np.multiply(slopes, self.equations.values(*members).T[:, None, None], elasticity)
-            with np.errstate(over="ignore", invalid="ignore"):
-                elasticity /= np.where(y == 0, np.nan, y)[..., None]
+            _fill_elasticity(y, slopes, elasticity, by := self.equations.values(*members))
+            if outputs:
+                outputs[0][:], outputs[1][:], _ = self.equations.outputs(found, members[1])
+                _fill_elasticity(outputs[0], outputs[1], outputs[2], by)
             job.advance(len(y))
 
         job.map(work, self.equations.batches(starts.size))

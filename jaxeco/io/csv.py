@@ -22,6 +22,7 @@ _TABLES = {
     "resilience": ("minimal_shock", ("state",)),
     "basin_boundary": ("point", ("state", "side")),
     "basin_entropy": ("basin_entropy", ("state",)),
+    "reproduction_number": ("R0", ("state", "wrt")),
 }
 
 
@@ -29,6 +30,12 @@ def flag_names(variable: xr.DataArray | xr.Variable) -> dict[int, str]:
     """The meaning of each code of a variable with CF flags."""
     codes = np.atleast_1d(variable.attrs["flag_values"]).tolist()
     return dict(zip(codes, variable.attrs["flag_meanings"].split(), strict=True))
+
+
+def output_names(result: xr.Dataset) -> list[str]:
+    """Those that a result holds. A varied parameter called `output` is none of them."""
+    named = "output" in result.coords and result["output"].dtype.kind != "f"
+    return np.atleast_1d(result["output"].values).tolist() if named else []
 
 
 def _as_text(value: Any) -> Any:
@@ -79,8 +86,9 @@ def _with_specials(result: xr.Dataset) -> xr.Dataset:
 
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
-    """One row for each member (and time), one column for each variable and state."""
+    """One row for each member (and time), one column for each variable and state or output."""
     lead, across = _TABLES[result.attrs["question"]]
+    across += ("output",) * bool(output_names(result))
     if lead == "basin":
         result = _with_attractors(result)
     if "schedule" in result:  # each time gets the controls of the piece that starts there

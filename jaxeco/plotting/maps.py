@@ -1,4 +1,4 @@
-"""Maps of a category over a grid or a sample, as basin and outcome maps need."""
+"""Maps of a category or a number over a grid or a sample, as basin and outcome maps need."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
@@ -141,6 +142,16 @@ def draw_map(ax: Axes | None, codes: xr.DataArray, categories: Sequence[Category
     further one at its middle value."""
     fills = [category.fill for category in categories]
     colours = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(fills) - 0.5}
+    return _draw(ax, codes, colours)
+
+
+def draw_values(ax: Axes, values: xr.DataArray, label: str) -> None:
+    """As `draw_map`, for numbers, with a colour bar. Grey is NaN."""
+    _draw(ax, values, {"cmap": colormaps["viridis"].with_extremes(bad="0.75")})
+    ax.figure.colorbar(ax.collections[-1], ax=ax, label=text(label))
+
+
+def _draw(ax: Axes | None, codes: xr.DataArray, colours: dict[str, Any]) -> Map:
     codes = codes.squeeze()
     if "sample" in codes.dims:
         names = [str(k) for k, v in codes.coords.items() if v.ndim][:2]

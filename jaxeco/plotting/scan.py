@@ -12,32 +12,48 @@ from matplotlib.patches import Patch
 
 from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.attractors.verdict import Kind
-from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
+from jaxeco.plotting.maps import draw_map, draw_values, legend_entries, with_failures
 from jaxeco.plotting.style import (
     INK,
     MOST_PANELS,
     add_legend,
     chosen_states,
     colour,
+    fitting,
     is_geometric,
+    panels,
     squeezed,
     stacked,
     text,
     titled,
+    with_outputs,
+    without_outputs,
 )
+
+_PAIRS = {f"state_{name}": f"output_{name}" for name in ("mean", "min", "max")}
 
 
 def draw(
     result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
 ) -> Figure:
-    """The figure for `scan`."""
-    result, dims = squeezed(chosen_states(result, states), result["status"].dims)
+    """The figure for `scan`. An output is shown by its mean, after the states or the outcomes."""
+    result, dims = squeezed(result, result["status"].dims)
+    shown, outputs = with_outputs(result, states, _PAIRS)
     if len(dims) == 1 and dims != ["sample"]:
-        return _orbit_diagram(result, ax, str(dims[0]), log)
-    codes, categories = with_failures(*scan_outcomes(result), result["status"])
-    axes = draw_map(ax, codes, categories).axes
-    add_legend(axes, ax is None, list(legend_entries(categories).values()))
-    return titled(axes, ax is None, result, "long-run outcomes")
+        return _orbit_diagram(shown, outputs, ax, str(dims[0]), log)
+    names = [name for name in shown["state"].values.tolist() if name not in outputs]
+    outputs = outputs[: MOST_PANELS - 1 if ax is None else 0 if names else 1] * bool(dims)
+    count = bool(names) + len(outputs)
+    axes = panels(ax, count, (4.2, 3.4), 3) if outputs else []
+    for panel, name in zip(axes[bool(names) :], outputs, strict=True):
+        mean = shown["state_mean"].sel(state=name, drop=True)
+        draw_values(panel, mean, f"mean of {name}")
+    if names or not axes:
+        outcomes = scan_outcomes(chosen_states(without_outputs(result), names or None))
+        codes, categories = with_failures(*outcomes, result["status"])
+        axes[:1] = draw_map(axes[0] if axes else ax, codes, categories).axes
+        add_legend(axes, ax is None, list(legend_entries(categories).values()))
+    return titled(axes, ax is None, result, "long-run outcomes" if names else "long-run mean")
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, size: float, **style: Any) -> None:
@@ -46,11 +62,15 @@ def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, shade: str, size: float, **sty
     ax.plot(x, y.ravel(), "o", color=shade, markersize=size, **style)
 
 
-def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) -> Figure:
+def _orbit_diagram(
+    result: xr.Dataset, outputs: list[str], ax: Axes | None, name: str, log: bool
+) -> Figure:
     names = result["state"].values.tolist()
     what = "orbit diagram"
     if len(names) > (most := MOST_PANELS if ax is None else 1):
-        names, what = names[:most], f"{what} (first {most} of {len(names)} states)"
+        part = f"{most} of {len(names)}"
+        what += f" ({part} states and outputs)" if outputs else f" (first {part} states)"
+        names = fitting(names, outputs, most)
     result = result.sortby(name)
     x, kind, stable = result[name].values, result["kind"].values, result["stable"].values
     axes = stacked(ax, names, 1.9, log)
@@ -62,7 +82,10 @@ def _orbit_diagram(result: xr.Dataset, ax: Axes | None, name: str, log: bool) ->
         low, high = one["state_min"].values, one["state_max"].values
         peaks = one["state_peaks"].transpose(name, "peak").values if "state_peaks" in one else high
         panel.fill_between(x, low, high, low < high, color=INK, alpha=0.08, linewidth=0)
-        for k in set(Kind) - {Kind.NONE}:
+        if state in outputs:
+            (line,) = panel.plot(x, one["state_mean"].values, ".-", color=INK, markersize=size)
+            entries[len(Kind), True] = (line, "time mean")
+        for k in () if state in outputs else set(Kind) - {Kind.NONE}:
             for attracts in (True, False):
                 if not (chosen := (kind == k) & (stable == attracts)).any():
                     continue

@@ -13,14 +13,15 @@ from jaxeco.plotting.style import (
     INK,
     MOST_PANELS,
     add_legend,
-    chosen_states,
     colour,
+    fitting,
     is_geometric,
     panels,
     squeezed,
     stacked,
     text,
     titled,
+    with_outputs,
 )
 
 _MOST_LINES, _MOST_MAPS = 8, 3  # names, and rows and columns of maps
@@ -33,9 +34,10 @@ def draw(
     states: Sequence[str] | None = None,
     time: float | None = None,
 ) -> Figure:
-    """The largest elasticities of each state. A grid is shown at the output nearest to `time`, by
-    default the last."""
-    result = chosen_states(result if "wrt" in result.dims else result.expand_dims("wrt"), states)
+    """The largest elasticities of each state and output. A grid is shown at the time nearest to
+    `time`, by default the last."""
+    result = result if "wrt" in result.dims else result.expand_dims("wrt")
+    result, outputs = with_outputs(result, states, {"elasticity": "output_elasticity"})
     result, dims = squeezed(result, result["status"].dims)
     if "time" in result.dims and (dims or time is not None):
         result = result.isel(
@@ -52,6 +54,8 @@ def draw(
     sizes = np.percentile(sizes, _TYPICAL if dims else 100, 1)
     most = (_MOST_MAPS if ax is None else 1) if mapped else _MOST_LINES
     values = values.isel(wrt=np.sort(np.argsort(-sizes, kind="stable")[:most]))
+    rows = 1 if ax is not None else _MOST_MAPS if mapped else MOST_PANELS + 2
+    values = values.sel(state=fitting(values["state"].values.tolist(), outputs, rows))
     axes = (_maps if mapped else _lines if len(names) == 1 else _boxes)(values, ax, names)
     what = "sensitivity" + f" ({most} largest of {len(sizes)})" * (most < len(sizes))
     if failed := np.count_nonzero(result["status"].values) * bool(dims):
@@ -61,7 +65,7 @@ def draw(
 
 def _state_panels(values: xr.DataArray, ax: Axes | None) -> list[Axes]:
     labels = [f"elasticity of {name}" for name in values["state"].values]
-    axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], 2.0)
+    axes = stacked(ax, labels, 2.0)
     for panel in axes:
         panel.axhline(0, color="0.7", linewidth=0.7)
     return axes
@@ -100,7 +104,7 @@ def _boxes(values: xr.DataArray, ax: Axes | None, _: list[str]) -> list[Axes]:
 
 def _maps(values: xr.DataArray, ax: Axes | None, names: list[str]) -> list[Axes]:
     """A row for each state, with its own colour scale. Grey cells have no elasticity."""
-    values = values.transpose("state", "wrt", *names[::-1])[: _MOST_MAPS if ax is None else 1]
+    values = values.transpose("state", "wrt", *names[::-1])
     rows, columns = values.shape[:2]
     size = (5.0, 3.8) if rows * columns == 1 else (2.7, 2.3)
     axes = panels(ax, rows * columns, size, columns, sharex=True, sharey=True)

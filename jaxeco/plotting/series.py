@@ -17,12 +17,12 @@ from jaxeco.plotting.style import (
     INK,
     MOST_PANELS,
     add_legend,
-    chosen_states,
     colour,
     panels,
     text,
     tint,
     titled,
+    with_outputs,
 )
 
 _MOST_LINES = 10
@@ -34,28 +34,33 @@ _Entries = list[tuple[Any, str]]
 def draw(
     result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
 ) -> Figure:
-    """The figure for `simulate`."""
-    result = chosen_states(result, states)
+    """The figure for `simulate`. Outputs have units of their own, and so panels of their own."""
+    result, outputs = with_outputs(result, states, {"trajectory": "outputs"})
     if "time" not in result.dims:
         raise ValueError("A time series needs the `time` dimension. Select a range of times.")
     dims, names = result["status"].dims, result["state"].values.tolist()
     y = result["trajectory"].transpose(*dims, "time", "state").values
     t, y = result["time"].values, y.reshape(-1, *y.shape[-2:])
     # States share one panel unless their sizes, or their members' lines, would hide each other.
-    tops = np.fmax.reduce(abs(y), (0, 1))
-    lopsided = not log and tops.max() > 20 * tops.min()
-    apart = (len(y) > 1 or lopsided) and len(names) <= MOST_PANELS and ax is None
-    count = len(names) if apart else 1
-    axes = panels(ax, count, (6.0, 1.8 if count > 1 else 3.2), sharex=True)
-    each = axes if apart else axes * len(names)
+    tops = np.fmax.reduce(abs(y), (0, 1))[~np.isin(names, outputs)]
+    lopsided = not log and tops.max(initial=0) > 20 * tops.min(initial=np.inf)
+    apart = (len(y) > 1 or lopsided) and len(tops) <= MOST_PANELS
+    shared = dict.fromkeys(() if apart and ax is None else names, "state")
+    if ax is None:
+        shared |= {name: name if len(outputs) <= MOST_PANELS else "output" for name in outputs}
+    places = [shared.get(name, name) for name in names]
+    alone = [places.count(place) == 1 for place in places]
+    labels = {k: name if own else k for k, name, own in zip(places, names, alone, strict=True)}
+    axes = panels(ax, len(labels), (6.0, 1.8 if len(labels) > 1 else 3.2), sharex=True)
+    each = [axes[list(labels).index(place)] for place in places]
     if len(y) == 1:
         entries = _one_member(each, t, y[0], names, result["extinction_time"].values.ravel())
-    elif len(y) <= _MOST_LINES and (apart or len(names) == 1):
+    elif len(y) <= _MOST_LINES and all(alone):
         entries = _few_members(each, t, y, _member_names(result))
     else:
-        entries = _bands(each, t, y, names, apart)
-    for panel, name in zip(axes, names, strict=False):
-        panel.set_ylabel(text(name) if apart or len(names) == 1 else "state")
+        entries = _bands(each, t, y, names, alone)
+    for panel, label in zip(axes, labels.values(), strict=True):
+        panel.set_ylabel(text(label))
         panel.set_yscale("log" if log else "linear")
         panel.margins(x=0)
         panel.spines[["top", "right"]].set_visible(False)
@@ -102,7 +107,7 @@ def _few_members(axes: list[Axes], t: np.ndarray, y: np.ndarray, labels: list[st
 
 
 def _bands(
-    axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], apart: bool
+    axes: list[Axes], t: np.ndarray, y: np.ndarray, names: list[str], alone: list[bool]
 ) -> _Entries:
     quantile = np.nanquantile if np.isnan(y).any() else np.quantile
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all failed by then
@@ -113,7 +118,7 @@ def _bands(
             band = levels[low, :, i], levels[high, :, i]
             panel.fill_between(t, *band, color=colour(i), alpha=alpha, linewidth=0)
         (line,) = panel.plot(t, levels[2, :, i], linewidth=1.6, **state_style(i))
-        entries += [] if apart else [(line, name)]
+        entries += [] if alone[i] and len(names) > 1 else [(line, name)]
     return [
         *entries,
         (Line2D([], [], color=INK), "median"),

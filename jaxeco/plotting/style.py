@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,6 +13,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from jaxeco._messages import unknown
+from jaxeco.io.csv import output_names
 
 # Okabe and Ito's palette, then part of Paul Tol's muted one; both suit colour-blind readers.
 COLOURS = (
@@ -161,3 +162,34 @@ def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.
         if name not in known:
             raise ValueError(unknown("state", name, known))
     return result.sel(state=states)
+
+
+def with_outputs(
+    result: xr.Dataset, states: Sequence[str] | str | None, pairs: Mapping[str, str]
+) -> tuple[xr.Dataset, list[str]]:
+    """As `chosen_states`, with any outputs as further states; and the names of those.
+
+    `pairs` gives the variables of the outputs, by the variables of the states that they extend.
+    """
+    if not (outputs := output_names(result)):
+        return chosen_states(result, states), []
+    own = result[list(pairs.values())].rename({v: k for k, v in pairs.items()})
+    own = own.drop_vars("state", errors="ignore").rename(output="state")
+    result = chosen_states(without_outputs(result), None)
+    result = result.reindex(state=[*result["state"].values, *outputs])
+    own = (own if "state" in own.dims else own.expand_dims("state")).reindex(state=result["state"])
+    result = result.assign({k: result[k].where(~own["state"].isin(outputs), own[k]) for k in pairs})
+    result = chosen_states(result, states)
+    return result, [name for name in result["state"].values.tolist() if name in outputs]
+
+
+def without_outputs(result: xr.Dataset) -> xr.Dataset:
+    """`result` as it would be for a model that has none."""
+    names = [k for k in ("output", *result.data_vars) if str(k).startswith("output")]
+    return result.drop_vars(names) if output_names(result) else result
+
+
+def fitting(names: Sequence[str], outputs: Sequence[str], most: int) -> list[str]:
+    """At `most` so many of the `names`: the first, then the `outputs`, then the others."""
+    kept = list(dict.fromkeys([*names[:1], *outputs, *names]))[:most]
+    return [name for name in names if name in kept]

@@ -1,7 +1,7 @@
 """The model object: a function, its names, and their values."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
 from jaxeco.system.conserved import Conserved
 from jaxeco.system.outputs import Outputs
 from jaxeco.system.schedule import Pulse, Schedule, Time, check_pulses
-from jaxeco.system.start_formulas import StartFormula, following
+from jaxeco.system.start_formulas import StartFormula
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import is_name
@@ -241,7 +241,7 @@ class Model:
             merged[name] = _checked(self._system, name, value, np.shape(merged[name]))
         starts = tuple(merged[name] for name in self.state_names)
         params = tuple(merged[name] for name in self.param_names)
-        formulas = following(self._formulas, [k for k, v in merged.items() if v is not None])
+        formulas = formulas_of(self, [k for k, v in merged.items() if v is not None])
         new = Model.tree_unflatten((self._system, self._about, formulas), (starts, params))
         new._check_values()
         self._check_signs(values)
@@ -404,6 +404,11 @@ def require_model(value: Any) -> Model:
 def system_of(value: Any) -> System:
     """The mathematics of a model, without its values or its documentation."""
     return require_model(value)._system
+
+
+def formulas_of(model: Model, given: Collection[str] = ()) -> tuple[StartFormula, ...]:
+    """The starts that follow the parameters, once the names in `given` have numbers."""
+    return tuple(x for x in model._formulas if x.state not in given)
 
 
 def model(

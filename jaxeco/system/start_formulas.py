@@ -1,11 +1,10 @@
 """Starts that are formulas in the parameters, as in `states={"S": "N - I0"}`."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import concerning
@@ -54,9 +53,9 @@ class StartFormula:
         """The derivative of `value` by `name`."""
         if name not in self.parameters:
             return 0.0
-        with jax.enable_x64(True):
-            at = jnp.asarray(params[name], float)
-            pair = jax.jvp(lambda x: self._evaluated({**params, name: x}), (at,), (at * 0 + 1,))
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            at = np.asarray(params[name], float)
+            pair = jax.jvp(lambda x: self._evaluated({**params, name: x}), [at], [np.ones_like(at)])
             return np.asarray(pair[1], float)
 
     def checked(self, params: Mapping[str, Any], system: System) -> Any:
@@ -73,10 +72,3 @@ class StartFormula:
                 )
                 source = f"Its start is {self.formula.text}" + (at and f", with {at}")
                 raise ValueError(f"{error} {source}.") from None
-
-
-def following(
-    formulas: tuple[StartFormula, ...], given: Collection[str]
-) -> tuple[StartFormula, ...]:
-    """The formulas that still hold when the names in `given` have numbers."""
-    return tuple(x for x in formulas if x.state not in given)
