@@ -19,7 +19,7 @@ _LAGS = np.array([0, 1, 37, 1000, 100_003])
 
 def reading(system: System, states: np.ndarray) -> np.ndarray:
     """`(output,)`: which depend on any of the `states (state,)`."""
-    return reads(system.observed.trace(np.float64))[:, states].any(1)
+    return reads(system.observed.trace(np.float64)) @ states
 
 
 def _timed(system: System) -> np.ndarray:

@@ -118,7 +118,7 @@ def _bands(
             band = levels[low, :, i], levels[high, :, i]
             panel.fill_between(t, *band, color=colour(i), alpha=alpha, linewidth=0)
         (line,) = panel.plot(t, levels[2, :, i], linewidth=1.6, **state_style(i))
-        entries += [] if alone[i] and len(names) > 1 else [(line, name)]
+        entries += [] if alone[i] else [(line, name)]
     return [
         *entries,
         (Line2D([], [], color=INK), "median"),

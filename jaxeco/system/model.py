@@ -287,6 +287,12 @@ class Model:
         static = self._system, self._about._replace(**about), self._formulas
         return Model.tree_unflatten(static, (self._starts, self._params))
 
+    def _starting_as(self, other: "Model") -> "Model":
+        """With the start formulas of a model whose states and parameters this one includes."""
+        starts = (self._given | dict.fromkeys(other.start_formulas)).values()
+        static = self._system, self._about, other._formulas
+        return Model.tree_unflatten(static, (starts, self._params))
+
     def _check_signs(self, values: Mapping[str, Any]) -> None:
         """Warn of values, or arrays of them, under which an inferred population may not be one."""
         for name, sign in self._about.signs:

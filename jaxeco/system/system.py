@@ -154,7 +154,8 @@ class System:
     def record(self) -> dict[str, Any]:
         """The options that make this system, beyond its function and names, as plain data."""
         totals = {} if self.conserved is None else {"conserved": list(self.conserved.texts)}
-        options = {"angles": list(self.angles), "cutoff": dict(self.triggers.cutoffs)}
+        options: dict[str, Any] = {"angles": list(self.angles)}
+        options["cutoff"] = dict(self.triggers.cutoffs)
         options |= self.schedule.record()
         options["pulses"] = [x.record() for x in (*self.schedule.pulses, *self.triggers.pulses)]
         options["outputs"] = self.outputs.declared
