@@ -17,29 +17,31 @@ def summary(result):
 
 
 def test_outputs_on_an_equilibrium_and_on_a_circle():
-    """Beyond the Hopf point x = cos(t), with C counting the distance from the origin."""
-    outputs = {"smooth": "exp(x)", "jump": "x*(x > 0.5)", "kink": "abs(y)", "count": "C"}
+    """Beyond the Hopf point x = cos(t)."""
+    outputs = {"smooth": "exp(x)", "jump": "x*(x > 0.5)", "kink": "abs(y)"}
     outputs |= {"rounding": "(x + y)^2 - q - 2*x*y", "aging": "exp(-t)*(1 + x)"}
-    rates = {"x": "(a - q)*x - y", "y": "(a - q)*y + x", "C": "q"}
+    rates = {"x": "(a - q)*x - y", "y": "(a - q)*y + x"}
     options = {"definitions": {"q": "x^2 + y^2"}, "signed": ["x", "y"], "outputs": outputs}
-    model = equations(rates, {"x": 1, "y": 0, "C": 0}, {"a": 1}, **options)
+    model = equations(rates, {"x": 1, "y": 0}, {"a": 1}, **options)
     with pytest.warns(je.JaxecoWarning, match="aging depends on t"):
         result = je.scan(model, vary={"a": [-1, 1]})
     assert named(result["kind"]) == ["equilibrium", "cycle"]
-    assert result.attrs["counters"] == "C"
-    rest = np.outer([1, 0, 0, np.log(2) / 2, 0, np.nan], np.ones(3))
+    rest = np.outer([1, 0, 0, 0, np.nan], np.ones(3))
     circle = [[i0(1), 1 / np.e, np.e], [3**0.5 / 2 / np.pi, 0, 1], [2 / np.pi, 0, 1]]
-    circle += [[np.nan] * 3, [0, 0, 0], [np.nan] * 3]
+    circle += [[0, 0, 0], [np.nan] * 3]
     assert_allclose(summary(result), [rest, circle], atol=2e-6)
 
 
 def test_outputs_on_a_pulsed_orbit():
-    """N = top * exp(-t) within each period."""
+    """N = top * exp(-t) within each period, and C counts it."""
     outputs = {"square": "N^2", "season": "N*(mod(t, 1) < 0.3)", "aging": "N*(t < 50)"}
+    outputs["count"] = "C"
     pulses = [je.Pulse({"N": "N + 1"}, every=1)]
+    model = equations({"N": "-N", "C": "N^2"}, {"N": 1, "C": 0}, pulses=pulses, outputs=outputs)
     with pytest.warns(je.JaxecoWarning, match="aging depends on t"):
-        result = je.scan(equations({"N": "-N"}, {"N": 1}, pulses=pulses, outputs=outputs))
+        result = je.scan(model)
+    assert result.attrs["counters"] == "C"
     top = 1 / (1 - 1 / np.e)
     square = top**2 * np.array([(1 - np.e**-2) / 2, np.e**-2, 1])
     season = top * np.array([1 - np.e**-0.3, 0, 1])
-    assert_allclose(summary(result), [square, season, [np.nan] * 3], rtol=1e-6)
+    assert_allclose(summary(result), [square, season, *[[np.nan] * 3] * 2], rtol=1e-6)
