@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxeco.fuzzy.certificate import impulsive_certificate as impulsive_certificate
     from jaxeco.fuzzy.takagi_sugeno import takagi_sugeno as takagi_sugeno
     from jaxeco.inference.fit import fit as fit
+    from jaxeco.inference.reproduction import reproduction_number as reproduction_number
     from jaxeco.inference.sensitivity import sensitivity as sensitivity
     from jaxeco.integrate.solve import solve as solve
     from jaxeco.integrate.steppers.dopri8 import UnrolledDopri8 as UnrolledDopri8
@@ -49,6 +50,7 @@ _HOMES = {
     "load_model": "io.models",
     "optimal_control": "control.optimal",
     "plot": "plotting",
+    "reproduction_number": "inference.reproduction",
     "resilience": "recovery.resilience",
     "sample_box": "ensemble.sampling",
     "save": "io.results",

@@ -11,7 +11,16 @@ from typing import NoReturn
 import jax
 
 from jaxeco._messages import JaxecoWarning
-from jaxeco.cli import analysis, certificate, control, doctor, ensembles, files, resilience  # noqa: F401
+from jaxeco.cli import (  # noqa: F401
+    analysis,
+    certificate,
+    control,
+    doctor,
+    ensembles,
+    files,
+    reproduction,
+    resilience,
+)
 from jaxeco.cli.options import app
 from jaxeco.ensemble.backend.cache import user_cache
 

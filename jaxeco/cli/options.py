@@ -85,6 +85,11 @@ def number(text: str, where: str) -> float:
     return value
 
 
+def verbatim(text: str, where: str) -> str:
+    """An expression, which the model will check."""
+    return text
+
+
 def named(
     flag: str, form: str, items: Iterable[str] | None, read: Callable[[str, str], Any]
 ) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import xarray as xr
 
 WHOLE = "thinned_from"
 """The attribute that holds how many members there were."""
-_TILED = ("simulate", "scan", "basins", "stability_map", "sensitivity")
+_TILED = ("simulate", "scan", "basins", "stability_map", "sensitivity", "reproduction_number")
 _MOST_MEMBERS, _MOST_BYTES = 2048**2, 2**28
 
 

@@ -26,6 +26,7 @@ _DRAW = {
     "stability_map": "bifurcations:draw_stability",
     "bifurcations": "bifurcations:draw",
     "impulsive_certificate": "certificate:draw",
+    "reproduction_number": "reproduction:draw",
     "resilience": "resilience:draw",
     "basin_boundary": "boundary:draw_boundary",
     "basin_entropy": "boundary:draw_entropy",
