@@ -34,8 +34,12 @@ def _show_model(model: "je.Model") -> None:
     elif inspect.isfunction(function):
         print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
     for option, value in system_of(model).record().items():
-        for entry in value if option == "pulses" else [value]:
+        if isinstance(value, dict):
+            value = [f"{k} = {getattr(x, '__name__', x)}" for k, x in value.items()]
+        for entry in value if option in ("pulses", "cutoff", "outputs") else [value]:
             print(f"    {option}: {entry}")
+    for name, text in model.start_formulas.items():
+        print(f"    start: {name} = {text}")
     print()
     roles = {
         name: "signed state" if name in model.signed else "population" for name in model.states

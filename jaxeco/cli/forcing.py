@@ -17,7 +17,8 @@ Pulses = Annotated[
     typer.Option(
         "--pulse",
         metavar="TEXT",
-        help="Add a pulse: 'N=0.5*N; P=P+1 every 2 [from 0.5]' or '... at 3,7'. Repeatable.",
+        help="Add a pulse: 'N=0.5*N; P=P+1 every 2 [from 0.5]', '... at 3,7' or "
+        "'... when N > top'. Repeatable.",
     ),
 ]
 Breaks = Annotated[
@@ -25,23 +26,29 @@ Breaks = Annotated[
 ]
 Params = Annotated[
     o.Texts,
-    typer.Option("--param", metavar="NAME=VALUE", help="Add a parameter for a pulse. Repeatable."),
+    typer.Option(
+        "--param",
+        metavar="NAME=VALUE",
+        help="Add a parameter for other options to use. Repeatable.",
+    ),
 ]
 
 _PULSE = re.compile(
-    r"(?P<jump>.+=.+)\s(?:every\s(?P<every>.+?)(?:\sfrom\s(?P<first>.+))?|at\s(?P<at>.+))"
+    r"(?P<jump>.+=.+)\s"
+    r"(?:every\s(?P<every>.+?)(?:\sfrom\s(?P<first>.+))?|at\s(?P<at>.+)|when\s+(?P<when>.+))"
 )
 
 
 def _pulse(text: str) -> "je.Pulse":
     if not (found := _PULSE.fullmatch(text.strip())):
         raise ValueError(
-            f"--pulse takes 'N=0.5*N every 1' or 'N=N+2; P=0 at 3,7', in quotes, not {text!r}."
+            "--pulse takes 'N=0.5*N every 1', 'N=N+2; P=0 at 3,7' or 'N=0.5*N when N > top', in "
+            f"quotes, not {text!r}."
         )
     parts = filter(str.strip, found["jump"].split(";"))
-    jump = o.named("--pulse", "STATE=EXPRESSION", parts, lambda text, _: text)
+    jump = o.named("--pulse", "STATE=EXPRESSION", parts, o.verbatim)
     at = o.read_names([found["at"]]) if found["at"] else None
-    return je.Pulse(jump, found["every"], at, found["first"])
+    return je.Pulse(jump, found["every"], at, found["first"], found["when"])
 
 
 def with_forcing(

@@ -53,7 +53,9 @@ class ModelOptions:
     settings: Annotated[
         o.Texts,
         typer.Option(
-            "--set", metavar="NAME=VALUE", help="Change a parameter or a start. Repeatable."
+            "--set",
+            metavar="NAME=VALUE",
+            help="Change a parameter, or a start, which may be a formula. Repeatable.",
         ),
     ] = None
     signed: Signed = None
@@ -72,10 +74,24 @@ class ModelOptions:
     angles: Annotated[
         o.Texts, typer.Option("--angles", metavar="A,B", help="States that repeat after 2 pi.")
     ] = None
+    cutoffs: Annotated[
+        o.Texts,
+        typer.Option(
+            "--cutoff",
+            metavar="[STATE=]SIZE",
+            help="A population that falls to this is extinct; or none. Repeatable.",
+        ),
+    ] = None
+    quantities: Annotated[
+        o.Texts,
+        typer.Option(
+            "--output", metavar="NAME=FORMULA", help="A quantity for results to report. Repeatable."
+        ),
+    ] = None
 
-    def values(self, varied: Iterable[str]) -> dict[str, float]:
-        """The values of `--set`, none of which may be varied too."""
-        values = o.named("--set", "NAME=VALUE", self.settings, o.number)
+    def values(self, varied: Iterable[str]) -> dict[str, str]:
+        """The texts of `--set`, none of which may be varied too."""
+        values = o.named("--set", "NAME=VALUE", self.settings, o.verbatim)
         for name in values.keys() & set(varied):
             raise ValueError(f"{name} is both set and varied. Keep one.")
         return values
@@ -87,7 +103,41 @@ class ModelOptions:
         totals = [] if self.conserved == ["none"] else self.conserved or None
         if declared := o.given(conserved=totals, angles=o.read_names(self.angles) or None):
             model = model._rebuilt(**declared)
-        return model.replace(**values)
+        if self.cutoffs:
+            model = model._rebuilt(cutoff=_cutoffs(model, self.cutoffs))
+        if self.quantities:
+            form = "NAME=FORMULA (--out saves a result)"
+            added = o.named("--output", form, self.quantities, o.verbatim)
+            model = model._rebuilt(outputs={**model.outputs, **added})
+        return _with_values(model, values)
+
+
+def _cutoffs(model: "je.Model", items: list[str]) -> Any:
+    """A size alone is for every population, in place of the model's own. Named ones come on top."""
+    if len(alone := [item for item in items if "=" not in item]) > 1:
+        raise ValueError("--cutoff takes one size for all. Name the others, as in --cutoff N=1.")
+    if alone:
+        model = model._rebuilt(cutoff=None if alone == ["none"] else alone[0])
+    named = o.named("--cutoff", "STATE=SIZE", (x for x in items if "=" in x), o.verbatim)
+    return {**(model.cutoff or {}), **named} or None
+
+
+def _with_values(model: "je.Model", texts: dict[str, str]) -> "je.Model":
+    """A start that holds a name is a formula. All else must be a number."""
+    formulas = {k: x for k, x in texts.items() if k in model.states and _has_a_name(x)}
+    numbers = {k: o.number(x, f"--set {k}={x}") for k, x in texts.items() if k not in formulas}
+    model = model.replace(**numbers)
+    if not formulas:
+        return model
+    return model._rebuilt(states={**model.states, **model.start_formulas, **formulas})
+
+
+def _has_a_name(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return any(map(str.isalpha, text))
+    return False
 
 
 @dataclasses.dataclass

@@ -14,10 +14,10 @@ from jaxeco.io.results import check_target, replacing
 from jaxeco.system import Model, Pulse, is_traced, system_of
 from jaxeco.system.text.equations import Equations
 
-_TABLES = ("states", "params", "definitions", "equations", "meanings")
+_TABLES = ("states", "params", "definitions", "equations", "outputs", "meanings")
 _TEXT = ("name", "description", "source")
-_OPTIONS = ("signed", "conserved", "angles", "period", "breaks", "pulses")
-_PULSE_KEYS = ("jump", "every", "first", "at")
+_OPTIONS = ("signed", "conserved", "angles", "period", "breaks", "cutoff", "pulses")
+_PULSE_KEYS = ("jump", "every", "first", "at", "when")
 # TOML wants quotes around a key with Greek or accented letters, and people leave them out.
 _BARE_KEY = re.compile(
     r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\w+)'''
@@ -40,7 +40,7 @@ def _check_entry(key: str, value: Any) -> None:
             )
             if misplaced and isinstance(inner, list):
                 raise ValueError(f"`{name}` is inside [{key}]. Move it above the first table.")
-            if key in ("states", "params") and isinstance(inner, str):
+            if key == "params" and isinstance(inner, str):
                 raise ValueError(
                     f"{name} must be a number without quotes, not {inner!r:.60}. "
                     "A formula belongs in [definitions]."
@@ -138,19 +138,29 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
     The file appears whole or not at all. An existing one is kept unless `overwrite` is true.
     """
     function, about = system_of(model).function, model._about
-    if not isinstance(function, Equations) or any(callable(p.jump) for p in model.pulses):
-        part = "has a pulse that is" if isinstance(function, Equations) else "is"
+    python = {
+        "is": not isinstance(function, Equations),
+        "has a pulse that is": any(callable(p.jump) for p in model.pulses),
+        "has a pulse whose `when` is": any(callable(p.when) for p in model.pulses),
+        "has an output that is": any(map(callable, model.outputs.values())),
+    }
+    for part in filter(python.get, python):
         raise ValueError(
             f"The model {model.name!r} {part} a Python function, and TOML holds only text. "
             "Write it as equations (Model.from_equations), or keep the Python file."
         )
+    assert isinstance(function, Equations)
     if is_traced(model):
         raise TypeError("A model cannot be saved under jit, vmap or grad.")
     target, options = check_target(path, [".toml"], overwrite), system_of(model).record()
-    pulses = options.pop("pulses", [])
+    pulses, outputs = options.pop("pulses", []), options.pop("outputs", {})
     top = {key: getattr(about, key) for key in _TEXT} | {"signed": model.signed} | options
-    texts = function.definitions, function.rates, about.meanings
-    tables = model.states, model.params, *(dict(pairs) for pairs in texts)
+    texts = function.definitions, function.rates, outputs, about.meanings
+    tables = (
+        {**model.states, **model.start_formulas},
+        model.params,
+        *(dict(pairs) for pairs in texts),
+    )
     sections = [
         _section("", {key: value for key, value in top.items() if value or key in options}),
         *(_section(f"[{k}]\n", v) for k, v in zip(_TABLES, tables, strict=True)),

@@ -163,3 +163,27 @@ def test_text_stays_text_in_a_figure():
     style.add_legend([ax], False, [(ax.plot([0, 1])[0], name) for name in ("_N", r"$\oops{$")])
     figure.canvas.draw()  # as mathematics, the second would not parse
     assert [t.get_text() for t in ax.get_legend().get_texts()] == ["_N", r"\$\oops{\$"]
+
+
+def test_events_outputs_and_start_formulas_from_the_command_to_a_file(tmp_path, capsys):
+    path = tmp_path / "m.toml"
+    options = ["--param", "top=2", "--pulse", "N=0.5*N; P=P+1 when N >= top", "--set", "N=top/4"]
+    options += ["--cutoff", "1e-6", "--cutoff", "P=top/100", "--output", "both=N + P"]
+    assert run("convert", "rosenzweig-macarthur", *options, "--out", path) == 0
+    model = je.load_model(path)
+    assert model.pulses == (je.Pulse({"N": "0.5*N", "P": "P+1"}, when="N >= top"),)
+    assert (model.cutoff, model.outputs) == ({"N": 1e-6, "P": "top/100"}, {"both": "N + P"})
+    assert model.replace(top=8).states["N"] == 2
+    assert_saved_whole(model, path)
+    assert run("models", path) == 0
+    shown = capsys.readouterr().out
+    assert all(x in shown for x in ("N >= top", "P = top/100", "both = N + P", "N = top/4"))
+    assert run("convert", path, "--cutoff", "none", "--out", path, "--overwrite") == 0
+    assert je.load_model(path).cutoff is None
+    path.write_text("cutoff = 0.5\n" + path.read_text())
+    assert je.load_model(path).cutoff == {"N": 0.5, "P": 0.5}
+    with pytest.raises(ValueError, match="`when` is a Python function"):
+        pulse = je.Pulse({"N": "0"}, when=lambda t, y, p: y[0] > 1)
+        je.save_model(model.with_forcing(pulses=[pulse]), path, True)
+    with pytest.raises(ValueError, match="output that is a Python function"):
+        je.save_model(model._rebuilt(outputs={"n": lambda t, y, p: y[0]}), path, True)
