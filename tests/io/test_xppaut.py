@@ -42,7 +42,7 @@ def test_seasonal_on_the_command_line(tmp_path, capsys):
     assert_allclose(result["trajectory"][0, -1], [0.17192066, 0.00533323], rtol=2e-6)
     assert result["b0"].values.tolist() == [3, 1.5]
     notes = capsys.readouterr().err
-    assert all(part in notes for part in ("never negative: s, i", "aux alarm", "values: mild"))
+    assert all(part in notes for part in ("never negative: s, i", "values: mild"))
     assert run("simulate", DATA / "seasonal.ode", *options, "--set", "amp=0") == 2
     assert "both set and varied" in capsys.readouterr().err
     mild = je.load_model(f"{DATA / 'seasonal.ode'}:MILD")
@@ -124,7 +124,8 @@ def test_names_that_are_keywords_and_arguments_that_shadow():
     assert model.replace(p=3).params["p"] == 3
     with pytest.raises(ValueError, match="z is defined in the equations"):
         model.replace(z=1)
-    assert all(part in " ".join(model.notes) for part in ("stale", "computed once", "q, P_E"))
+    assert "stale" in " ".join(model.notes)
+    assert (model.replace(p=8).states["I"], list(model.outputs)) == (2, ["q", "P_E"])
 
 
 def test_arrays():
@@ -197,13 +198,19 @@ def test_the_choice_can_be_overridden_and_is_watched(tmp_path, capsys):
         ("wiener w", "Noise"),
         ("table f f.tab", "Tables"),
         ("markov z 2", "Markov"),
-        ("global 1 x-1 {x=0}", "Events"),
+        ("global 1 x-1 {a=0};par a=1", "set a parameter"),
+        ("global 1 x-1 {arret=1}", "stop the run"),
+        ("global 1 x>1 {x=0}", "must cross zero"),
+        ("global 2 x-1 {x=0}", "sign of 1, -1 or 0"),
+        ("global 1 x-1 {y=0}", "Unknown state 'y'"),
         ("y(t)=int{exp(-t)#x}", "Integral"),
         ("0=x-1", "Algebraic"),
         ("special k=conv(even,1,1,w,x)", "Networks"),
         ("#include more.ode", "Included"),
         ("@ total=5, METHOD = discrete", "maps"),
-        ("@ fold=x", "wrap"),
+        ("@ fold=x", "do not repeat"),
+        ("@ fold=x, tor_per=1", "other than 2 pi"),
+        ("@ fold=y", "Unknown state 'y'"),
         ("par a=1/3", "!a="),
         ("par a=1,5", "decimals"),
         ("par X=1", "line 1 already"),
@@ -245,3 +252,35 @@ def test_a_formula_in_a_start_is_computed_with_a_note_on_what_xppaut_does(tmp_pa
     assert [*model.states.values()] == [1 / 3, 4, -0.8, 0.5]
     (note,) = (note for note in model.notes if "XPPAUT reads" in note)
     assert note.startswith("Line 6, 7, 8:") and note.endswith("x at 1, y at 0, z at -0.2.")
+
+
+def test_assignments_act_in_turn_but_fixed_quantities_keep_their_values():
+    """XPPAUT 6.11 gives 0, 5, twice the old x, and 5."""
+    text = "x'=1\ny'=0\ne=2*x\nz'=0\nw'=0\nglobal 1 {X - .75} {x=0; y=x+5e0; z=e; w=y; out_put=1}"
+    model = read_ode(text, "test")
+    assert [pulse.when for pulse in model.pulses] == ["x - .75 >= 0"]
+    jump = system_of(model).jumps[0].rates(0.0, np.array([0.75, 1, 1, 1]))
+    assert_allclose(jump, [0, 5, 1.5, 5])
+
+
+def test_the_signs_of_events():
+    model = ode("x'=1;y'=x;z'=y;par a=2;init x=1;global -1 x-a {z=z/a};global 0 y {x=x-1}")
+    assert [pulse.when for pulse in model.pulses] == ["x - a <= 0", "y >= 0", "y <= 0"]
+    assert model.signed == ("x", "y", "z") and "either direction" in " ".join(model.notes)
+    model = ode("x'=1;y'=0;par a=2;init x=3;global 0 t {y=a*x};global 1 x-a {x=x/a}")
+    assert (model.signed, len(model.pulses), model.replace(a=5).states["y"]) == ((), 1, 15)
+    with pytest.warns(je.JaxecoWarning, match="inferred with a >= 0"):
+        ode("x'=1;par a=2;global 1 x-1 {x=a*x}").replace(a=-1)
+
+
+def test_folded_states_are_angles():
+    model = ode("a'=1-cos(a);b'=2+sin(a-b);x'=sin(a/1)^2-x;@ fold=A,fold=b,tor_per=6.28")
+    assert model.angles == model.signed == ("a", "b")
+    with pytest.raises(ValueError, match="do not repeat"):
+        ode("a'=1;n'=0;global 1 a-pi {n=n+1};@ fold=a")
+
+
+@pytest.mark.slow
+def test_a_large_file_keeps_spare_outputs_as_definitions():
+    model = ode("x[1..80]'=0;aux y[1..80]=2*x[j];aux x1=x1")
+    assert 0 < len(model.outputs) < 81 and "too many" in " ".join(model.notes)

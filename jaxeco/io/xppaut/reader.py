@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxeco._messages import entry_of, listed, unknown
+from jaxeco.io.xppaut.events import Event, substituted
+from jaxeco.io.xppaut.folds import angle_of
 from jaxeco.io.xppaut.formulas import Function, Translator, key, read_formula
 from jaxeco.io.xppaut.lines import LineError, on_line, statements, unsupported
-from jaxeco.system import Model
+from jaxeco.system import Model, Pulse
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import CONSTANTS, NAME, NUMBER, Node, evaluate, names_in, parse
 from jaxeco.system.text.signs import infer_signed
@@ -29,11 +31,12 @@ _REFUSED = {
     "sp": ("Networks and convolutions (special)", "Write the sums out."),
     "ex": ("External libraries (export)",),
     "gr": ("Groups (group)",),
-    "g": ("Events (global)", "If their times are known, remove the line and declare pulses."),
     "op": ("Option files (options)", "Write the options on @ lines."),
 }
-_KEYWORDS = ("par", "number", "init", "aux", "set", "done")
+_KEYWORDS = ("par", "number", "init", "aux", "global", "set", "done")
 _MAPS = "Difference equations, or maps,"
+# Each output, start formula and pulse holds all the states and definitions, so limit the product.
+_MOST_FORMULAS, _MOST_PULSES = 10_000, 100_000
 
 
 def _settings(text: str) -> list[tuple[str, str]]:
@@ -61,8 +64,6 @@ def _values(text: str) -> Iterable[tuple[str, float]]:
 def _check_option(name: str, value: str) -> None:
     if key(name).startswith("meth") and key(value).startswith("d"):
         raise unsupported(f"{_MAPS} which {name}={value} asks for,")
-    if key(name) == "fold":
-        raise unsupported(f"States that wrap around ({name}={value})", "Use mod() in formulas.")
     if key(name).startswith("dll_"):
         raise unsupported(f"External libraries ({name})")
 
@@ -78,6 +79,8 @@ class _File:
         self.functions: dict[str, Function] = {}
         self.aux: list[tuple[int, str, Node]] = []
         self.starts: list[tuple[int, str, float | Node]] = []
+        self.events: list[Event] = []
+        self.folds: list[tuple[int, str]] = []
         self.sets: dict[str, tuple[int, str]] = {}
         self.options: dict[str, str] = {}
         self.surprising: list[int] = []
@@ -104,11 +107,17 @@ class _File:
         self.surprising += [self.line] * surprising
         return node
 
+    def option(self, line: int, name: str, value: str) -> None:
+        _check_option(name, value)
+        if key(name) == "fold":
+            self.folds.append((line, value))
+        else:
+            self.options[key(name)] = value
+
     def read(self, text: str) -> None:
         if text[0] == "@":
             for name, value in _settings(text[1:]):
-                _check_option(name, value)
-                self.options[key(name)] = value
+                self.option(self.line, name, value)
         elif re.match("0 *=", text):
             raise unsupported("Algebraic equations (0=)")
         elif match := _RATE.fullmatch(text):
@@ -158,6 +167,8 @@ class _File:
         elif word.startswith("au") and "=" in rest:
             name, _, body = rest.partition("=")
             self.aux.append((self.line, name.strip(), self.formula(body)))
+        elif word[0] == "g":
+            self.events.append(Event.read(self.line, rest, self.formula))
         elif word.startswith("se") and (match := re.fullmatch(r"([^\s{]+) *\{(.*)\}", rest)):
             self.sets[match[1]] = self.line, match[2]
         elif word in ("b", "bdry", "bndry", "boundary", "only"):
@@ -179,8 +190,11 @@ class _File:
                 elif key(name) in self.lines:
                     self.starts.append((line, name, dict(_values(f"{name}={value}"))[name]))
                 else:
-                    _check_option(name, value)
-                    self.options[key(name)] = value
+                    self.option(line, name, value)
+
+    def is_opening(self, event: Event) -> bool:
+        """Whether an event only computes starts."""
+        return event.at_time_zero and not self.options.get("t0", "").strip("+-0.")
 
     def index(self, text: str) -> float:
         """The value of a sum's limit, or of a shift."""
@@ -209,17 +223,33 @@ def _translate(file: _File) -> tuple[dict[str, str], dict[str, str], list[str], 
     for line, label, node in file.aux:  # its name may be in use, or be no name at all
         with on_line(line):
             text, name = translate(node), re.sub(r"\W+|^(?=\d)", "_", label).rstrip("_") or "aux"
-        if key(text) != key(name):
+        if key(text) != key(name) or text not in texts or text in rates:
             while key(name) in file.lines or key(name) in ("t", "pi"):
                 name += "_aux"
             file.lines[key(name)], texts[name] = line, text
-        aux.append(name if name in texts else text)
+            text = name
+        aux.append(text)
     return {name: texts.pop(name) for name in rates}, texts, aux, translate
 
 
-def _starts(file: _File, equations: Equations, translate: Translator) -> dict[str, float]:
-    states = dict.fromkeys(file.formulas["rate"], 0.0)
+def _starts(
+    file: _File, equations: Equations, translate: Translator, openings: list[Event]
+) -> tuple[dict[str, float], dict[str, str]]:
+    """The value of each start, and the text of those that depend on the parameters."""
+    states, texts = dict.fromkeys(file.formulas["rate"], 0.0), dict[str, str]()
     spelling = {key(name): name for name in states}
+
+    def assign(name: str, text: str) -> None:
+        tree = parse(text := substituted(text, {"t": "0"}))
+        if used := equations.inputs(tree) & states.keys():
+            raise ValueError(f"A start cannot depend on a state ({listed(sorted(used))}).")
+        states[name] = value = float(equations.values([tree], {"t": 0.0, **file.params})[0])
+        if not math.isfinite(value):
+            raise ValueError(f"{name} would start at {value}. Give it a finite start.")
+        texts.pop(name, None)
+        if equations.inputs(tree) & file.params.keys():
+            texts[name] = text
+
     for line, name, value in file.starts:
         with on_line(line):
             if key(name) not in spelling:
@@ -227,18 +257,39 @@ def _starts(file: _File, equations: Equations, translate: Translator) -> dict[st
                     f"{name} is given a start, but has no equation. "
                     + unknown("state", name, states)
                 )
-            if isinstance(value, Node):
-                tree = parse(translate(value))
-                if used := equations.inputs(tree) & states.keys():
-                    raise ValueError(f"A start cannot depend on a state ({listed(sorted(used))}).")
-                value = float(equations.values([tree], {"t": 0.0, **file.params})[0])
-                if not math.isfinite(value):
-                    raise ValueError(f"{name} would start at {value}. Give it a finite start.")
-            states[spelling[key(name)]] = value
-    return states
+            assign(
+                spelling[key(name)], translate(value) if isinstance(value, Node) else repr(value)
+            )
+    for event in openings:
+        with on_line(event.line):
+            before = {name: repr(value) for name, value in states.items()} | texts
+            for name, text in event.jump(translate, states, file.params).items():
+                assign(name, substituted(text, before))
+    return states, texts
 
 
-def _notes(file: _File, definitions: Mapping[str, str], aux: list[str]) -> list[str]:
+def _pulses(
+    file: _File, translate: Translator, events: list[Event], size: int
+) -> tuple[list[Pulse], list[str]]:
+    """The pulses, and the conditions that cross zero."""
+    pulses, conditions = [], []
+    for event in events:
+        with on_line(event.line):
+            jump = event.jump(translate, file.formulas["rate"], file.params)
+            conditions += [translate(event.condition)] * bool(jump)
+            pulses += event.pulses(conditions[-1], jump) if jump else []
+            file.unused += [event.line] * (not jump)
+            if len(pulses) * size > _MOST_PULSES:
+                raise ValueError(
+                    f"The events, times the states and fixed quantities, pass the limit of "
+                    f"{_MOST_PULSES:,}. Write so large a model as a Python function of arrays."
+                )
+    return pulses, conditions
+
+
+def _notes(
+    file: _File, model: Model, definitions: Mapping[str, str], aux: list[str], fixed: list[str]
+) -> list[str]:
     """What the file holds beyond the equations, and where they may not mean what they seem to."""
 
     def lines(numbers: Iterable[int]) -> str:
@@ -249,8 +300,11 @@ def _notes(file: _File, definitions: Mapping[str, str], aux: list[str]) -> list[
         k for k in order if any(order.get(n, 0) > order[k] for n in names_in(parse(definitions[k])))
     ]
     given = {key(name) for _, name, _ in file.starts}
+    given |= {key(k) for x in file.events if file.is_opening(x) for k, _ in x.assignments}
     zero = [name for name in file.formulas["rate"] if key(name) not in given]
-    formulas = [n for n, _, x in file.starts if isinstance(x, Node) and {*names_in(x)} - {"pi"}]
+    either = [x.line for x in file.events if not x.sign and not file.is_opening(x)]
+    spare = [name for name in aux if name not in model.outputs]
+    options = [name for name in file.options if name != "tor_per" or not model.angles]
     cut_short = [f"{name} at {value:g}" for _, name, value in file.formula_starts]
     span = ""
     with contextlib.suppress(ValueError):
@@ -263,17 +317,21 @@ def _notes(file: _File, definitions: Mapping[str, str], aux: list[str]) -> list[
         "(a^b)^c. Add brackets if that was not meant.": file.surprising,
         f"The fixed quantity {listed(early, 8)} uses a later one. It gets the current value, "
         "where XPPAUT would use a stale one.": early,
-        f"Line {lines(formulas)}: the start was computed once, and will not follow the "
-        "parameters.": formulas,
+        f"The start of {listed(fixed, 8)} was computed once, and will not follow the "
+        "parameters.": fixed,
         f"Line {lines(line for line, *_ in file.formula_starts)}: the start is the value of the "
         "whole formula. XPPAUT reads only a leading number there, and would start "
         f"{listed(cut_short, 8)}.": cut_short,
-        f"aux {listed(aux, 8)}: kept as a definition, for costs and pulses. Results hold the "
-        "states only.": aux,
+        f"aux {listed(spare, 8)}: too many to be outputs, so kept as definitions. Ask for one "
+        "with --output NAME=NAME.": spare,
+        f"Line {lines(either)}: an event of sign 0 acts at every crossing, in either direction. "
+        "XPPAUT acts only if a step happens to end where the condition is exactly zero.": either,
+        f"fold={listed(model.angles, 8)}: an angle. Long-run results give it between -pi and pi, "
+        "and trajectories do not wrap it.": model.angles,
         f"Sets of values: {listed(file.sets, 8)}. Choose one with FILE.ode:NAME.": file.sets,
-        f"Line {lines(file.unused)}: boundary conditions and `only` are not used.": file.unused,
-        f"Options are not used ({listed(file.options, 8)})."
-        + f" For the file's span of time, give {span}." * bool(span): file.options,
+        f"Line {lines(file.unused)}: boundary conditions and output rules are unused.": file.unused,
+        f"Options are not used ({listed(options, 8)})."
+        + f" For the file's span of time, give {span}." * bool(span): options,
     }
     return [text for text, holds in notes.items() if holds]
 
@@ -295,14 +353,37 @@ def read_ode(text: str, name: str, chosen: str = "", signed: Any = None) -> Mode
                     f"!{derived} depends on {listed(sorted(moving))}, but a derived parameter is "
                     "computed only once. Remove the '!'.",
                 )
-        states = _starts(file, equations, translate)
-        inferred = signed is None
-        signed, signs = infer_signed(equations, states, file.params) if inferred else (signed, {})
-        name = f"{name}:{chosen}" if chosen else name
-        model = Model(equations, states=states, params=file.params, signed=signed, name=name)
+        size, period = len(rates) + len(definitions), file.options.get("tor_per")
+        openings = list(filter(file.is_opening, file.events))
+        states, texts = _starts(file, equations, translate, openings)
+        events = [event for event in file.events if not file.is_opening(event)]
+        pulses, conditions = _pulses(file, translate, events, size)
+        jumps, angles = [pulse.jump for pulse in pulses], []
+        for place, fold in file.folds:
+            with on_line(place):
+                angles.append(angle_of(fold, period, equations, file.params, conditions, jumps))
+        signs: dict[str, float] = {}
+        if signed is None:
+            lowest = states | dict.fromkeys(angles, -math.pi)
+            signed, signs = infer_signed(equations, lowest, file.params, jumps)
+        most = _MOST_FORMULAS // size
+        formulas = [k for k, text in texts.items() if "t" not in equations.inputs(parse(text))]
+        model = Model(
+            equations,
+            states=states | {k: texts[k] for k in formulas[:most]},
+            params=file.params,
+            signed=signed,
+            pulses=pulses,
+            angles=angles,
+            outputs={k: k for k in aux[:most]},
+            name=f"{name}:{chosen}" if chosen else name,
+        )
     except ValueError as error:
         table, entry = entry_of(error)
         starts = [line for line, state, _ in file.starts if key(state) == key(entry)]
         line = starts[-1] if table == "states" and starts else file.lines.get(key(entry))
         raise (LineError(line, error) if line else error) from None
-    return model._annotated(notes=tuple(_notes(file, definitions, aux)), signs=tuple(signs.items()))
+    notes = _notes(
+        file, model, definitions, aux, [k for k in texts if k not in model.start_formulas]
+    )
+    return model._annotated(notes=tuple(notes), signs=tuple(signs.items()))

@@ -1,18 +1,19 @@
 """Which states can be shown never to go negative, for files that do not say.
 
 A state is a population if it starts at zero or above, and its rate cannot be negative when it is
-zero and the other populations are not negative. Only the signs of parameters are used, so the
-answer holds as they vary. Whatever cannot be shown is signed, which leaves its equation as it is.
+zero and the other populations are not negative, nor can any jump make it so. Only the signs of
+parameters are used, so the answer holds as they vary. Whatever cannot be shown is signed, which
+leaves its equation as it is.
 """
 
 import functools
 import math
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxeco.system.text.equations import Equations
-from jaxeco.system.text.expression import CONSTANTS, Node
+from jaxeco.system.text.expression import CONSTANTS, Node, parse
 
 _INF = math.inf
 _TINY = 1e-30  # stands for "above zero"
@@ -147,7 +148,10 @@ def _logarithms(node: Node) -> set[str]:
 
 
 def infer_signed(
-    equations: Equations, starts: Mapping[str, float], params: Mapping[str, float]
+    equations: Equations,
+    starts: Mapping[str, float],
+    params: Mapping[str, float],
+    jumps: Sequence[Mapping[str, str]] = (),
 ) -> tuple[list[str], dict[str, float]]:
     """The states that may go negative, and the sign of each parameter that holds the rest up."""
     scope = {name: _Range(value, value) for name, value in CONSTANTS.items()} | {"t": _ANY}
@@ -157,8 +161,12 @@ def infer_signed(
     rates = dict(zip(starts, equations._rates, strict=True))
     needed = {name: equations.needed([tree]) for name, tree in rates.items()}
     readers: dict[str, list[str]] = {name: [] for name in starts}
-    for name, tree in rates.items():
-        for other in equations.inputs(tree) & readers.keys():
+    # What must not be negative for each state, and what is known there.
+    claims = {name: [(tree, {name: _ZERO})] for name, tree in rates.items()}
+    for name, text in (item for jump in jumps for item in jump.items()):
+        claims[name].append((parse(text), {}))
+    for name, own in claims.items():
+        for other in set().union(*(equations.inputs(tree) for tree, _ in own)) & readers.keys():
             readers[other].append(name)
     # A logarithm is signed even if zero happens to be its equilibrium, as in u' = 1 - exp(u).
     logarithms = {
@@ -171,12 +179,14 @@ def infer_signed(
     waiting, given = dict.fromkeys(name for name in starts if name not in signed), {}
     while waiting:
         name = waiting.popitem()[0]
-        local = ChainMap({name: _ZERO}, scope)
-        for definition, tree in needed[name].items():
-            local[definition] = _bounds(tree, local)
-        rate = _bounds(rates[name], local)
-        given[name] = rate.given
-        if rate.low < 0:
+        found = []
+        for claim, known in claims[name]:
+            local = ChainMap({}, known, scope)
+            for definition, tree in equations.needed([claim]).items():
+                local[definition] = _bounds(tree, local)
+            found.append(_bounds(claim, local))
+        given[name] = frozenset[str]().union(*(x.given for x in found))
+        if any(x.low < 0 for x in found):
             signed.add(name)
             scope[name] = _ANY
             waiting |= dict.fromkeys(other for other in readers[name] if other not in signed)
