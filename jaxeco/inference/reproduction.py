@@ -39,7 +39,6 @@ from jaxeco.inference.next_generation import (
 from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
 from jaxeco.system import Model
-from jaxeco.system.start_formulas import following
 
 _NAMES = ("R0", "elasticity", "disease_free_state", "status", "condition", "state", "wrt")
 _ENTRIES = 2**19  # of the Jacobians of a batch
@@ -153,9 +152,10 @@ class _Reproduction(Question):
         self.compartmental = is_compartmental(flow, grid, self.infected, self.split.linearise)
         self.wrt = [name for name, value in grid.model.params.items() if not np.ndim(value)]
         attrs = {"long_name": "the condition of the method that fails", **Condition.attributes()}
+        relative = {"long_name": "relative change in R0 per relative change in the parameter"}
         self.columns = {
             "R0": Column(np.float64, np.nan),
-            "elasticity": Column(np.float64, np.nan, {"wrt": len(self.wrt)}),
+            "elasticity": Column(np.float64, np.nan, {"wrt": len(self.wrt)}, relative),
             "disease_free_state": Column(np.float64, np.nan, {"state": len(names)}),
             "condition": Column(np.int8, -1, attrs=attrs),
         }
@@ -232,7 +232,7 @@ class _Reproduction(Question):
             self.cure.pulled_back(y0, by_start),
         )
         params = dict(zip(self.wrt, values, strict=True))
-        for formula in following(self.grid.model._formulas, self.grid.names):
+        for formula in self.grid.formulas:
             row = by_start[self.grid.model.state_names.index(formula.state)]
             for name in formula.parameters:
                 slopes[self.wrt.index(name)] += row * formula.slope(params, name)
