@@ -7,25 +7,13 @@ from jaxeco.ensemble.members import Members, take
 from jaxeco.evolution.averages import average_outputs
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_state
-from jaxeco.integrate.quantities import outputs_kernel
+from jaxeco.integrate.quantities import outputs_kernel, reading, timed
 from jaxeco.system import System
-from jaxeco.system.tracing.dependencies import reads
 
 _CLOSED_RTOL, _WANDERING_RTOL = 1e-9, 1e-7
 _MORE_STEPS = 32  # than a verdict may take, since those of an average are shorter
 _PHASES = np.arange(1, 9) * 0.6180339887498949 % 1
 _LAGS = np.array([0, 1, 37, 1000, 100_003])
-
-
-def reading(system: System, states: np.ndarray) -> np.ndarray:
-    """`(output,)`: which depend on any of the `states (state,)`."""
-    return reads(system.observed.trace(np.float64)) @ states
-
-
-def _timed(system: System) -> np.ndarray:
-    """`(output,)`: which depend on t."""
-    program = system.observed.trace(np.float64)
-    return np.isin(program.outputs, list(program.downstream({0})))
 
 
 def _repeating(
@@ -48,11 +36,11 @@ def long_run_outputs(
 ) -> tuple[np.ndarray, list[str]]:
     """`(3, output, member)`: the mean, minimum and maximum; and advice about any that are NaN for
     a reason that the verdict does not show. `system` is the model's own, with its period."""
-    engine, timed, notes = evolution.engine, _timed(system), []
-    found = np.full((3, len(timed), like.size), np.nan)
+    engine, of_time, notes = evolution.engine, timed(system), []
+    found = np.full((3, len(of_time), like.size), np.nan)
     known = verdict.known & (verdict.kind != Kind.HETEROCLINIC)
     rests, period = known & (verdict.duration == 0), evolution.time_step(like)
-    if timed.any() and system.schedule.period is not None:
+    if of_time.any() and system.schedule.period is not None:
         period = np.where(rests, evolution.series(system, like)[-1].every, period)
     duration = np.where(rests, period, verdict.duration)
     closed = rests | ~np.isnan(verdict.period) | (verdict.low == verdict.high).all(0)
@@ -73,9 +61,9 @@ def long_run_outputs(
         y = engine.system.wrapped(to_state(verdict.point[:, i], evolution.populations))
         members = np.zeros(len(i)), y, take(like.varied, i)
         values = engine.evaluate(outputs_kernel, members, engine.params)
-        found[..., i] = np.where(timed[:, None], found[..., i], values)
-    if timed.any() and len(i := np.flatnonzero(known)):
-        drifts = timed[:, None] & ~_repeating(evolution, *take((verdict, like, period), i))
+        found[..., i] = np.where(of_time[:, None], found[..., i], values)
+    if of_time.any() and len(i := np.flatnonzero(known)):
+        drifts = of_time[:, None] & ~_repeating(evolution, *take((verdict, like, period), i))
         found[..., i] = np.where(drifts, np.nan, found[..., i])
         notes += [
             f"The output {name} depends on t, and is NaN where it does not repeat with the orbit. "

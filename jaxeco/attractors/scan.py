@@ -11,7 +11,7 @@ import xarray as xr
 from jaxeco.attractors.chaos import peaks_repeat
 from jaxeco.attractors.classify import MAX_STEPS, classify
 from jaxeco.attractors.counters import counted
-from jaxeco.attractors.outputs import long_run_outputs, reading
+from jaxeco.attractors.outputs import long_run_outputs
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
@@ -21,6 +21,7 @@ from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at
 from jaxeco.evolution.factory import open_evolution
+from jaxeco.integrate.quantities import reading
 from jaxeco.io.store import Column
 from jaxeco.system import Model, check_count
 

@@ -159,6 +159,7 @@ def bifurcations(
                 notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
             for branch in diagram.branches:
                 branch.mark_values(shares_of(spans, values[:, None])[:, 0])
+        notes += search.notes
         variables, coords = to_variables(flow, chart, diagram, list(ranges))
     notes += _advice(found, diagram, missed, unresolved)
     cyclic = ~np.isnan(variables["node_period"][1])

@@ -92,7 +92,7 @@ def with_cost(
         params=model.params,
         signed=(*model.signed, spare),
         **(timing if moving else {}),
-    )
+    )._starting_as(model)
 
 
 def describe_cost(cost: Any) -> Any:

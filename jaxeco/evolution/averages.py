@@ -65,7 +65,8 @@ class _Averaging(NamedTuple):
         field = driver.field.during(start.t)
         path = driver.stepper.interpolate(h, start.u, step.end, step.stages[0], step.stages[-1])
         values = lax.map(
-            lambda s: outputs_at(field, start.t + s * h, _states(field, step, path.at(s))), _NODES
+            lambda s: outputs_at(field, start.t + s * h, _states(field, step, path.at(s)), start),
+            _NODES,
         )
         ratio = jnp.fmax(
             _output_error(field, record, step, list(values)) / driver.tolerances.rtol,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.engine import Engine
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.switching.piece import each
+from jaxeco.system import scales
 from jaxeco.system.piecewise import Piecewise, piecewise, pulled
 
 
@@ -82,3 +84,13 @@ def in_same_piece(engine: Engine, centre: np.ndarray, y: np.ndarray, varied: Any
     same = (same | (own.touching | pieces.kinks)[:, None]).all(2)
     arrived = (abs(y - centre[:, None]) <= 100 * CRITERIA.on_surface * abs(centre[:, None])).all(2)
     return same & (~own.sliding[:, None] | (found.rate.reshape(rows, count) < 0) | arrived)
+
+
+def surfaces_meet(engine: Engine, y: np.ndarray) -> bool:
+    """Whether, at a typical state `y`, two surfaces that orbits may slide on are not parallel."""
+    if not (pieces := piecewise(engine.system)) or pieces.surfaces.sum() < 2:
+        return False
+    gaps = jax.jit(jax.jacfwd(lambda y: pieces.read((jnp.zeros(()), y, *engine.params)).gaps[0]))
+    normals = np.nan_to_num(np.asarray(gaps(y))[pieces.surfaces] * y, posinf=0, neginf=0)
+    normals /= scales.or_one(abs(normals).max(1, keepdims=True))
+    return bool(np.linalg.matrix_rank(normals, 1e-9) > 1)

@@ -17,6 +17,7 @@ from jaxeco.integrate.invaders import surviving
 from jaxeco.integrate.quantities import at_each_time, outputs_at
 from jaxeco.integrate.status import Status
 from jaxeco.system import scales
+from jaxeco.system.piecewise import piecewise
 
 _ROWS = 24  # of tangents that share the steps of one lane
 _NUMBERS = 2**19  # in the outputs of a batch
@@ -44,7 +45,7 @@ def _chain_rule(static: tuple[Configuration, tuple[str, ...]], block: Any, param
 
     def along(slope: Any, own: list[Any]) -> Any:
         return jax.jvp(
-            lambda y, values: outputs_at(field, t, y, field.with_values(values)),
+            lambda y, values: outputs_at(field.under(values), t, y),
             (y, field.values),
             (slope, [seed * jnp.ones_like(x) for seed, x in zip(own, field.values, strict=True)]),
         )
@@ -74,7 +75,9 @@ class VariationalEquations:
         system, self.varied = engine.system, engine.config.varied
         moving = tuple(i for i, name in enumerate(system.param_names) if name in names)
         config = Configuration(system, tuple(sorted({*self.varied, *moving})), moving=moving)
-        most = 1 if apart or system.schedule else max(1, _ROWS // system.size)
+        pieces = piecewise(system)
+        jumps = system.schedule or (pieces and not pieces.kinks.all())
+        most = 1 if apart or jumps else max(1, _ROWS // system.size)
         self.lanes = -(-len(names) // most)
         self.tangents = -(-len(names) // self.lanes)
         layout = engine.layout.lighter(32, 1 + self.tangents)

@@ -154,7 +154,9 @@ class Driver(NamedTuple):
         state = where(active, piece.projected(state), state)
         first = Margins.of(piece, state)
         aim = first.stop(state, stop)
-        step = self._replace(field=piece.field)._smooth_attempt(state, slope, aim, active)
+        stepper = self.stepper.compact if piece.pieces.slides else self.stepper
+        within = Driver(piece.field, self.tolerances, stepper)
+        step = within._smooth_attempt(state, slope, aim, active)
         start, new = step.start, step.state
         end = start._replace(t=new.t, u=step.end)
         share, last = passage(piece, first, start, end, (step.stages[0], step.slope))

@@ -133,6 +133,10 @@ class VectorField:
         changed = dict(zip(self.moving, values, strict=True))
         return [changed.get(i, value) for i, value in enumerate(self.params)]
 
+    def under(self, values: Sequence[Any]) -> "VectorField":
+        """The field with those parameters."""
+        return dataclasses.replace(self, params=self.with_values(values))
+
     def with_own(self, positions: Iterable[int], lanes: int) -> "VectorField":
         """With a copy for each member of some parameters, and of their pushes."""
         new = set(positions).difference(self.config.varied)

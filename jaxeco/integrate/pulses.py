@@ -158,20 +158,24 @@ def triggered(
     field: VectorField, held: Array, state: SolverState, delay: Array | None
 ) -> SolverState:
     """Members after all that has turned true since the conditions `held`, and all that follows."""
-    timed, count = len(field.system.schedule.pulses), len(field.system.triggers.pulses)
+    triggers, timed = field.system.triggers, len(field.system.schedule.pulses)
+    count, never = len(triggers.pulses), jnp.zeros_like(held[0])
 
-    def fire(carry: tuple[SolverState, Array], _: None) -> tuple[tuple[SolverState, Array], None]:
-        state, held = carry
-        holds = conditions(field, state)
-        fresh = holds & ~held
+    def fire(carry: tuple[SolverState, Array, list[Array]], _: None) -> Any:
+        (state, held, fired), holds = carry, conditions(field, carry[0])
+        fresh, fired = holds & ~held, list(fired)
         state = _ended(state, _by_state(field, fresh) & ~absent_in(field, state))
         for i in range(count):
-            state = where(fresh[i], _pulse(jump_field(field, timed + i), state, delay), state)
-        return (state, holds), None
+            fires = fresh[i] & ~functools.reduce(
+                jnp.maximum, (fired[k] for k in triggers.twins(i)), never
+            )
+            state = where(fires, _pulse(jump_field(field, timed + i), state, delay), state)
+            fired[i] |= fires
+        return (state, holds, fired), None
 
     # Each round may set off others. If that goes on for so long, it goes in a circle.
     rounds = 1 if len(held) == 1 or not count else count + 2
-    state, held = lax.scan(fire, (state, held), None, rounds)[0]
+    state, held, _ = lax.scan(fire, (state, held, [never] * count), None, rounds)[0]
     if rounds > 1:
         endless = largest(conditions(field, state) & ~held)
         state = state._replace(status=jnp.where(endless, Status.ENDLESS_PULSES, state.status))

@@ -1,6 +1,7 @@
 """A model's outputs over a block of members."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.field import Configuration, VectorField, largest
+from jaxeco.integrate.state import SolverState, initial_state
+from jaxeco.integrate.switching.piece import Piece
+from jaxeco.system import System
+from jaxeco.system.piecewise import piecewise
+from jaxeco.system.tracing.dependencies import reads
 
 
 def output_field(field: VectorField) -> VectorField:
@@ -17,9 +24,17 @@ def output_field(field: VectorField) -> VectorField:
     return dataclasses.replace(field, config=config)
 
 
-def outputs_at(field: VectorField, t: Array, y: Array, params: Any = None) -> Array:
-    """`(output, member)` at plain states `y (state, member)`; NaN where those are not known."""
-    values = output_field(field).plain(t, y, params)
+def outputs_at(field: VectorField, t: Array, y: Array, start: SolverState | None = None) -> Array:
+    """`(output, member)` at plain states `y (state, member)`; NaN where those are not known.
+
+    If `y` is interpolated, the `start` of its step tells who slides.
+    """
+    outputs, pieces = functools.partial(output_field(field).plain, t), piecewise(field.system)
+    if pieces and pieces.slides:
+        piece = Piece.at(field, start or initial_state(t, y), CRITERIA.on_surface)
+        values = piece.mixed(outputs, t, y)
+    else:
+        values = outputs(y)
     return values * jnp.where(largest(jnp.isnan(y)), jnp.nan, 1).astype(values.dtype)
 
 
@@ -33,3 +48,14 @@ def at_each_time(times: np.ndarray, y: np.ndarray, varied: Sequence[np.ndarray])
     """Trajectories `y (member, time, state)` as such members: one for each member and time."""
     rows = tuple(np.repeat(x, len(times)) for x in varied)
     return np.tile(times, len(y)), y.reshape(-1, y.shape[-1]).T, rows
+
+
+def reading(system: System, states: np.ndarray) -> np.ndarray:
+    """`(output,)`: which depend on any of the `states (state,)`."""
+    return reads(system.observed.trace(np.float64)) @ states
+
+
+def timed(system: System) -> np.ndarray:
+    """`(output,)`: which depend on t."""
+    program = system.observed.trace(np.float64)
+    return np.isin(program.outputs, list(program.downstream({0})))

@@ -17,8 +17,9 @@ from jaxeco.integrate.autodiff.primitive import apply
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.plain import check_engine, plain_solve
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
-from jaxeco.integrate.state import Tolerances
+from jaxeco.integrate.state import Tolerances, initial_state
 from jaxeco.integrate.status import ADVICE, Status
+from jaxeco.integrate.switching.piece import field_at
 from jaxeco.system import (
     Model,
     System,
@@ -67,6 +68,7 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 def _rates(system: System, params: Any, ts: Array, ys: Array) -> Array:
     field = VectorField(Configuration(system), params).during(ts)
+    field = field_at(field, initial_state(ts, ys.T))
     absent = field.populations & (ys.T == 0)
     return field.rates(ts, ys.T, jnp.zeros_like(absent), absent).T
 

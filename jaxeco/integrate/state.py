@@ -36,7 +36,7 @@ class SolverState(NamedTuple):
     """Steps tried, not counting those that landed on an output time."""
     extinct_at: Any
     tangent: Any = None
-    """A perturbation of `u`, carried along under the same error control. Without a schedule, there
+    """A perturbation of `u`, carried along under the same error control. If nothing jumps, there
     may be several, one beneath the other."""
 
     def per_tangent(self, x: Any) -> Any:

@@ -12,6 +12,8 @@ from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow
+from jaxeco.evolution.flow import Flow
+from jaxeco.integrate.quantities import outputs_kernel, reading, timed
 from jaxeco.local.portrait import check_orbits, portrait
 from jaxeco.local.search import Search, check_box, list_communities
 from jaxeco.local.stability import Spectrum, invasion_groups, spectrum
@@ -39,6 +41,14 @@ def _invasion_rates(jacobian: np.ndarray, absent: np.ndarray) -> np.ndarray:
     return rates
 
 
+def _outputs(flow: Flow, y: np.ndarray) -> np.ndarray | None:
+    """`(equilibrium, output)`; NaN for one that reads a counter or t."""
+    if not (system := flow.engine.system).outputs:
+        return None
+    values = flow.engine.evaluate(outputs_kernel, (np.zeros(len(y)), y.T, ()), flow.engine.params)
+    return np.where(reading(system, flow.invariants.counters) | timed(system), np.nan, values.T)
+
+
 def equilibria(
     model: Model,
     *,
@@ -55,7 +65,8 @@ def equilibria(
 
     Returns:
         Along `equilibrium`: `point`, `kind`, `stable`, `jacobian`, `eigenvalue_real`,
-        `eigenvalue_imag` and `invasion_rate`. For up to three states, also what `plot` draws.
+        `eigenvalue_imag`, `invasion_rate` and any `outputs`. For up to three states, also what
+        `plot` draws.
     """
     grid = Grid(model, None, None)
     searched, limits = list_communities(model, communities), check_box(model, box)
@@ -67,7 +78,7 @@ def equilibria(
         y, continuum = found.y[order], found.continuum[order]
         linear = spectrum(flow, y, (), search.scale)
         kinds = np.array([_kind(linear, i, continuum[i]) for i in range(len(y))], str)
-        counters = flow.invariants.counters
+        counters, outputs = flow.invariants.counters, _outputs(flow, y)
         drawing = (
             {}
             if counters.any()
@@ -87,4 +98,10 @@ def equilibria(
         "invasion_rate": (each, np.reshape(invasion, y.shape)),
     }
     coords = {"equilibrium": np.arange(len(y)), "wrt": list(model.state_names)}
-    return make_result("equilibria", model, search.settings, variables | drawing, coords)
+    if model.outputs:
+        variables["outputs"], coords["output"] = (
+            (("equilibrium", "output"), outputs),
+            [*model.outputs],
+        )
+    variables |= drawing
+    return make_result("equilibria", model, search.settings, variables, coords, search.notes)

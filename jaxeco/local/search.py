@@ -16,6 +16,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
@@ -158,6 +159,15 @@ class Search:
         }
         own = {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
         return own | self.flow.settings
+
+    @functools.cached_property
+    def notes(self) -> list[str]:
+        """Advice on what it cannot find."""
+        text = (
+            "The model has switching surfaces that meet. Pseudo-equilibria that slide on two at "
+            "once were not sought; scan reports orbits that go there as two-surfaces."
+        )
+        return [text] * surfaces_meet(self.flow.engine, self.scale)
 
     def effort(self, cells: int, budget: int, most: int) -> int:
         """Starts for each species of a community, to spend about `budget` on `cells` cells."""

@@ -138,7 +138,9 @@ class _Stability(Question):
         used, codes = np.unique(tally.regime[own], return_inverse=True)
         regimes = [list(tally.regimes)[code] for code in used]
         values = {name: counts[own] for name, counts in tally.counts.items()}
-        return TileResult(values | {"regime": codes}, {"regimes": np.array(json.dumps(regimes))})
+        record = {"regimes": np.array(json.dumps(regimes))}
+        record |= {"notes": np.array(notes)} if (notes := self.search.notes) else {}
+        return TileResult(values | {"regime": codes}, record)
 
     def merge(self, records: Sequence[Mapping[str, np.ndarray]]) -> Summary:
         lists = [list(map(tuple, json.loads(record["regimes"].item()))) for record in records]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
 from jaxeco.system.conserved import Conserved
 from jaxeco.system.outputs import Outputs
+from jaxeco.system.piecewise import doubtful_times
 from jaxeco.system.schedule import Pulse, Schedule, Time, check_pulses
 from jaxeco.system.start_formulas import StartFormula
 from jaxeco.system.system import System
@@ -87,8 +88,7 @@ class Model:
                 else Conserved.checked(conserved, function, list(states), numbers)
             )
         pulses = check_pulses(pulses)
-        with concerning("", "cutoff"):
-            triggers = Triggers.checked(pulses, cutoff, function, list(states), signed, params)
+        triggers = Triggers.checked(pulses, cutoff, function, list(states), signed, params)
         system = System(
             function,
             tuple(states),
@@ -118,6 +118,8 @@ class Model:
         system.check_outputs()
         self._fill(starts, values, system, about, formulas)
         self._check_values()
+        for text in doubtful_times(system):
+            warnings.warn(text, JaxecoWarning, stacklevel=3)
 
     @classmethod
     def from_equations(

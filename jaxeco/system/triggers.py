@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._messages import unknown
+from jaxeco._messages import concerning, unknown
 from jaxeco.system.schedule import Pulse, Time, jump_function, number_or_text
 from jaxeco.system.text.equations import Formula
 from jaxeco.system.text.expression import CONSTANTS, evaluate, names_in, parse
@@ -34,26 +34,25 @@ class Triggers:
     ) -> "Triggers":
         """Those of a model with that function and those names."""
         pulses, names = [x for x in pulses if x.when is not None], list(params)
-        conditions = (
-            x.when
-            if callable(x.when)
-            else Formula.from_text(x.when, "a pulse's `when`", function, states, names)
-            for x in pulses
-        )
-        return cls(
-            tuple(pulses),
-            tuple(jump_function(x.jump, function, states, names) for x in pulses),
-            tuple(conditions),
-            _cutoffs(cutoff, states, signed, params),
-        )
+        with concerning("", "pulses"):
+            jumps = tuple(jump_function(x.jump, function, states, names) for x in pulses)
+            conditions = tuple(
+                x.when
+                if callable(x.when)
+                else Formula.from_text(x.when, "a pulse's `when`", function, states, names)
+                for x in pulses
+            )
+        with concerning("", "cutoff"):
+            return cls(tuple(pulses), jumps, conditions, _cutoffs(cutoff, states, signed, params))
 
     def __bool__(self) -> bool:
         return bool(self.pulses or self.cutoffs)
 
-    @property
-    def parameters(self) -> set[str]:
-        """The names on which any cutoff depends."""
-        return {k for _, x in self.cutoffs if isinstance(x, str) for k in names_in(parse(x))}
+    def twins(self, number: int) -> list[int]:
+        """The other pulses that have the jump of this one. They are one event, as it were."""
+        return [
+            i for i, jump in enumerate(self.jumps) if i != number and jump == self.jumps[number]
+        ]
 
     def levels(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """The value of each cutoff."""

@@ -22,7 +22,7 @@ class Hermite(NamedTuple):
     def at(self, s: Array | float) -> Array:
         return self.a + s * (self.b + s * (self.c + s * self.d))
 
-    def slope(self, s: Array) -> Array:
+    def slope(self, s: Array | float) -> Array:
         return self.b + s * (2 * self.c + 3 * s * self.d)
 
     def turning_point(self) -> Array:

@@ -82,6 +82,11 @@ class Stepper:
     def _solver(self, control: ErrorControl, term: Any, h: Array, noise: Any) -> tuple[Any, Any]:
         return UnrolledDopri8(unroll=False), control.slack(abs(h * noise))
 
+    @property
+    def compact(self) -> "Stepper":
+        """The same method, with the model compiled as few times as it can be."""
+        return self
+
     def root(self, ratio: Array) -> Array:
         """The factor by which a step with this ratio of errors was too long."""
         return jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))
@@ -99,6 +104,10 @@ class Fast(Stepper):
 
     def __init__(self, unroll: bool = True) -> None:
         self.unroll = unroll
+
+    @property
+    def compact(self) -> Stepper:
+        return Fast(unroll=False)
 
     def init(
         self, field: VectorField, tolerances: Tolerances, state: SolverState

@@ -5,6 +5,7 @@ the same, it is taken again to the root of the margin's cubic Hermite interpolan
 quadratically, and the state at the switch is that of a step, with no error of interpolation.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -84,20 +85,26 @@ def passage(
     piece: Piece, first: Margins, start: SolverState, end: SolverState, slopes: tuple[Array, Array]
 ) -> Passage:
     """Judge the step from `start` to `end`, which has the same coordinates."""
-    h, n, last = lax.stop_gradient(end.t - start.t), len(start.u), Margins.of(piece, end)
+    h, n = lax.stop_gradient(end.t - start.t), len(start.u)
     states = Hermite.through(start.u, end.u, h * slopes[0][:n], h * slopes[1][:n])
+    probes = _PROBES if piece.pieces.switches.wavy else _PROBES[:1]
+
+    def at(s: Array) -> Margins:
+        exact = (s == 1) | (absent_in(piece.whole, start) & (end.u == 0))
+        t, u = jnp.where(s == 1, end.t, start.t + s * h), jnp.where(exact, end.u, states.at(s))
+        return Margins.of(piece, start._replace(t=t, u=u))
+
+    found = lax.map(at, jnp.array([*probes, 1], h.dtype))  # so that it is compiled only once
+    last = Margins(*(x[-1] for x in found))
     band = jnp.maximum(first.band, last.band)
     path = Hermite.through(
         first.value + band / 2, last.value + band / 2, h * first.speed, h * last.speed
     )
-
-    def missed(s: Array) -> Array:
-        u = jnp.where(absent_in(piece.whole, start) & (end.u == 0), 0, states.at(s))
-        value, speed, _ = Margins.of(piece, start._replace(t=start.t + s * h, u=u))
-        return abs(value + band / 2 - path.at(s)) + abs(h * speed - path.slope(s)) / 8
-
-    probes = jnp.array(_PROBES, h.dtype)
-    miss = lax.map(missed, probes).max(0) if piece.pieces.switches.wavy else missed(probes[0])
+    misses = [
+        abs(value + band / 2 - path.at(s)) + abs(h * speed - path.slope(s)) / 8
+        for s, value, speed in zip(probes, found.value, found.speed, strict=False)
+    ]
+    miss = functools.reduce(jnp.maximum, misses)
     miss = jnp.maximum(miss - band, 0)
     vague = miss > _RESOLVED * (abs(first.value) + abs(last.value))
     low = _lowest(path)

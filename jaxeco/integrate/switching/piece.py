@@ -56,11 +56,10 @@ def each(field: VectorField, function: Callable[..., Any], t: Array, y: Array, *
     return _each(function, config, t, y, list(field.params), own)
 
 
-def _found(pieces: Piecewise, at: Any) -> tuple[Mode, Array]:
+def _found(pieces: Piecewise, at: Any, reach: Array) -> tuple[Mode, Array]:
     t, y = at[:2]
     site = pieces.site(at, abs(y) + depth_limit(y.dtype))
-    reach = max(CRITERIA.sliding, 100 * float(jnp.finfo(y.dtype).eps)) * site.size
-    near = abs(site.gap) <= reach + 4 * abs(site.speeds).max() * moment(t)
+    near = abs(site.gap) <= reach * site.size + 4 * abs(site.speeds).max() * moment(t)
     return site.chosen(site.attracts & near), site.sizes
 
 
@@ -74,6 +73,13 @@ def _retreat(pieces: Piecewise, at: Any, mode: Mode) -> Array:
     return jnp.where(mode.lead.sum() > 0, (here - beyond) / (speeds[1] - speeds[0]), 0)
 
 
+def _astride(pieces: Piecewise, at: Any, mode: Mode, sizes: Array) -> tuple[Array, Array, Array]:
+    clear = 1e3 * jnp.finfo(sizes.dtype).eps * jnp.where(mode.lead > 0, sizes, 0).sum()
+    move, gap = _retreat(pieces, at, mode), pieces.gap(at, mode)
+    share = jnp.where(mode.lead.sum() > 0, pieces.mixture(at, mode)[1], 0)
+    return at[1] + move * (gap - clear), at[1] + move * (gap + clear), share
+
+
 class Piece(NamedTuple):
     """Members lie along the last axis."""
 
@@ -83,8 +89,12 @@ class Piece(NamedTuple):
     """`(switch, member)`: the yardstick of each gap."""
 
     @classmethod
-    def at(cls, field: VectorField, state: SolverState) -> "Piece":
-        return cls(field, *each(field, _found, state.t, readable(field, state)))
+    def at(cls, field: VectorField, state: SolverState, reach: float = CRITERIA.sliding) -> "Piece":
+        """A member slides if it is within `reach`, relatively, of a surface that attracts."""
+        reach = max(reach, 100 * float(jnp.finfo(state.t.dtype).eps))
+        return cls(
+            field, *each(field, _found, state.t, readable(field, state), reach + 0 * state.t)
+        )
 
     @property
     def pieces(self) -> Piecewise:
@@ -116,10 +126,16 @@ class Piece(NamedTuple):
         """As `read`, with the change that the members' perturbation makes to it."""
 
         def value(u: Array, values: list[Any]) -> Array:
-            field = dataclasses.replace(self.whole, params=self.whole.with_values(values))
-            return self._replace(whole=field).read(function, state._replace(u=u))
+            return self._replace(whole=self.whole.under(values)).read(function, state._replace(u=u))
 
         return jax.jvp(value, (state.u, self.whole.values), (state.tangent, [*self.whole.pushes]))
+
+    def mixed(self, function: Callable[[Array], Array], t: Array, y: Array) -> Array:
+        """`function(y)`. For those that slide, its values on both sides are mixed as the rates."""
+        *sides, share = each(self.whole, _astride, t, y, self.mode, self.sizes)
+        here, beyond = (jnp.where(self.whole.populations & (x < 0), 0, x) for x in sides)
+        here, beyond = function(here), function(beyond)
+        return jnp.where(self.sliding, here + share * (beyond - here), here)
 
     def projected(self, state: SolverState) -> SolverState:
         """With the members that slide, and their tangents, exactly on the surface."""
