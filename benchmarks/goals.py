@@ -41,6 +41,8 @@ GOALS = {
     ("50 species to t = 100", "plain diffrax"): Goal(2),
     ("512 stiff members", "Kvaerno5"): Goal(100),
     ("stability map, 1000 by 1000", "SciPy"): Goal(110, 100),
+    ("threshold harvest, 65,536 members", "SciPy with events"): Goal(100, 100),
+    ("a smooth model with outputs, guards and a formula start", "the bare model"): Goal(0.7, 0.91),
     ("equilibrium diagram", "jaxcont"): Goal(3, 1),
     ("one control problem, 4 starts", "CasADi, built and solved"): Goal(2.2, 1),
     ("256 control problems, 1 start", "CasADi, built once on each core"): Goal(8, 3),

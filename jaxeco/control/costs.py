@@ -62,11 +62,6 @@ def with_cost(
 
     Each pulse adds to it `pulse_cost`, or its own entry if that is a list.
     """
-    if system_of(model).triggers:
-        raise ValueError(
-            "optimal_control cannot serve a model with a cutoff, or with a pulse that has `when`. "
-            "Leave those out, or differentiate `solve` by the policy's parameters."
-        )
     names, cost = model.state_names, _as_function(model, cost, argument)
     if pulse_cost is not None and not model.pulses:
         raise ValueError("`pulse_cost` needs a model with pulses. Use running_cost for this one.")

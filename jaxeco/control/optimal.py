@@ -176,6 +176,11 @@ def optimal_control(
         `schedule (*grid, piece, control)`; `trajectory`, `uncontrolled` and `costate`.
         With pulses, also `pulse_control`, `before_pulse` and `after_pulse` along `pulse`.
     """
+    if system_of(model).triggers:
+        raise ValueError(
+            "optimal_control cannot serve a model with a cutoff, or with a pulse that has `when`. "
+            "Leave those out, or differentiate `solve` by the policy's parameters."
+        )
     bounds, names = _check_controls(require_model(model), controls), list(controls)
     if running_cost is None and terminal_cost is None and pulse_cost is None:
         raise ValueError("There is nothing to minimise. Give running_cost, terminal_cost or both.")

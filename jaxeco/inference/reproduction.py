@@ -216,6 +216,7 @@ class _Reproduction(Question):
         y, at, rest, lost = self._settled(start, varied)
         found = next_generation(at, self.infected, self.targets)
         smooth = np.isfinite(at.jacobian[np.ix_(healthy, healthy)]).all((0, 1))
+        smooth &= ~self.flow.places(y.T, varied).touching.any(1)
         failures = np.stack(
             [
                 lost * Condition.NO_EQUILIBRIUM,

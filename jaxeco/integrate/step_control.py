@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
 from jaxeco.integrate.state import SolverState, Tolerances
+from jaxeco.system.tracing.per_capita import rests_at_zero
 
 
 def speed(field: VectorField, tolerances: Tolerances, state: SolverState, slope: Array) -> Array:
@@ -89,10 +90,11 @@ class ErrorControl(NamedTuple):
         A cubic is positive if its Bernstein coefficients are. A forced one need be no cubic.
         """
         field, u = self.field, self.state.u
-        if field.config.per_capita or not field.system.populations.any():
+        program = field.system.trace(u.dtype)
+        if rests_at_zero(program, tuple(field.system.populations.tolist())):
             return ratio
         fall, rise = stages[0][: len(u)], slope[: len(u)]
-        if field.system.trace(u.dtype).uses_time:
+        if program.uses_time:
             own = [k[: len(u)] for k in stages]
             fall, rise = (1.5 * functools.reduce(x, own) for x in (jnp.minimum, jnp.maximum))
         dips = jnp.minimum(u + h / 3 * fall, z[: len(u)] - h / 3 * rise) < 0

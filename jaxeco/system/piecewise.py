@@ -53,10 +53,6 @@ class Site(NamedTuple):
     sizes: Array
     """`(switch,)`: the yardstick of every gap."""
 
-    @property
-    def attracts(self) -> Array:
-        return (self.speeds[0] < 0) & (self.speeds[1] > 0)
-
     def chosen(self, slides: Array) -> Mode:
         """The mode of an orbit that `slides` or not."""
         sides, others, held, lead, pull = self.mode

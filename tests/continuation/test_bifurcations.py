@@ -1,5 +1,6 @@
 """Diagrams from a model and ranges alone, against independent values and closed forms."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,9 +150,11 @@ def test_cycles_that_get_too_deep_still_show_their_infinite_period():
 def test_a_hopf_point_without_a_readable_frequency_is_no_branch_point():
     # The predator's gain saturates, so the frequency is exactly zero above N = 2. The trace is
     # zero at N = K/2.
-    rates = {"N": "N*(1 - N/K) - f*P", "P": "(f - d)*P"}
-    saturating = {"f": "1 - max(1 - N/2, 0)^3"}
-    model = equations(rates, {"N": 1, "P": 1}, {"K": 10, "d": 0.5}, definitions=saturating)
+    @je.model(states={"N": 1, "P": 1}, params={"K": 10, "d": 0.5})
+    def model(t, y, p):
+        f = 1 - jax.nn.relu(1 - y[0] / 2) ** 3  # no corner is sought inside `relu`
+        return y[0] * (1 - y[0] / p.K) - f * y[1], (f - p.d) * y[1]
+
     with pytest.warns(je.JaxecoWarning, match="unresolved"):
         result = je.bifurcations(model, {"d": (0.1, 1.5)})
     assert sorted(kinds(result)) == ["branch", "unresolved"]
@@ -295,7 +298,7 @@ def test_a_curve_of_pitchforks():
 
 
 def test_what_cannot_be_followed_is_said():
-    model = equations({"x": "m - x + where(x > 0.5, 0.3, 0)"}, {"x": 1}, {"m": 0})
+    model = equations({"x": "m - x + sqrt(0.5 - x)"}, {"x": 0.1}, {"m": 0})
     with pytest.warns(je.JaxecoWarning, match="no convergence"):
         assert "no convergence" in je.bifurcations(model, {"m": (0.1, 1)}).attrs["advice"]
     for ranges, message in (
@@ -350,3 +353,19 @@ def test_the_verbs(tmp_path, capsys):
     )
     assert "0.4996430908" in capsys.readouterr().out
     assert run("bifurcations", "allee-harvest") == 2
+
+
+def test_a_branch_passes_the_corner_of_liebigs_law():
+    rates = {"N": "N*(g - D)", "R1": "D*(S1 - R1) - g*N", "R2": "D*(S2 - R2) - g*N"}
+    growth = {"g": "min(R1/(1 + R1), R2/(1 + R2))"}
+    states, params = {"N": 1, "R1": 10, "R2": 10}, {"D": 0.25, "S1": 5, "S2": 10}
+    model = equations(rates, states, params, definitions=growth)
+    result = je.bifurcations(model, {"S1": (1, 30)}, communities=[list(states)])
+    assert kinds(result) == ["corner"]
+    assert places(result, "corner") == pytest.approx(10, rel=1e-12)
+    assert_allclose(result["special_gradient"].squeeze(), [0, 1], atol=1e-6)
+    supply = result["node_params"].values[:, 0]
+    assert (supply.min(), supply.max()) == (1, 30) and result["node_stable"].sum() > 0.9 * len(
+        supply
+    )
+    assert_allclose(result["node_state"][:, 0], np.minimum(supply, 10) - 1 / 3, rtol=1e-10)

@@ -56,11 +56,13 @@ def each(field: VectorField, function: Callable[..., Any], t: Array, y: Array, *
     return _each(function, config, t, y, list(field.params), own)
 
 
-def _found(pieces: Piecewise, at: Any, reach: Array) -> tuple[Mode, Array]:
+def _found(pieces: Piecewise, at: Any, slack: Array) -> tuple[Mode, Array]:
     t, y = at[:2]
     site = pieces.site(at, abs(y) + depth_limit(y.dtype))
-    near = abs(site.gap) <= reach * site.size + 4 * abs(site.speeds).max() * moment(t)
-    return site.chosen(site.attracts & near), site.sizes
+    (here, beyond), reach = site.speeds, max(CRITERIA.sliding, 100 * float(jnp.finfo(y.dtype).eps))
+    near = abs(site.gap) <= (reach + slack) * site.size + 4 * abs(site.speeds).max() * moment(t)
+    attracts = jnp.maximum(here, -beyond) < slack * (beyond - here)
+    return site.chosen(attracts & near), site.sizes
 
 
 def _holding(pieces: Piecewise, at: Any) -> Array:
@@ -89,11 +91,10 @@ class Piece(NamedTuple):
     """`(switch, member)`: the yardstick of each gap."""
 
     @classmethod
-    def at(cls, field: VectorField, state: SolverState, reach: float = CRITERIA.sliding) -> "Piece":
-        """A member slides if it is within `reach`, relatively, of a surface that attracts."""
-        reach = max(reach, 100 * float(jnp.finfo(state.t.dtype).eps))
+    def at(cls, field: VectorField, state: SolverState, slack: float = 0.0) -> "Piece":
+        """With some `slack`, a member slides if it is within that share of doing so."""
         return cls(
-            field, *each(field, _found, state.t, readable(field, state), reach + 0 * state.t)
+            field, *each(field, _found, state.t, readable(field, state), slack + 0 * state.t)
         )
 
     @property

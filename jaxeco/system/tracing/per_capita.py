@@ -4,16 +4,26 @@ Their per capita rates can be read at a floor, exactly, which is far cheaper tha
 """
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
 
 from jaxeco.system.tracing.dependencies import by_output, rearranged
 from jaxeco.system.tracing.guarded import guards
-from jaxeco.system.tracing.program import Program
+from jaxeco.system.tracing.program import Operation, Program
 
 _SMOOTH = {"exp", "expm1", "tanh", "sin", "cos", "logistic", "reduce_sum", "dot_general"}
 _ENTRYWISE = {"neg", "square", "convert_element_type", "copy", "copy_p"}
+_JOINED = {"mul": operator.or_} | dict.fromkeys(("add", "sub", "add_any"), operator.and_)
+
+
+def _keeps_factors(op: Operation) -> bool:
+    return op.name in _ENTRYWISE or (op.name == "integer_pow" and op.params["y"] > 0)
+
+
+def _own_factors(program: Program, factors: dict[int, Any], populations: tuple[bool, ...]) -> bool:
+    return all(x >> i & 1 for i, x in enumerate(by_output(program, factors)) if populations[i])
 
 
 @functools.lru_cache(maxsize=256)
@@ -28,17 +38,31 @@ def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
         inputs = [np.asarray(factors.get(slot, 0), object) for slot in op.inputs]
         divisor = op.inputs[-1]
         results: Any
-        if op.name == "mul":
-            results = [inputs[0] | inputs[1]]
-        elif op.name in ("add", "sub", "add_any"):
-            results = [inputs[0] & inputs[1]]
+        if op.name in _JOINED:
+            results = [_JOINED[op.name](*inputs)]
         elif op.name == "div" and (divisor not in program.on_state or rules.is_offset(divisor)):
             results = inputs[:1]
-        elif op.name in _ENTRYWISE or (op.name == "integer_pow" and op.params["y"] > 0):
+        elif _keeps_factors(op):
             results = inputs
         elif op.name in _SMOOTH:
             results = [0]
         elif (results := rearranged(program, op, inputs)) is None:
             return False
         factors.update(zip(op.outputs, results, strict=True))
-    return all(x >> i & 1 for i, x in enumerate(by_output(program, factors)) if populations[i])
+    return _own_factors(program, factors, populations)
+
+
+@functools.lru_cache(maxsize=256)
+def rests_at_zero(program: Program, populations: tuple[bool, ...]) -> bool:
+    """Whether each population's rate has a factor that is a power of its size, so that no harvest
+    can take it through zero. If in doubt, no."""
+    factors: dict[int, Any] = {1: np.array([1 << i for i in range(len(populations))], object)}
+    for op in program.operations:
+        inputs = [np.asarray(factors.get(slot, 0), object) for slot in op.inputs]
+        if op.name in ("div", "pow", "sqrt") or _keeps_factors(op):
+            factors[op.outputs[0]] = inputs[0]
+        elif op.name in _JOINED:
+            factors[op.outputs[0]] = _JOINED[op.name](*inputs)
+        elif not program.on_state.isdisjoint(op.inputs):
+            factors.update(zip(op.outputs, rearranged(program, op, inputs) or (), strict=False))
+    return _own_factors(program, factors, populations)

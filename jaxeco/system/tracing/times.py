@@ -49,7 +49,7 @@ def doubts(switches: Switches) -> list[str]:
         shape = _shape(op.name, inputs, switch)
         shapes |= {slot: shape for slot in op.outputs if slot in switches.smooth}
         timed = program.on_state.isdisjoint(op.inputs)
-        instant |= op.name == "eq" and timed
+        instant |= op.name in ("eq", "ne") and timed and len({*op.inputs}) > 1
         unknown |= switch and timed and shape == _ANY
         unknown |= op.name in ("cond", "while", "scan") and _hides_a_switch(op.params)
     texts = {
