@@ -1,11 +1,22 @@
 """A threshold harvest against a SciPy loop with events, and what a smooth model pays for them."""
 
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxeco as je
-from benchmarks.common import PARAMS, as_model, mass_action_rates, report, side_by_side
+from benchmarks.common import as_model, mass_action_rates, power_law_rates, report, side_by_side
+from benchmarks.goals import held
+from jaxeco.integrate.driver import Driver
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.state import Tolerances, initial_state
+from jaxeco.integrate.step_control import ErrorControl
+from jaxeco.system import system_of
 
 END, MEMBERS, SAMPLE = 50.0, 2**16, 256
 RATE, CAPACITY, ATTACK, HALF, GAIN, DEATH = 1.0, 1000.0, 1.0, 400.0, 0.6, 0.25
@@ -51,8 +62,13 @@ def scipy_member(threshold: float, harvest: float, rtol: float = 1e-8) -> np.nda
     return y
 
 
-def _guarded_rates(t, y, p):
-    return mass_action_rates(t, jnp.maximum(y, 0), p)
+def operations(model: je.Model, attempt: Callable[..., Any]) -> int:
+    """The lines of the program of one step, once it is lowered."""
+    field = VectorField(Configuration(system_of(model)), list(model.params.values()))
+    driver = Driver(field, Tolerances(1e-8, 1e-10, 0.0, 1.0))
+    state = initial_state(0.0, np.ones((field.system.size, 32)))
+    step = jax.jit(lambda x: attempt(driver, x, x.u, x.t + 1, x.t == 0).state)
+    return step.lower(state).as_text().count("\n")
 
 
 def run() -> bool:
@@ -72,15 +88,9 @@ def run() -> bool:
     kept = report(job, ours, peer.scaled(MEMBERS / SAMPLE), "SciPy with events", check)
     kept &= errors[0] < 1e-5 and not ours.result.status.any()
 
-    starts = je.sample_box({"P": (0.01, 0.5), "theta": (0.05, 0.5)}, MEMBERS)
-    states, outputs = {"S": "a/3", "P": 0.7}, {"eaten": "beta*S*P"}
-    dressed = je.Model(_guarded_rates, states=states, params=PARAMS, outputs=outputs)
-    ours, bare = side_by_side(
-        *(
-            lambda model=model: je.simulate(model, [0, 200], samples=starts, progress=False)
-            for model in (dressed, as_model(mass_action_rates))
-        )
-    )
-    same = np.allclose(ours.result.trajectory, bare.result.trajectory, rtol=1e-5, atol=0)
-    job = "a smooth model with outputs, guards and a formula start"
-    return report(job, ours, bare, "the bare model", f"the same orbits: {same}") and same and kept
+    # A clock would hide a small cost in its noise, so the operations are counted.
+    smooth = [as_model(rates) for rates in (mass_action_rates, power_law_rates)]
+    whole = sum(operations(model, Driver._attempt) for model in smooth)
+    with mock.patch.object(ErrorControl, "without_dips", lambda _, ratio, *rest: ratio):
+        bare = sum(operations(model, Driver._smooth_attempt) for model in smooth)
+    return held("a smooth step, by its operations", "one with no events", bare / whole) and kept

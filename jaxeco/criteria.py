@@ -36,7 +36,7 @@ class Criteria:
     """An equilibrium this near a switching surface is on it, as `root` limits it."""
     same_surface: float = 1e4
     """Two switches that agree within so many roundings have one surface, written twice."""
-    endless: float = 1e4
+    endless: float = 100.0
     """A pulse that leaves the orbit within so many errors of location fires without end."""
 
     # Conserved totals

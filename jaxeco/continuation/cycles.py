@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow, zeros
 from jaxeco.continuation.branches import runs_off
+from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.collocation import Periodic
 from jaxeco.continuation.diagram import Branch, Diagram, Special, located
 from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
+from jaxeco.continuation.pieces import Piece
 from jaxeco.criteria import CRITERIA
 from jaxeco.local.floquet import Cycle, by_modulus
 
@@ -36,7 +38,7 @@ class Family(Periodic):
         if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else least / 2):
             return "hopf"
         z, drift = own.profile(node.x), own.profile(node.tangent)
-        if (own.chart.margins(np.column_stack([z, np.full(len(z), node.x[-1])])) < 0).any():
+        if (own.chart.margins(_knots(node)) < 0).any():
             return "switch"
         peak = (z.argmax(0), np.arange(own.chart.size))
         if end := runs_off(own.chart, z[peak], drift[peak], abs(node.tangent[-1]), halted):
@@ -107,11 +109,44 @@ def _find_specials(branch: Branch) -> None:
                 branch.mark(i, *found)
 
 
-def _first_cycle(hopf: Special) -> tuple[Node, float]:
-    """A small one, and its amplitude."""
-    chart, x = hopf.node.problem.chart, hopf.node.x
+def _knots(node: Node) -> np.ndarray:
+    """A cycle's points, as rows of coordinates."""
+    z = node.problem.profile(node.x)  # type: ignore[attr-defined]
+    return np.column_stack([z, np.full(len(z), node.x[-1])])
+
+
+def _past_kink(node: Node) -> Piece | None:
+    """If the rates do not jump at the switch that a cycle has met: its piece, with that free."""
+    chart, knots = node.problem.chart, _knots(node)
+    inside, outside = knots[chart.margins(knots).min(1).argsort()[[-1, 0]]]
+    for _ in range(50):
+        middle = (inside + outside) / 2
+        within = (chart.margins(middle[None]) > 0).all()
+        inside, outside = (middle, outside) if within else (inside, middle)
+    assert chart.piece
+    crossed = chart.piece.switches_of(chart.margins(outside[None])[0] <= 0)
+    free = chart.piece.unlocked(crossed)
+    here, beyond = (x.linearised(outside[None]) for x in (chart, chart.with_piece(free)))
+    jump = abs(here.velocity - beyond.velocity).max() / abs(here.slope).max()
+    return free if crossed.any() and jump < CRITERIA.balanced else None
+
+
+def _family(hopf: Special) -> tuple[list[Node], str]:
+    """Through any kinks, and as far as the first jump."""
+    chart = hopf.node.problem.chart
+    piece = chart.piece and chart.piece.unlocked(chart.piece.pieces.kinks)
+    while True:
+        path, end = follow(*_first_cycle(chart.with_piece(piece), hopf.node.x))
+        if end != "switch":
+            return path, end
+        if not (piece := _past_kink(path[-1])):
+            return path[:-1], end  # the last cycle is of a field that the model has left
+
+
+def _first_cycle(chart: Chart, x: np.ndarray) -> tuple[Node, float]:
+    """A small one about the Hopf point `x`, and its amplitude."""
     omega, _, mode = hopf_mode(chart.linearised(x[None]).slope[0, :, :-1])
-    problem = Family.uniform(chart.with_piece(chart.piece and chart.piece.with_free_kinks()))
+    problem = Family.uniform(chart)
     wave = np.sqrt(2) * (mode * np.exp(2j * np.pi * problem.times)[:, None]).real
     for amplitude in _FIRST_AMPLITUDES:
         guess = problem.pack(x[:-1] + amplitude * wave, 2 * np.pi / omega, x[-1])
@@ -125,13 +160,10 @@ def grow_cycles(diagram: Diagram) -> int:
     waiting, missed = [special for _, special in diagram.specials if special.kind == "hopf"], 0
     while waiting:
         try:
-            path, end = follow(*_first_cycle(waiting.pop(0)))
+            path, end = _family(waiting.pop(0))
         except ConvergenceError:
             missed += 1
             continue
-        path = path[
-            : -(end == "switch") or None
-        ]  # that cycle is of a field that the model has left
         diagram.branches.append(branch := Branch("cycle", path, ("hopf", end)))
         _find_specials(branch)
         last, chart = path[-1], branch.chart

@@ -82,6 +82,10 @@ class Piece:
         found = _margins(self.pieces, self.free, self._own(params), padded, self.mode)
         return np.nan_to_num(np.asarray(found)[: len(rows)], nan=np.inf, posinf=np.inf)
 
+    def switches_of(self, margins: np.ndarray) -> np.ndarray:
+        """`(switch,)`: those of some chosen `margins`."""
+        return np.asarray(margins[: 2 * self.pieces.count].reshape(2, -1).any(0))
+
     def around(self, params: Any, row: np.ndarray, scale: np.ndarray, ended: Any) -> Iterator[Any]:
         """The pieces that may meet this one at a corner, where the margins `ended` are zero."""
         (sides, others, held, lead, _), count = self.mode, self.pieces.count
@@ -97,7 +101,7 @@ class Piece:
         for surface in np.flatnonzero(self.pieces.surfaces & (step != 0))[:1]:
             yield self.at(params, row, scale, int(surface))
 
-    def with_free_kinks(self) -> "Piece":
-        """With those as written, for an orbit that crosses them."""
-        sides, others = (np.where(self.pieces.kinks, np.nan, x) for x in self.mode[:2])
+    def unlocked(self, switches: np.ndarray) -> "Piece":
+        """With some as written, for an orbit that crosses them."""
+        sides, others = (np.where(switches, np.nan, x) for x in self.mode[:2])
         return self._with(self.mode._replace(sides=sides, others=others))

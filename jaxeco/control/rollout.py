@@ -69,7 +69,7 @@ def _step(field: VectorField, segment: _Segment, substeps: Array, j: Array, y: A
     """The `j`th step of the classical fourth-order method through a segment."""
     h, never = (segment.end - segment.start) / substeps, jnp.zeros(y.shape, bool)
     t, field = segment.start + j * h + 0 * y[0], dataclasses.replace(field, reversible=True)
-    if field.system.schedule:  # at a break, each side has its own equations
+    if field.piecewise:  # at a break, each side has its own equations
         margin = 2e-13 * jnp.maximum(abs(segment.start), abs(segment.end))
         field = dataclasses.replace(field, window=(segment.start + margin, segment.end - margin))
     k1 = field.rates(t, y, never, never)

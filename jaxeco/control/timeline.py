@@ -4,9 +4,12 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxeco._messages import listed
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.switching.survey import switch_times
 from jaxeco.system import Model, System, system_of
 
 _PIECES = 100
@@ -30,6 +33,13 @@ def _events(model: Model, start: float, end: float) -> list[np.ndarray]:
             times = (times[:, None] + counts * float(every)).ravel()
         found.append(np.sort(times[(start + slack < times) & (times <= end + slack)]))
     return found
+
+
+def _switches(model: Model, start: float, end: float) -> np.ndarray:
+    """The times at which the equations switch, at the model's own values."""
+    with jax.enable_x64(True):
+        field = VectorField(Configuration(system_of(model)), list(model.params.values()))
+        return switch_times(field, np.array(list(model.states.values())), start, end)
 
 
 def _reads(system: System, name: str) -> bool:
@@ -92,7 +102,10 @@ class Timeline:
         cuts = borders[:-1, None] + np.diff(borders)[:, None] * np.arange(split) / split
         # A sliver before each pulse shows the states that it acts on to any floor or ceiling.
         before = [times - 1e3 * tiny for times in events[:count]]
-        times = np.sort(np.concatenate([cuts.ravel(), [end], *events, *before]).clip(start, end))
+        times = np.concatenate([cuts.ravel(), [end], *events, *before])
+        switches = _switches(model, start, end)
+        switches = switches[abs(switches[:, None] - times).min(1) > tiny]
+        times = np.sort(np.append(times, switches).clip(start, end))
         times = times[np.append(np.diff(times) > tiny, True)]  # of two that coincide, the later
 
         def place(some: np.ndarray) -> np.ndarray:

@@ -19,12 +19,11 @@ from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
-from jaxeco.integrate.switching.piece import each
+from jaxeco.integrate.switching.survey import switch_times
 from jaxeco.system import scales
-from jaxeco.system.piecewise import Piecewise, piecewise
 from jaxeco.system.tracing.dependencies import reads
 
-_PROBES, _MEMBERS, _TIMES = 192, 8, 2**16
+_PROBES, _MEMBERS = 192, 8
 _DECADES = (1, 3, 6)  # to either side of each state's size
 
 
@@ -36,10 +35,6 @@ def _kernel(config: Configuration, block: Any, params: Any) -> Any:
     changes = [field.plain(t, y), *(jump.plain(t, y) - y for jump in jumps)]
     terms = [field.terms(t, y), *(jump.terms(t, y) + abs(y) for jump in jumps)]
     return (jnp.stack(changes), jnp.stack(terms))
-
-
-def _sides(pieces: Piecewise, at: Any) -> Any:
-    return pieces.read(at).sides
 
 
 def _balanced(changes: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,18 +135,9 @@ class _Survey:
             span = max(float(x.every) for x in series)
             self.t = span * random.uniform(0, 100, shape[1])
             after = [float(first) + 1e-9 * span for x in series for first in x.firsts]
-            after += self._between_switches(span)
+            field = VectorField(Configuration(system), engine.params)
+            after += (switch_times(field, self.y[:, 0], 0, span) + 1e-9 * span).tolist()
             self.t[: 3 * len(after)] = np.repeat(after, 3)[: shape[1]]
-
-    def _between_switches(self, span: float) -> list[float]:
-        """A time for each way in which the switches are set, the briefest first."""
-        if not piecewise(system := self.engine.system):
-            return []
-        t = span * (np.arange(_TIMES) + 0.5) / _TIMES
-        field = VectorField(Configuration(system), self.engine.params)
-        sides = each(field, _sides, jnp.asarray(t), jnp.repeat(self.y[:, :1], _TIMES, 1))
-        changes = np.flatnonzero(np.diff(sides).any(0)) + 1
-        return t[changes[np.argsort(np.diff(changes, append=_TIMES))][: _PROBES // 6]].tolist()
 
     def at(self, varied: tuple[np.ndarray, ...], probes: Any = slice(None)) -> list[np.ndarray]:
         """The changes and their terms `(member, probe, state)`; zero where they are not finite."""

@@ -126,7 +126,8 @@ def _delays(field: VectorField, t: Array) -> Sequence[Array] | None:
 def drifted(field: VectorField, state: SolverState, time: Array) -> SolverState:
     """With the tangent moved along a smooth field for some `time (member,)`."""
     slope = field.rates(state.t, state.u, state.logged, absent_in(field, state))
-    return state._replace(tangent=state.tangent + jnp.where(time == 0, 0, slope * time))
+    slope = jnp.where((time == 0) & ~jnp.isfinite(slope), 0, slope)
+    return state._replace(tangent=state.tangent + slope * time)
 
 
 def _ended(state: SolverState, dies: Array) -> SolverState:

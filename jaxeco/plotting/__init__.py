@@ -40,9 +40,9 @@ def plot(
 
     With `ax`, everything is drawn into that one set of axes. `over` is a map to draw on top of:
     basins beneath a phase portrait, or a stability map beneath curves. Figures that show states
-    take `states=[...]` to choose among them and `log=True` for a logarithmic axis. Basins over
-    parameters take `attractor=`, and sensitivities `time=`. Of a huge result, evenly spaced
-    members are drawn.
+    take `states=[...]` to choose among them and any outputs, and `log=True` for a logarithmic
+    axis. Basins over parameters take `attractor=`, and sensitivities `time=`. Of a huge result,
+    evenly spaced members are drawn.
     """
     module, function = _DRAW[require_result(result).attrs["question"]].split(":")
     draw = getattr(importlib.import_module(f"{__name__}.{module}"), function)

@@ -70,7 +70,8 @@ class Piecewise:
         self.system, self.switches, self.free, self.kinks = system, switches, free, switches.kinks
         self.count, (rates, conditions) = len(self.kinks), switches.program.outputs
         self.triggering = switches.feeding([conditions]) & ~self.kinks
-        self.surfaces = switches.feeding([rates]) & switches.on_state & ~self.kinks
+        self.in_rates = switches.feeding([rates])
+        self.surfaces = self.in_rates & switches.on_state & ~self.kinks
         """`(switch,)`: those that orbits may slide on."""
         self.slides, self.nested = bool(self.surfaces.any()), switches.nested
 

@@ -107,6 +107,8 @@ class Piece(NamedTuple):
     def field(self) -> VectorField:
         """Its rates, which are smooth."""
         whole, own = self.whole, len(self.whole.params)
+        if not self.pieces.in_rates.any():
+            return dataclasses.replace(whole, locked=True)
         config = dataclasses.replace(
             whole.config,
             system=locked_system(whole.system, len(self.sizes)),
