@@ -244,7 +244,7 @@ def basins(
 def basins_task(model: Model, vary: Any, samples: Any, options: RunOptions, max_steps: int) -> Task:
     """The recipe for a basin map."""
     grid = Grid(model, vary, samples, _NAMES)
-    if sampled := [name for name in grid.samples if name in model.params]:
+    if sampled := [name for name in grid.samples if name in grid.model.params]:
         raise ValueError(
             "basins follows attractors over a grid of parameters, not a sample. Put "
             f"{listed(sampled)} in `vary`, or use scan."

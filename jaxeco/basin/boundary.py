@@ -150,7 +150,7 @@ def basin_boundary(
     if grid.varied:
         raise ValueError(
             "A boundary is refined at one set of parameter values. Fix "
-            f"{listed(model.param_names[i] for i in grid.varied)} with model.replace (--set)."
+            f"{listed(grid.model.param_names[i] for i in grid.varied)} with model.replace (--set)."
         )
     if grid.size < 2:
         raise ValueError(

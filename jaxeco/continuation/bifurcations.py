@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import listed, unknown
+from jaxeco._messages import listed
 from jaxeco.continuation.branches import grow_branches
 from jaxeco.continuation.chart import Chart, parameters_at, shares_of
 from jaxeco.continuation.curves import grow_curves
@@ -18,7 +18,8 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow
 from jaxeco.local.search import Found, Search, check_box, list_communities
-from jaxeco.system import Model, check_interval, check_values, require_model
+from jaxeco.system import Model, arrays, check_interval, check_values, require_model
+from jaxeco.system.model import with_numbers
 
 _SEEDS = 201  # values of one parameter at which all equilibria are sought
 _SLICES, _SLICE_SEEDS = 9, 41
@@ -41,12 +42,11 @@ def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
         raise ValueError('Give the range of one parameter or of two, as in {"K": (0.1, 10)}.')
     checked = {}
     for name, given in ranges.items():
-        if name in model.state_names:
+        if arrays.split(name)[0] in model.states:
             raise ValueError(f"{name} is a state. Give the range of a parameter.")
-        if name not in model.param_names:
-            raise ValueError(unknown("parameter", name, model.param_names))
-        if np.ndim(model.params[name]):
-            raise ValueError(f"{name} is an array. Make the entry to be varied a parameter.")
+        name = arrays.one_label(
+            name, {k: np.shape(x) for k, x in model.params.items()}, "parameter"
+        )
         checked[name] = check_interval(f"The range of {name}", given)
     return checked
 
@@ -128,6 +128,7 @@ def bifurcations(
         `special_period` and `special_gradient`. Along `branch` and `node`: the branches.
     """
     ranges = _check_ranges(require_model(model), ranges)
+    model = with_numbers(model, ranges)
     values = np.ravel(check_values("`at`", at, population=False))
     if len(values) and len(ranges) == 2:
         raise ValueError(

@@ -15,6 +15,7 @@ from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.invariants import Invariants, find_invariants
 from jaxeco.evolution.level_sets import LevelSets
+from jaxeco.system.model import start_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +45,9 @@ class Totals:
 
     def _offset(self, y: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
         """`y (row, state)`, less the start at these values of all the parameters."""
+        model = self.grid.model
         starts = {
-            **self.grid.model.states,
+            **dict(zip(model.state_names, start_of(model), strict=True)),
             **{x.state: x.value(params) for x in self.grid.formulas},
         }
         start = np.stack(np.broadcast_arrays(*starts.values()), -1)

@@ -7,48 +7,44 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxeco.system import Model, Pulse, System, system_of
-from jaxeco.system.text.equations import Equations
+from jaxeco.system.system import Derived
+from jaxeco.system.text.equations import Formula
 
 
 @dataclass(frozen=True)
-class _WithCost:
+class _WithCost(Derived):
     """The model's rates, or zeros, followed by a cost. Equal ones share compiled code."""
 
     system: System
     cost: Callable[..., Any] | None
     moving: bool
 
-    def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
-        y = y[:-1]
-        cost: Any = 0.0 if self.cost is None else self.cost(t, y, p)
-        cost = cost[0] if isinstance(self.cost, Equations) else cost
+    def __call__(self, t: Any, y: Any, p: Any, before: Any = None) -> Any:
+        """The cost is added to what there was `before`."""
+        y, values = y[:-1], [p[name] for name in self.system.param_names]
+        cost = 0.0 if self.cost is None else self.system.call(self.cost, t, y, values)
         if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
             raise ValueError("A cost must return one number. Add its parts together.")
-        parts: Any = self.system.rates(t, y, *vars(p).values()) if self.moving else [0.0] * len(y)
-        return [*(parts if len(parts) == len(y) and not jnp.ndim(parts[0]) else parts[0]), cost]
+        cost = cost if before is None else before + cost
+        parts = self.system.rates(t, y, *values) if self.moving else [jnp.zeros_like(y)]
+        return jnp.append(parts[0], cost) if jnp.ndim(parts[0]) else [*parts, cost]
 
 
 @dataclass(frozen=True)
-class _Charged:
+class _Charged(Derived):
     """A pulse that adds a cost, worked out from the states that it acts on."""
 
     inner: _WithCost
 
-    def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
-        *states, cost = self.inner(t, y, p)
-        return [*states, y[-1] + cost]
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.inner(t, y, p, y[-1])
 
 
 def _as_function(model: Model, cost: Any, argument: str) -> Any:
-    names, function = model.state_names, system_of(model).function
     if isinstance(cost, str | int | float):
-        definitions = dict(function.definitions) if isinstance(function, Equations) else {}
-        try:
-            rates = dict.fromkeys(names, "0") | {names[0]: str(cost)}
-            cost = Equations.from_text(rates, definitions, names, model.param_names)
-        except ValueError as error:
-            raise ValueError(str(error).replace(f"the equation for {names[0]}", argument)) from None
-    elif cost is not None and not callable(cost):
+        function = system_of(model).function
+        return Formula.from_text(str(cost), argument, function, model.states, model.param_names)
+    if cost is not None and not callable(cost):
         raise TypeError(
             f"{argument} must be an expression or a function (t, y, p), not {cost!r:.40}."
         )

@@ -21,7 +21,16 @@ from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.integrate.solve import warn_of_pulse_at_start
-from jaxeco.system import Model, check_count, check_interval, check_values, require_model, system_of
+from jaxeco.system import (
+    Model,
+    arrays,
+    check_count,
+    check_interval,
+    check_values,
+    require_model,
+    system_of,
+)
+from jaxeco.system.model import start_of, with_numbers
 
 _PATH = ("sample", "time", "state")
 _DIMS = {
@@ -40,31 +49,26 @@ _PULSE_DIMS = {
 _CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed
 
 
-def _check_controls(model: Model, controls: Any) -> np.ndarray:
+def _check_controls(model: Model, controls: Any) -> dict[str, tuple[float, float]]:
     if not isinstance(controls, Mapping) or not controls:
         raise ValueError('`controls` maps parameters to their bounds, as in {"h": (0, 0.2)}.')
-    for name, given in controls.items():
-        if name not in model.params or np.ndim(model.params[name]):
-            raise ValueError(
-                "In `controls`: "
-                + unknown("parameter", name, [k for k, v in model.params.items() if not np.ndim(v)])
-            )
-        check_interval(f"The bounds of {name}", given)
-    return np.array(list(controls.values()), float).T
+    shapes = {name: np.shape(value) for name, value in model.params.items()}
+    controls = arrays.by_label(controls, shapes, "parameter", "controls")
+    return {k: check_interval(f"The bounds of {k}", given) for k, given in controls.items()}
 
 
 def _check_limits(
     model: Model, controls: list[str], most: np.ndarray, given: Mapping[str, Any]
 ) -> tuple[Limit, ...]:
     """`most` is the largest size that each control's integral can have."""
-    limits = []
+    limits, shapes = [], system_of(model).shapes
     for argument, levels in given.items():
         names = controls if argument == "budget" else list(model.state_names)
         if levels is not None and not isinstance(levels, Mapping):
             raise TypeError(f"`{argument}` maps names to numbers, as in {{{names[0]!r}: 0.1}}.")
-        for name, value in (levels or {}).items():
+        what = "control" if argument == "budget" else "state"
+        for name, value in arrays.by_label(levels or {}, shapes, what, argument).items():
             if name not in names:
-                what = "control" if argument == "budget" else "state"
                 raise ValueError(f"In `{argument}`: " + unknown(what, name, names))
             level, i = (
                 check_values(f"The {argument} of {name}", value, population=False),
@@ -73,7 +77,7 @@ def _check_limits(
             if np.ndim(level):
                 raise ValueError(f"The {argument} of {name} must be one number.")
             unit = (
-                abs(level) or (most[i] if argument == "budget" else abs(model.states[name])) or 1.0
+                abs(level) or (most[i] if argument == "budget" else abs(start_of(model)[i])) or 1.0
             )
             kind = "path" if argument in ("floor", "ceiling") else argument
             limits.append(
@@ -104,22 +108,23 @@ def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str
 
 @contextlib.contextmanager
 def _rollout(
-    shown: Grid, names: list[str], costs: Any, timeline: Timeline, options: RunOptions
+    model: Model, shown: Grid, names: list[str], costs: Any, timeline: Timeline, options: RunOptions
 ) -> Iterator[tuple[Rollout, Grid]]:
     """For the model with its cost as a last state, and the grid of that model."""
-    model, (running, terminal, at_pulses) = shown.model, costs
-    final = system_of(with_cost(model, terminal, "terminal_cost", moving=False))
+    running, terminal, at_pulses = costs
+    final = with_cost(model, terminal, "terminal_cost", moving=False)
     costed = with_cost(model, running, "running_cost", moving=True, pulse_cost=at_pulses)
     # The controls ride along as dimensions of length one, so that each lane has its own.
-    grid = Grid(costed, {name: [model.params[name]] for name in names} | shown.vary, shown.samples)
-    places = tuple(grid.varied.index(model.param_names.index(name)) for name in names)
+    grid = Grid(costed, {k: [shown.model.params[k]] for k in names} | shown.vary, shown.drawn)
+    last = system_of(with_numbers(final, grid.model.param_names))
+    places = tuple(grid.varied.index(grid.model.param_names.index(name)) for name in names)
     with Engine.open("control", grid, options, (timeline.times[0], timeline.times[-1])) as engine:
         lanes = 32 if grid.size > 4 else 16  # the starts of a few problems fill no more
         shape: dict[str, Any] = (
             {} if engine.layout.wide else {"lanes": lanes, "blocks": 128 // lanes}
         )
         layout = dataclasses.replace(engine.layout, elementwise=False, **shape)
-        yield Rollout(dataclasses.replace(engine, layout=layout), final, places, timeline), grid
+        yield Rollout(dataclasses.replace(engine, layout=layout), last, places, timeline), grid
 
 
 def optimal_control(
@@ -181,7 +186,8 @@ def optimal_control(
             "optimal_control cannot serve a model with a cutoff, or with a pulse that has `when`. "
             "Leave those out, or differentiate `solve` by the policy's parameters."
         )
-    bounds, names = _check_controls(require_model(model), controls), list(controls)
+    controls = _check_controls(require_model(model), controls)
+    bounds, names = np.array([*controls.values()]).T, list(controls)
     if running_cost is None and terminal_cost is None and pulse_cost is None:
         raise ValueError("There is nothing to minimise. Give running_cost, terminal_cost or both.")
     if not -math.inf < t_start < t_end < math.inf:
@@ -199,11 +205,13 @@ def optimal_control(
         sweep if method == "sweep" else quasi_newton if optimizer is None else with_optax(optimizer)
     )
     given = {"budget": budget, "floor": floor, "ceiling": ceiling, "target": target}
-    shown = Grid(model, vary, samples, {*dims}.union(*dims.values()) - {"sample"})
+    shown = Grid(
+        with_numbers(model, names), vary, samples, {*dims}.union(*dims.values()) - {"sample"}
+    )
     for name in set(names) & set(shown.names):
         raise ValueError(f"{name} is both a control and varied. Keep one.")
     split = _CHECKS_IN_A_PIECE if floor or ceiling else 1
-    timeline = Timeline.of(model, names, shown.names, (t_start, t_end), pieces, split)
+    timeline = Timeline.of(shown.model, names, shown.names, (t_start, t_end), pieces, split)
     limits = _check_limits(model, names, abs(bounds).max(0) * timeline.spend.sum(0), given)
     warn_of_pulse_at_start(model, [t_start])
     rtol, atol = 1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol
@@ -211,10 +219,13 @@ def optimal_control(
         RunOptions(rtol, atol, progress=progress),
         (running_cost, terminal_cost, pulse_cost),
     )
-    with jax.enable_x64(True), _rollout(shown, names, costs, timeline, options) as (rollout, grid):
+    with (
+        jax.enable_x64(True),
+        _rollout(model, shown, names, costs, timeline, options) as (rollout, grid),
+    ):
         members = shown.shape[-1] if shown.samples else 1
         problem = Problem(rollout, bounds, members, float(worst), limits, terminal_cost is not None)
-        idle = np.array([model.params[name] for name in names])
+        idle = np.array([shown.model.params[name] for name in names])
         found = solve_grid(problem, grid, idle, starts, minimise, tolerance, iterations)
     found = {name: found[name] for name in dims}
     shape = shown.shape[: len(shown.vary)]

@@ -11,6 +11,7 @@ from jaxeco._messages import listed
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.switching.survey import switch_times
 from jaxeco.system import Model, System, system_of
+from jaxeco.system.model import start_of
 
 _PIECES = 100
 _MOST_EVENTS = 20_000
@@ -39,7 +40,7 @@ def _switches(model: Model, start: float, end: float) -> np.ndarray:
     """The times at which the equations switch, at the model's own values."""
     with jax.enable_x64(True):
         field = VectorField(Configuration(system_of(model)), list(model.params.values()))
-        return switch_times(field, np.array(list(model.states.values())), start, end)
+        return switch_times(field, start_of(model), start, end)
 
 
 def _reads(system: System, name: str) -> bool:

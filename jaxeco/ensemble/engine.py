@@ -26,6 +26,7 @@ from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.stiffness import DETECT_EVERY, next_review
 from jaxeco.system import System, check_count, check_range
+from jaxeco.system.model import start_of
 
 _CHECKED = 256  # starts, against any declared totals
 _OK = Status.OK.value  # NumPy would widen a whole array to compare it with the enum
@@ -84,10 +85,10 @@ class Recording:
 def _checked_scales(grid: Grid, config: Configuration, t0: float, atol: Any) -> tuple[Any, Any]:
     """The size of each state, and the unit of its absolute error. Checks any declared totals."""
     system, params = grid.system, list(grid.model.params.values())
-    own = np.array(list(grid.model.states.values()), float)
+    own = start_of(grid.model)
     if system.conserved or not own.all():
         y0, varied = grid.members(scattered(_CHECKED, grid.size))
-        of_members = VectorField.of_block(config, params, varied).params
+        of_members = VectorField.of_block(config, grid.params, varied).params
         check_totals(system, grid.varied, t0, y0, of_members)
         # The model's own start comes first, so that no member's result depends on the others.
         own = np.where(own, own, abs(y0).max(1))
@@ -117,13 +118,13 @@ class Engine:
         """An engine for the members of `grid`, over a `span` of time whose end may be infinite."""
         model, dtype, lanes = grid.model, check_dtype(options.dtype), options.block_size
         tolerances = Tolerances.checked(options.rtol, options.atol, *span, dtype)
-        check_range({**model.states, **model.params, **grid.vary, **grid.samples}, dtype)
+        check_range({**model.states, **model.params, **grid.vary, **grid.drawn}, dtype)
         lanes = None if lanes is None else check_count("block_size", lanes)
         devices = choose_devices(options.device, grid.size)
         if options.worker is not None and len(devices) > 1:
             devices = (devices[seat_of(options.worker) % len(devices)],)
         layout = Layout.choose(grid.system.size, devices[0], lanes)
-        config, params = Configuration(grid.system, grid.varied), list(model.params.values())
+        config, params = Configuration(grid.system, grid.varied), grid.params
         threads = options.threads or layout.threads(len(devices))
         with on_host(), Job(title, grid.size, threads, options.progress) as job:
             sizes, unit = _checked_scales(grid, config, span[0], options.atol)
@@ -142,6 +143,12 @@ class Engine:
     @property
     def system(self) -> System:
         return self.config.system
+
+    @property
+    def first_params(self) -> list[Any]:
+        """`params`, with the first of any stack of sampled arrays."""
+        pairs = zip(self.params, self.system.param_shapes, strict=True)
+        return [x[0] if np.ndim(x) > len(shape) else x for x, shape in pairs]
 
     def for_system(self, system: System) -> "Engine":
         """The same engine for a system with the same names."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxeco.ensemble.grid import Grid, scattered
-from jaxeco.ensemble.results import model_record
+from jaxeco.ensemble.results import model_record, recorded
 from jaxeco.ensemble.tiles import Question
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.system import system_of
@@ -43,8 +43,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     spread = np.arange(1, count * (size + 1) + 1).reshape(-1, count) * 0.6180339887498949 % 1
     y = np.where(y, abs(y), 1) * 10 ** (3 * spread[1:] - 2)
     fields = [
-        VectorField.of_block(Configuration(x, grid.varied), [*model.params.values()], varied)
-        for x in parts
+        VectorField.of_block(Configuration(x, grid.varied), grid.params, varied) for x in parts
     ]
     probe = jax.jit(lambda *at: [field.plain(*at) for field in fields])
     return {
@@ -92,6 +91,11 @@ def outdated(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
 
 def mismatch(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
     """How the job that made a store differs from ours, if it does."""
+    # An earlier release listed every array.
+    params = {
+        k: recorded(x) if type(x) is list else x for k, x in theirs["model"]["params"].items()
+    }
+    theirs = {**theirs, "model": {**theirs["model"], "params": params}}
     for key, words in _WORDS.items():
         if ours[key] != theirs[key]:
             if isinstance(ours[key], dict):

@@ -1,5 +1,6 @@
 """The members of an ensemble, made a piece at a time from `vary=` and `samples=`."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import unknown
+from jaxeco._messages import listed
 from jaxeco.ensemble.sampling import Sample
 from jaxeco.ensemble.starts import Starts
 from jaxeco.io.tables.columns import read_samples
-from jaxeco.system import Model, check_values, is_traced, require_model, system_of
-from jaxeco.system.model import formulas_of
+from jaxeco.system import Model, arrays, check_values, is_traced, require_model, system_of
+from jaxeco.system.model import formulas_of, start_of, with_numbers
 from jaxeco.system.start_formulas import StartFormula
 
 _CHECKED = 2**20  # members, whose starts are worked out from their formulas before any work
@@ -34,7 +35,11 @@ def scattered(count: int, among: int) -> np.ndarray:
 
 
 class Grid:
-    """One dimension for each name in `vary`, then `sample`. Members are numbered in C order."""
+    """One dimension for each name in `vary`, then `sample`. Members are numbered in C order.
+
+    Every column holds numbers. A varied entry of an array is a parameter of this grid's `model`.
+    The column of a sampled array of parameters counts the samples, which are stacked in `params`.
+    """
 
     def __init__(
         self,
@@ -44,21 +49,33 @@ class Grid:
         reserved: Iterable[str] = (),
     ) -> None:
         """`reserved` lists the names that the result needs for itself."""
-        self.model = require_concrete(model, vary, samples)
-        self.system = system_of(model)
+        require_concrete(model, vary, samples)
         self.design = samples.design if isinstance(samples, Sample) else None
         if samples is not None and (
             isinstance(samples, xr.Dataset) or not isinstance(samples, Mapping)
         ):
             samples = read_samples(samples, model)
-        self.vary, self.samples = _columns(model, "vary", vary), _columns(model, "samples", samples)
-        if len({len(column) for column in self.samples.values()}) > 1:
-            lengths = ", ".join(f"{k} has {len(v)}" for k, v in self.samples.items())
+        self.vary, self.drawn = _columns(model, "vary", vary), _columns(model, "samples", samples)
+        """`drawn` holds the samples as they were given."""
+        if len({len(column) for column in self.drawn.values()}) > 1:
+            lengths = listed(f"{k} has {len(v)}" for k, v in self.drawn.items())
             raise ValueError(f"Columns of `samples` must be equally long, but {lengths}.")
+        self.samples = _as_numbers(model, self.drawn)
         for name in self.vary.keys() & self.samples.keys():
             raise ValueError(f"{name!r} is in both `vary` and `samples`. Keep it in one.")
         self.names = (*self.vary, *self.samples)
+        self.model = model = with_numbers(model, self.names)
+        self.system = system_of(model)
+        stacked = {k: x for k, x in self.drawn.items() if x.ndim > 1 and k in model.params}
+        for name, index in map(arrays.split, model.param_names):
+            if index and name in stacked and (label := arrays.label(name, index)) not in self.names:
+                self.samples[label], self.names = (
+                    np.moveaxis(stacked[name], 0, -1)[index],
+                    (*self.names, label),
+                )
+        self.params = [*{**model.params, **stacked}.values()]
         model._check_signs({**self.vary, **self.samples})
+        self.reserved: set[str] = set()
         self.reserve([*reserved, *["sample"] * bool(self.samples)])
         sizes = {name: len(values) for name, values in self.vary.items()}
         if self.samples:
@@ -75,6 +92,12 @@ class Grid:
             schedule.check({**model.params, **corners, **self.samples})
         self.formulas = formulas_of(model, self.names)
         """Of the starts that follow the parameters."""
+        for formula in self.formulas:
+            for name in stacked.keys() & formula.arrays:
+                raise ValueError(
+                    f"The start of {formula.state} is a formula in {name}, so {name} cannot be "
+                    "sampled alone. Sample that start too."
+                )
         for formula in self._changing:
             dims = self._dims_of(formula.parameters)
             counts = [int(_CHECKED ** (1 / len(dims))) if x in dims else 1 for x in self.dims]
@@ -83,6 +106,10 @@ class Grid:
                 for size, count in zip(self.shape, counts, strict=True)
             ]
             self._followed(formula, sides)
+
+    @functools.cached_property
+    def _start(self) -> np.ndarray:
+        return start_of(self.model)[:, None]
 
     @property
     def _changing(self) -> list[StartFormula]:
@@ -105,7 +132,8 @@ class Grid:
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse to vary what the result needs for itself."""
-        for name in set(names).intersection(self.names):
+        self.reserved.update(names := list(names))
+        for name in set(names).intersection([*self.vary, *self.drawn]):
             raise ValueError(
                 f"Cannot vary {name!r}: the result has its own variable of that name. "
                 "Rename it in the model."
@@ -114,7 +142,8 @@ class Grid:
     @property
     def coords(self) -> dict[str, Any]:
         """Coordinates for an xarray result."""
-        return {**self.vary, **{k: ("sample", v) for k, v in self.samples.items()}}
+        axes = {k: ("sample", *arrays.axes(k, x.ndim - 1)) for k, x in self.drawn.items()}
+        return {**self.vary, **{k: (axes[k], x) for k, x in self.drawn.items()}}
 
     def numbers(self, tile: tuple[slice, ...]) -> np.ndarray:
         """The members of a rectangular part of the grid, in C order."""
@@ -157,7 +186,7 @@ class Grid:
             covered = [n if axes[0] <= i <= axes[-1] else 1 for i, n in enumerate(shape)]
             row = np.broadcast_to(self._followed(formula, tile), covered).ravel()
             rows[formula.state] = row, math.prod(shape[axes[-1] + 1 :])
-        fixed = {name: (np.reshape(x, 1), 1) for name, x in self.model.states.items()}
+        fixed = {k: (x, 1) for k, x in zip(self.model.state_names, self._start, strict=True)}
         names = [*fixed, *(self.model.param_names[i] for i in self.varied)]
         values, strides = zip(*map((fixed | rows).__getitem__, names), strict=True)
         return Starts(len(fixed), values, strides, size)
@@ -177,20 +206,41 @@ def _columns(model: Model, argument: str, given: Any) -> dict[str, np.ndarray]:
         return {}
     if not hasattr(given, "keys"):
         raise TypeError(f'`{argument}` maps names to values, as in {{"K": np.linspace(1, 5, 50)}}.')
-    known, columns = {**model.states, **model.params}, {}
-    for name in given:
-        if name not in known:
-            raise ValueError(f"In `{argument}`: " + unknown("state or parameter", name, known))
-        if np.ndim(known[name]):
+    system, columns = system_of(model), {}
+    shapes = system.shapes
+    for text in given:
+        name, index = arrays.resolved(text, shapes, "state or parameter", argument)
+        if (shape := () if index else shapes[name]) and argument == "vary":
             raise ValueError(
-                f"{name} is an array, and only numbers can be varied. "
-                "Make the entry or factor that you want to vary a parameter of its own."
+                f"{name} is an array, and only numbers can be varied. Vary an entry, such as "
+                f"{arrays.labels(name, shape)[0]}, or give whole arrays in `samples`."
             )
-        values = check_values(name, given[name], system_of(model).is_population(name))
-        if np.ndim(values) != 1 or not len(values):
+        if (name := arrays.label(name, index)) in columns:
+            raise ValueError(f"{name} is in `{argument}` twice. Keep one.")
+        values = check_values(name, given[text], system.is_population(name))
+        if np.shape(values)[1:] != shape or not np.ndim(values) or not len(values):
+            each = f"arrays of shape {shape}" if shape else "values"
             raise ValueError(
-                f"`{argument}` needs a non-empty list of values for {name}, not shape "
+                f"`{argument}` needs a non-empty list of {each} for {name}, not shape "
                 f"{np.shape(values)}. For a single value, use model.replace({name}=...)."
             )
         columns[name] = values.copy()
+    return columns
+
+
+def _as_numbers(model: Model, drawn: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A column for each entry of sampled starts, and the number of each sampled parameter."""
+    system, columns = system_of(model), dict[str, np.ndarray]()
+    for name, values in drawn.items():
+        own = {name: values}
+        if values.ndim > 1 and name in model.params:
+            own = {name: np.arange(len(values), dtype=float)}
+        elif values.ndim > 1:
+            rows = values.reshape(len(values), -1).T.copy()
+            own = dict(zip(arrays.labels(name, values.shape[1:]), rows, strict=True))
+            for label in np.array([*own])[(rows < 0).any(1)].tolist():
+                check_values(label, own[label], system.is_population(label))
+        for label in own.keys() & columns.keys():
+            raise ValueError(f"{label} is in `samples` twice, alone and in its array. Keep one.")
+        columns |= own
     return columns

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import importlib.metadata
 import inspect
 import json
@@ -18,9 +19,11 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.status import ADVICE, Status
 from jaxeco.io.long_names import annotated
 from jaxeco.io.results import FORMAT
-from jaxeco.system import Model, system_of
+from jaxeco.system import Model, arrays, system_of
+from jaxeco.system.model import start_of
 from jaxeco.system.text.equations import Equations
 
+_LISTED = 256  # entries of an array that a result's attributes may hold
 _CRITERIA = json.dumps(dataclasses.asdict(CRITERIA))
 
 
@@ -47,13 +50,32 @@ def _source(function: Any) -> str:
         return getattr(function, "__qualname__", type(function).__name__)
 
 
+def recorded(value: Any) -> Any:
+    """A parameter as JSON data. Of a large array, which is a variable of the result, a digest."""
+    if (value := np.asarray(value)).size <= _LISTED:
+        return value.tolist()
+    digest = hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()
+    return {"shape": list(value.shape), "sha256": digest}
+
+
+def with_arrays(result: xr.Dataset, model: Model, others: Iterable[str] = ()) -> xr.Dataset:
+    """`result`, with each array of parameters that it has no samples of as a coordinate. One whose
+    name is taken, there or among `others`, is `param_<name>`."""
+    taken, coords = {*result.variables, *result.dims, *others}, {}
+    for name, value in model.params.items():
+        axes = arrays.axes(name, np.ndim(value))
+        if axes and axes[0] not in taken:
+            coords["param_" * (name in taken) + name] = axes, np.array(value)
+    return result.assign_coords(coords) if coords else result
+
+
 def model_record(model: Model) -> str:
     """A model's values and definition, as JSON."""
     return json.dumps(
         {
             "name": model.name,
-            "states": {k: float(v) for k, v in model.states.items()},
-            "params": {k: np.asarray(v).tolist() for k, v in model.params.items()},
+            "states": dict(zip(model.state_names, start_of(model).tolist(), strict=True)),
+            "params": {k: recorded(v) for k, v in model.params.items()},
             "signed": model.signed,
             **_definition(system_of(model)),
             **({"start_formulas": dict(model.start_formulas)} if model.start_formulas else {}),
@@ -97,7 +119,7 @@ def provenance(
 def with_long_names(result: xr.Dataset, model: Model) -> xr.Dataset:
     """`result`, with a description of each variable."""
     meanings = dict(model._about.meanings)
-    starts = {name: f"initial {meanings.get(name, name)}" for name in model.state_names}
+    starts = {name: f"initial {meanings.get(name, name)}" for name in model.states}
     return annotated(result, {name: meanings.get(name, name) for name in model.params} | starts)
 
 
@@ -122,4 +144,4 @@ def make_result(
         result["status"].attrs.update(Status.attributes())
         notes = [status_advice(count_statuses(result["status"].values)), *notes]
     result.attrs = provenance(question, model, settings, notes)
-    return advise(with_long_names(result, model), 4)
+    return advise(with_long_names(with_arrays(result, model), model), 4)

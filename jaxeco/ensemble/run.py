@@ -18,6 +18,7 @@ from jaxeco.ensemble.results import (
     count_statuses,
     provenance,
     status_advice,
+    with_arrays,
     with_long_names,
 )
 from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling
@@ -160,7 +161,8 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
         for number, table in enumerate(summary.numbers):
             array[tiling[number]] = table[array[tiling[number]]]
     coords = {**question.coords, **summary.coords, "state": list(grid.model.state_names)}
-    return with_long_names(xr.Dataset(variables | {**summary.variables}, coords, attrs), grid.model)
+    result = xr.Dataset(variables | {**summary.variables}, coords, attrs)
+    return with_long_names(with_arrays(result, grid.model), grid.model)
 
 
 def _into_store(
@@ -170,6 +172,7 @@ def _into_store(
     ours, tiling = fingerprint(task.name, question), _tiling(question, chunk_size, True)
     coords = {**question.coords, "state": list(grid.model.state_names)}
     frame = xr.Dataset({}, coords, provenance(task.name, grid.model, question.settings))
+    frame = with_arrays(frame, grid.model, grid.reserved)
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
 
     def create() -> None:

@@ -16,6 +16,7 @@ from jaxeco.ensemble.outputs import new_batches, run_new
 from jaxeco.ensemble.run import add_outputs, run
 from jaxeco.ensemble.starts import Starts
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
+from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.plain import Plain, check_engine, plain_solve
 from jaxeco.integrate.quantities import at_each_time, outputs_kernel
 from jaxeco.integrate.solve import MAX_STEPS, warn_of_pulse_at_start
@@ -155,9 +156,9 @@ class _Trajectories(Question):
         assert self.plain
         size, dtype, config = y0.shape[1], engine.dtype, engine.config
         padded = np.minimum(np.arange(_PLAIN_BATCH), size - 1)
-        own = {i: values[padded] for i, values in zip(config.varied, varied, strict=True)}
-        params = [np.asarray(own.get(i, p), dtype) for i, p in enumerate(engine.params)]
-        axes = [0 if i in own else None for i in range(len(params))]
+        field = VectorField.of_block(config, engine.params, [x[padded] for x in varied])
+        params = [np.asarray(x, dtype) for x in field.params]
+        axes = [-1 if i in config.varied else None for i in range(len(params))]
         tolerances = Tolerances(*(np.asarray(x, dtype) for x in engine.tolerances))
         one: Any = functools.partial(plain_solve, config.system, self.plain, self.max_steps)
         with jax.default_device(engine.layout_for(Tier.FAST).device):

@@ -130,13 +130,13 @@ class _Survey:
         size = 10 ** (np.resize(_DECADES, shape[1]) * random.uniform(-1, 1, shape))
         sign = np.where(system.populations[:, None], 1, random.choice([-1, 1], shape))
         self.y, self.t = engine.sizes[:, None] * size * sign, np.zeros(shape[1])
+        self.first = VectorField(Configuration(system), engine.first_params)
         if system.schedule:  # after each event, since a window may be short, and in between
             series = system.schedule.series(grid.model.params)
             span = max(float(x.every) for x in series)
             self.t = span * random.uniform(0, 100, shape[1])
             after = [float(first) + 1e-9 * span for x in series for first in x.firsts]
-            field = VectorField(Configuration(system), engine.params)
-            after += (switch_times(field, self.y[:, 0], 0, span) + 1e-9 * span).tolist()
+            after += (switch_times(self.first, self.y[:, 0], 0, span) + 1e-9 * span).tolist()
             self.t[: 3 * len(after)] = np.repeat(after, 3)[: shape[1]]
 
     def at(self, varied: tuple[np.ndarray, ...], probes: Any = slice(None)) -> list[np.ndarray]:
@@ -160,8 +160,7 @@ class _Survey:
         for jump in system.jumps:
             unread &= ~(reads(jump.trace(float)) & others).any(0)
         if unread.any() and system.jumps:
-            field = VectorField(Configuration(system), self.engine.params)
-            for pulse in (jump_field(field, i) for i in range(len(system.jumps))):
+            for pulse in (jump_field(self.first, i) for i in range(len(system.jumps))):
                 slope = jax.jvp(
                     lambda y, pulse=pulse: pulse.plain(jnp.asarray(self.t), y),
                     (self.y,),

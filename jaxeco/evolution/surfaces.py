@@ -90,7 +90,9 @@ def surfaces_meet(engine: Engine, y: np.ndarray) -> bool:
     """Whether, at a typical state `y`, two surfaces that orbits may slide on are not parallel."""
     if not (pieces := piecewise(engine.system)) or pieces.surfaces.sum() < 2:
         return False
-    gaps = jax.jit(jax.jacfwd(lambda y: pieces.read((jnp.zeros(()), y, *engine.params)).gaps[0]))
+    gaps = jax.jit(
+        jax.jacfwd(lambda y: pieces.read((jnp.zeros(()), y, *engine.first_params)).gaps[0])
+    )
     normals = np.nan_to_num(np.asarray(gaps(y))[pieces.surfaces] * y, posinf=0, neginf=0)
     normals /= scales.or_one(abs(normals).max(1, keepdims=True))
     return bool(np.linalg.matrix_rank(normals, 1e-9) > 1)

@@ -7,23 +7,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._messages import as_declared, listed, unknown
+from jaxeco._messages import listed
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.invariants import find_invariants
 from jaxeco.system import System
+from jaxeco.system.arrays import selected, split
 from jaxeco.system.outputs import one_number
+from jaxeco.system.system import Derived
 from jaxeco.system.text.equations import Formula
 
 _PROBES, _MEMBERS = 16, 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Infections:
+class Infections(Derived):
     """A function `(t, y, p)` that gives each state's rate of new infections."""
 
-    rates: tuple[Callable[..., Any] | None, ...]
+    system: System
+    rates: tuple[tuple[tuple[str, ...], Callable[..., Any]], ...]
+    """Each with the states that it is for: one, or all those of an array."""
 
     @classmethod
     def checked(cls, given: Any, system: System) -> "Infections":
@@ -32,31 +36,41 @@ class Infections:
             raise TypeError(
                 'Map states to their rates of new infections, as in {"E": "beta*S*I/N"}.'
             )
-        states = system.state_names
-        rates: dict[str, Any] = dict.fromkeys(states)
-        for name, rate in given.items():
-            if (name := as_declared(str(name), states)) not in states:
-                raise ValueError("In the new infections: " + unknown("state", name, states))
-            what = f"the new infections of {name}"
-            if not callable(rate):
-                rate = Formula.from_text(rate, what, system.function, states, system.param_names)
+        rates, shapes = [], system.state_shapes
+        for name in sorted(given, key=lambda name: bool(split(name)[1])):
             try:
-                program = system.with_law(cls((rate,) * system.size)).trace(jnp.result_type(float))
+                states = tuple(selected([name], shapes, "state"))
+            except ValueError as error:
+                raise ValueError(f"In the new infections: {error}") from None
+            what, rate = f"the new infections of {name}", given[name]
+            if not callable(rate):
+                rate = Formula.from_text(rate, what, system.function, shapes, system.param_names)
+            rates.append((states, rate))
+            try:
+                program = system.with_law(cls(system, (rates[-1],))).trace(jnp.result_type(float))
             except (ValueError, TypeError) as error:
                 text = f"In {what}: {error}".replace("model function", "function")
                 raise (TypeError if isinstance(error, TypeError) else ValueError)(text) from error
             if program.uses_time:
                 raise ValueError(f"R0 needs {what} not to depend on t. Give their mean rate.")
-            rates[name] = rate
-        return cls(tuple(rates.values()))
+        return cls(system, tuple(rates))
 
     @property
     def targets(self) -> np.ndarray:
         """`(state,)`: which get any."""
-        return np.array([rate is not None for rate in self.rates])
+        return np.isin(self.system.state_names, [k for states, _ in self.rates for k in states])
 
     def __call__(self, t: Any, y: Any, p: Any) -> list[Any]:
-        return [0.0 if rate is None else one_number(rate(t, y, p), y.dtype) for rate in self.rates]
+        found: dict[str, Any] = dict.fromkeys(self.system.state_names, 0.0)
+        for states, rate in self.rates:
+            value = self.system.call(rate, t, y, [*vars(p).values()])
+            if len(states) == 1:
+                found[states[0]] = one_number(value, y.dtype)
+            elif np.shape(value) == (shape := self.system.state_shapes[split(states[0])[0]]):
+                found.update(zip(states, jnp.ravel(value), strict=True))
+            else:
+                raise ValueError(f"They have shape {np.shape(value)}, and the state has {shape}.")
+        return [*found.values()]
 
 
 def _some_members(grid: Grid) -> np.ndarray:
@@ -144,7 +158,7 @@ def is_compartmental(
 
 
 @dataclasses.dataclass(frozen=True)
-class _DiseaseFree:
+class _DiseaseFree(Derived):
     """A system's function, with its infected states at zero."""
 
     system: System

@@ -19,7 +19,8 @@ from jaxeco.inference.sensitivity import check_names
 from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.state import Tolerances
 from jaxeco.io.tables.columns import read_counts
-from jaxeco.system import Model, check_count, scales, system_of
+from jaxeco.system import Model, arrays, check_count, scales, system_of
+from jaxeco.system.model import numbers_of, with_numbers
 
 _ITERATIONS = 200
 _CURVE_POINTS = 301
@@ -32,7 +33,8 @@ def _limits(model: Model, names: list[str], guess: np.ndarray, bounds: Any) -> n
         for k, v in zip(names, guess, strict=True)
     ]
     limits = np.array([np.where(positive, 0, -np.inf), np.full(len(names), np.inf)])
-    for name, pair in (bounds or {}).items():
+    shapes = system_of(model).shapes
+    for name, pair in arrays.by_label(bounds or {}, shapes, "free name", "bounds").items():
         if name not in names:
             raise ValueError("In `bounds`: " + unknown("free name", name, names))
         if np.shape(pair) != (2,) or not pair[0] < pair[1]:
@@ -72,7 +74,7 @@ class _Regression:
 
     def run(self, x: np.ndarray) -> Variations:
         own = dict(zip(self.names, self.values(x)[0].T, strict=True))
-        starts = {**self.model.states, **own}
+        starts = numbers_of(self.model) | own
         for formula in self.equations.formulas:  # a trial that no population can start from fails
             start = formula.value({**self.model.params, **own})
             negative = system_of(self.model).is_population(formula.state) & (start < 0)
@@ -175,8 +177,9 @@ def fit(
         "atol": float(tolerances.atol),
         "max_steps": check_count("max_steps", max_steps),
     }
-    guess = np.array([{**model.params, **model.states}[name] for name in names])
-    limits = _limits(model, names, guess, bounds)
+    freed = with_numbers(model, names)
+    guess = np.array([*map(numbers_of(freed).get, names)])
+    limits = _limits(freed, names, guess, bounds)
     ts, smooth = np.append(start, times), np.linspace(start, times[-1], _CURVE_POINTS)
     grid = Grid(model, dict(zip(names, guess[:, None], strict=True)), None)
     engine = Engine.open(
@@ -185,7 +188,7 @@ def fit(
     with jax.enable_x64(True), np.errstate(all="ignore"), engine as opened:
         equations = VariationalEquations(opened, grid, names, ts, max_steps)
         regression = _Regression(
-            model, names, guess.clip(*limits), limits, equations, counts, scale == "log"
+            freed, names, guess.clip(*limits), limits, equations, counts, scale == "log"
         )
         x, totals, done = regression.search(restarts, seed)
         if not np.isfinite(totals).any():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import as_declared, listed, unknown
+from jaxeco._messages import listed
 from jaxeco.attractors.classify import MAX_STEPS, classify
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.engine import RunOptions
@@ -103,18 +103,13 @@ def reproduction_number(
     question = functools.partial(
         _Reproduction,
         infections=Infections.checked(infections, grid.system),
-        infected=None if infected is None else _checked_infected(infected, model.state_names),
+        infected=None
+        if infected is None
+        else np.isin(model.state_names, grid.system.selected(infected, "infected")),
     )
     options = RunOptions(progress=progress, device=device)
     result = run(Task("reproduction_number", grid, question, open_flow, options))
     return advise(with_long_names(_with_status(result), model), 3)
-
-
-def _checked_infected(given: Iterable[str], states: tuple[str, ...]) -> np.ndarray:
-    names = [as_declared(str(x), states) for x in ([given] if isinstance(given, str) else given)]
-    for name in set(names) - set(states):
-        raise ValueError("In `infected`: " + unknown("state", name, states))
-    return np.isin(states, names)
 
 
 def _with_status(result: xr.Dataset) -> xr.Dataset:
@@ -160,9 +155,9 @@ class _Reproduction(Question):
             "condition": Column(np.int8, -1, attrs=attrs),
         }
         self.coords |= {"wrt": np.array(self.wrt, str)}
-        rates = zip(names.tolist(), infections.rates, strict=True)
+        rates = ((k, rate) for states, rate in infections.rates for k in states)
         self.settings |= flow.settings | {
-            "infections": {k: getattr(x, "text", "a function") for k, x in rates if x is not None},
+            "infections": {k: getattr(x, "text", "a function") for k, x in rates},
             "infected": names[self.infected].tolist(),
         }
 
@@ -232,7 +227,7 @@ class _Reproduction(Question):
             numbers_of(self.engine, varied, len(lost)),
             self.cure.pulled_back(y0, by_start),
         )
-        params = dict(zip(self.wrt, values, strict=True))
+        params = {**self.grid.model.params, **dict(zip(self.wrt, values, strict=True))}
         for formula in self.grid.formulas:
             row = by_start[self.grid.model.state_names.index(formula.state)]
             for name in formula.parameters:

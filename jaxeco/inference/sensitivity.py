@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import unknown
 from jaxeco.ensemble.engine import Engine, RunOptions
-from jaxeco.ensemble.grid import Grid
+from jaxeco.ensemble.grid import Grid, require_concrete
 from jaxeco.ensemble.members import take
 from jaxeco.ensemble.run import add_outputs, run
 from jaxeco.ensemble.tiles import STATUS, Question, Task, Tile, TileResult
@@ -19,20 +18,21 @@ from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.solve import MAX_STEPS
 from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
-from jaxeco.system import Model, check_count, check_times
+from jaxeco.system import Model, arrays, check_count, check_times, system_of
+from jaxeco.system.model import numbers_of, with_numbers
 
 _NAMES = ("trajectory", "sensitivity", "elasticity", "status", "time", "state", "wrt")
+_MOST_PARAMETERS = 400
 
 
 def check_names(model: Model, argument: str, names: Iterable[str]) -> list[str]:
-    """Distinct names of states and of parameters that are numbers."""
-    known = {**model.params, **model.states}
-    names = [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in known:
-            raise ValueError(f"In `{argument}`: " + unknown("state or parameter", name, known))
-        if np.ndim(known[name]):
-            raise ValueError(f"{name} is an array. Differentiate `solve` for it, or name numbers.")
+    """Distinct names of states and of parameters. An array stands for all its entries."""
+    names = arrays.selected(names, system_of(model).shapes, "state or parameter", argument)
+    if sum(name not in model.state_names for name in names) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"`{argument}` names {len(names):,} numbers, and at most {_MOST_PARAMETERS} can be "
+            "parameters. Name some entries, or differentiate `solve`, whose cost does not grow."
+        )
     if not names or len(set(names)) < len(names):
         raise ValueError(f"`{argument}` must name at least one state or parameter, each once.")
     return names
@@ -56,7 +56,7 @@ def sensitivity(
     chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Derivatives of the trajectory with respect to the names in `wrt`; by default, to every
-    parameter that is a number and every starting state.
+    parameter that is a number and every starting state. An array stands for all its entries.
 
     The other arguments are those of `simulate`. A name may be both varied and in `wrt`. A
     derivative by a parameter includes its effect through any start that is a formula.
@@ -72,12 +72,15 @@ def sensitivity(
     >>> print(found["elasticity"].sel(time=10).values.ravel().round(6))
     [1. 3.]
     """
-    grid, times = Grid(model, vary, samples, _NAMES), check_times(ts, jnp.result_type(float))
-    numbers = [k for k, v in {**model.params, **model.states}.items() if not np.ndim(v)]
+    names = (
+        [*numbers_of(require_concrete(model))] if wrt is None else check_names(model, "wrt", wrt)
+    )
+    grid = Grid(with_numbers(model, names), vary, samples, _NAMES)
+    times = check_times(ts, jnp.result_type(float))
     question = functools.partial(
         _Sensitivities,
         times=times,
-        names=check_names(model, "wrt", numbers if wrt is None else wrt),
+        names=names,
         max_steps=check_count("max_steps", max_steps),
     )
     setting = functools.partial(Engine.open, span=(times[0], times[-1]))

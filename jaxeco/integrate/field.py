@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.timing import clocks, window
-from jaxeco.system import System
+from jaxeco.system import System, is_traced
 from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing.elementary import NEGLIGIBLE
 from jaxeco.system.tracing.guarded import run_guarded, run_in_block
@@ -94,8 +94,11 @@ class VectorField:
     @classmethod
     def of_block(cls, config: Configuration, params: Any, varied: Sequence[Any]) -> "VectorField":
         """From the shared parameters, and a row `(member,)` for each of the varied ones, followed
-        by one for each push."""
+        by one for each push. The row of an array counts along a stack of them, which is shared."""
         own = dict(zip(config.varied, varied, strict=False))
+        for i in (i for i in own if config.system.param_shapes[i]):
+            xp = jnp if is_traced((params[i], own[i])) else np
+            own[i] = xp.moveaxis(xp.take(params[i], own[i].astype(int), 0, mode="clip"), 0, -1)
         return cls(config, [own.get(i, x) for i, x in enumerate(params)], list(varied[len(own) :]))
 
     @property

@@ -30,15 +30,21 @@ from jaxeco.system import (
     require_model,
     system_of,
 )
+from jaxeco.system.model import start_of
 
 MAX_STEPS = 1_000_000
+
+
+def _vector(starts: Sequence[Any]) -> Array:
+    """From a number or an array for each declared state."""
+    return jnp.concatenate([jnp.ravel(x) for x in starts])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(
     system: System, starts: Sequence[Array], params: Sequence[Array], ts: Array, settings: Any
 ) -> tuple[Array, Array]:
-    ys, status = apply(Trajectory(system), ts, jnp.stack(starts), *settings, *params)
+    ys, status = apply(Trajectory(system), ts, _vector(starts), *settings, *params)
     return ys, status
 
 
@@ -47,12 +53,11 @@ def _solve_jvp(system: System, primals: Any, tangents: Any) -> Any:
     (starts, params, ts, settings), (dstarts, dparams, dts, _) = primals, tangents
     ys, status = _solve(system, *primals)
     timed = not isinstance(dts, SymbolicZero)
-    states, moving = (
-        tuple(i for i, x in enumerate(changes) if not isinstance(x, SymbolicZero))
-        for changes in (dstarts, dparams)
-    )
-    y0, dys = jnp.stack(starts), jnp.zeros_like(ys)
-    dy0 = jnp.stack([x if i in states else jnp.zeros_like(ts[0]) for i, x in enumerate(dstarts)])
+    moving = tuple(i for i, x in enumerate(dparams) if not isinstance(x, SymbolicZero))
+    fixed = [isinstance(x, SymbolicZero) for x in dstarts]
+    states = tuple(np.flatnonzero(~np.repeat(fixed, [x.size for x in starts])).tolist())
+    y0, dys = _vector(starts), jnp.zeros_like(ys)
+    dy0 = _vector([jnp.zeros_like(starts[i]) if fixed[i] else x for i, x in enumerate(dstarts)])
     if timed:  # starting later is starting from one step back along the flow
         rates = _rates(system, params, ts, ys)
         states, dy0, dys = tuple(range(len(y0))), dy0 - rates[0] * dts[0], rates * dts[:, None]
@@ -93,7 +98,7 @@ def warn_of_pulse_at_start(model: Model, ts: Any) -> None:
 def absolute_errors(model: Model, t0: Any, atol: Any, default: Any) -> Any:
     """`(state, 1)`: `atol`, or the `default` in the model's units. Checks declared totals."""
     system, params, given = system_of(model), [*model.params.values()], [*model.states.values()]
-    y0 = jnp.array(given) if is_traced(given) else np.array(given)
+    y0 = _vector(given) if is_traced(given) else start_of(model)
     check_totals(system, (), t0, y0[:, None], params)
     return default * absolute_units(system, y0, start_sizes(system, t0, y0, params), atol)
 
@@ -139,7 +144,7 @@ def solve(
         )
     if plain := check_engine(system, engine, solver, step):
         ys, status, _ = plain_solve(
-            system, plain, limit, jnp.stack(starts), params, times, tolerances
+            system, plain, limit, _vector(starts), params, times, tolerances
         )
     else:
         errors = absolute_errors(
@@ -152,5 +157,5 @@ def solve(
         advice = ADVICE[Status(int(status))]
         warnings.warn(f"The solution {advice}. Later rows are NaN.", JaxecoWarning, stacklevel=2)
     # What `replace` and `check_times` refuse cannot be seen while tracing; it gives NaN instead.
-    negative = (system.populations & (jnp.stack(starts) < 0)).any()
+    negative = (system.populations & (_vector(starts) < 0)).any()
     return ys * jnp.where(negative | (jnp.diff(times) < 0).any(), jnp.nan, 1).astype(dtype)

@@ -64,13 +64,11 @@ def _leaks(system: System, varied: tuple[int, ...], t: Array, y: Array, params: 
 
     def one(y: Array, params: Any) -> Array:
         assert system.conserved
-        rows = jnp.array(
-            system.conserved.coefficients(dict(zip(system.param_names, params, strict=True)))
-        )
+        rows = jnp.array(system.conserved.coefficients(system.named(params)))
         rates, terms = (jnp.hstack(run(program, t, y, params)) for run in (run_guarded, term_sizes))
         return abs(rows @ rates) / (abs(rows) @ terms)
 
-    return jax.vmap(one, (1, [0 if i in varied else None for i in range(len(params))]), 1)(
+    return jax.vmap(one, (1, [-1 if i in varied else None for i in range(len(params))]), 1)(
         y, params
     )
 

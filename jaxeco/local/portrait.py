@@ -9,6 +9,8 @@ import numpy as np
 from jaxeco.local.derivatives import Derivatives
 from jaxeco.local.stability import Spectrum
 from jaxeco.system import Model, system_of
+from jaxeco.system.arrays import split
+from jaxeco.system.model import start_of
 from jaxeco.system.piecewise import piecewise, regularised_system
 
 _FLOW_POINTS = 301
@@ -22,10 +24,10 @@ def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndar
     """The starts `(orbit, state)`; a state that is left out takes the model's value."""
     starts = []
     for start in [orbits] if isinstance(orbits, Mapping) else orbits:
-        if not isinstance(start, Mapping) or not set(start) <= set(model.state_names):
+        if not isinstance(start, Mapping) or any(split(k)[0] not in model.states for k in start):
             example = {model.state_names[0]: 1.0}
             raise ValueError(f"Each orbit is a start that names states, as in {example}.")
-        starts.append(list(model.replace(**start).states.values()))
+        starts.append(start_of(model.replace(**start)))
     if starts and len(model.state_names) not in (2, 3):
         raise ValueError("Orbits are drawn for two or three states. Use simulate for this model.")
     return np.reshape(starts, (len(starts), len(model.state_names)))
@@ -117,7 +119,7 @@ def portrait(
     if (pieces := piecewise(system)) and pieces.slides:
         system, params = regularised_system(system), params | {"__scale": scale}
     derivatives = Derivatives(system, params, (), np.zeros(n))
-    own, reach = np.array(list(model.states.values())), abs(y).max(0, initial=0)
+    own, reach = start_of(model), abs(y).max(0, initial=0)
     points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
     frame = _frame(points, populations, box, scale)
     size = frame[1] - frame[0]

@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 
 from jaxeco._linalg import inverse_of, with_jacobian
-from jaxeco._messages import unknown
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import take
@@ -44,8 +43,7 @@ def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> np
     for community in chosen:
         if isinstance(community, str):
             raise TypeError(f"A community is a list of states, as in [[{community!r}]].")
-        for name in set(community := list(community)) - set(names):
-            raise ValueError("In `communities`: " + unknown("state", name, names))
+        community = system_of(model).selected(community, "communities")
         rows.append(tuple(np.isin(names, community) | ~populations))
     if not rows:
         raise ValueError("`communities` is empty. Leave it out to search them all.")
@@ -57,9 +55,7 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
     limits = np.array([[-np.inf], [np.inf]]) * np.ones(len(model.state_names))
     if box is not None and not isinstance(box, Mapping):
         raise TypeError('`box` maps states to ranges, as in {"N": (0, 100)}.')
-    for name, given in (box or {}).items():
-        if name not in model.state_names:
-            raise ValueError("In `box`: " + unknown("state", name, model.state_names))
+    for name, given in system_of(model).by_state(box or {}, "box").items():
         pair = check_interval(f"The box of {name}", given, system_of(model).is_population(name))
         limits[:, model.state_names.index(name)] = pair
     return limits

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import listed, unknown
+from jaxeco._messages import listed
 from jaxeco.attractors.classify import MAX_STEPS
 from jaxeco.attractors.verdict import WANDERING, Kind
 from jaxeco.basin.probes import UNKNOWN, Prober, ends_of, on_top_of, quiet_basins
@@ -23,7 +23,8 @@ from jaxeco.recovery.rays import Norm, points_of
 from jaxeco.recovery.settling import settling_times
 from jaxeco.recovery.shocks import Shock, minimal_shocks
 from jaxeco.recovery.surroundings import starts_in, surrounding_box
-from jaxeco.system import Model, check_count, check_length, scales
+from jaxeco.system import Model, check_count, check_length, scales, system_of
+from jaxeco.system.model import numbers_of
 
 _BLANK: dict[str, Any] = {
     "return_time": np.nan,
@@ -74,12 +75,8 @@ def _check_norm(model: Model, weights: Any, species: Any, removal: Any) -> Norm:
         raise TypeError(f"`removal` must be True or False, not {removal!r:.60}.")
     if species is not None and not isinstance(species, Iterable):
         raise TypeError(f'`species` lists the states that a shock may move, as in ["{names[0]}"].')
-    weights = weights or {}
-    species = names if species is None else [species] if isinstance(species, str) else list(species)
-    for argument, given in (("weights", weights), ("species", species)):
-        for name in given:
-            if name not in names:
-                raise ValueError(f"In `{argument}`: " + unknown("state", name, names))
+    weights = system_of(model).by_state(weights or {}, "weights")
+    species = names if species is None else system_of(model).selected(species, "species")
     if not species:
         raise ValueError("`species` is empty. Leave it out to let a shock move every state.")
     column = [[check_length(f"The weight of {k}", weights.get(k, 1.0))] for k in names]
@@ -88,7 +85,7 @@ def _check_norm(model: Model, weights: Any, species: Any, removal: Any) -> Norm:
 
 def _sizes(grid: Grid, found: xr.Dataset) -> np.ndarray:
     """`(state, 1)`: the sides of the least box that holds zero, the starts and the attractors."""
-    columns, ends = {**grid.model.states, **grid.vary, **grid.samples}, []
+    columns, ends = {**numbers_of(grid.model), **grid.vary, **grid.samples}, []
     for name in grid.model.state_names:
         reached = (found[k].sel(state=name).values for k in ("state_min", "state_max"))
         values = np.concatenate([np.ravel(x) for x in (columns[name], *reached)])
@@ -240,12 +237,12 @@ def resilience(
     norm = _check_norm(model, weights, species, removal)
     radius = None if radius is None else check_length("radius", radius)
     within = None if within is None else check_length("within", within)
-    if sampled := [name for name in grid.samples if name in model.param_names]:
+    if sampled := [name for name in grid.samples if name in grid.model.params]:
         raise ValueError(
             f"resilience needs many starts at each parameter value, so it cannot sample "
             f"{listed(sampled)}. Give parameters in `vary` (--vary)."
         )
-    params = {k: values for k, values in grid.vary.items() if k in model.param_names}
+    params = {k: values for k, values in grid.vary.items() if k in grid.model.params}
     states = {k: values for k, values in grid.vary.items() if k not in params}
     shape = tuple(map(len, params.values()))
     cells = [dict(zip(params, at, strict=True)) for at in np.ndindex(shape)]

@@ -5,7 +5,8 @@ rounding. So the rates are projected to leave every declared total exactly const
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.system.text.equations import Equations
+from jaxeco.system import arrays
+from jaxeco.system.text.equations import Formula
 from jaxeco.system.text.expression import parse
 from jaxeco.system.values import is_traced
 
@@ -23,53 +25,58 @@ class Conserved:
     """The declared totals. Each is linear in the states, with coefficients in the parameters."""
 
     texts: tuple[str, ...]
-    equations: Equations
-    """They hold the definitions that the texts may use."""
+    formulas: tuple[Formula, ...]
+    shapes: tuple[tuple[str, arrays.Shape], ...]
+    """Of the states."""
 
     @classmethod
     def checked(
-        cls, given: Any, function: Any, states: Sequence[str], params: Mapping[str, Any]
+        cls, given: Any, function: Any, shapes: arrays.Shapes, params: Mapping[str, Any]
     ) -> "Conserved":
         texts = [given] if isinstance(given, str) else given
         if not isinstance(texts, list | tuple) or not all(isinstance(x, str) for x in texts):
             raise TypeError(
                 f'`conserved` lists totals as text, such as ["S + I + R"], not {given!r:.60}.'
             )
-        definitions = dict(function.definitions) if isinstance(function, Equations) else {}
-        zero = dict.fromkeys(states, "0")
-        for text in texts:
-            try:
-                one = Equations.from_text(
-                    zero | {states[0]: text}, definitions, states, list(params)
-                )
-            except ValueError as error:
-                raise ValueError(
-                    str(error).replace(f"the equation for {states[0]}", "`conserved`")
-                ) from None
-            y = np.random.default_rng(0).uniform(0.5, 2, (len(states), 3))
-            y[:, 2] = 3 * y[:, 0] - 2 * y[:, 1]
-            if "t" in one.inputs(parse(text)):
+        formulas = [Formula.from_text(x, "`conserved`", function, shapes, [*params]) for x in texts]
+        totals = cls(tuple(texts), tuple(formulas), tuple(shapes.items()))
+        y = np.random.default_rng(0).uniform(0.5, 2, (3, totals._size))
+        y[2] = 3 * y[0] - 2 * y[1]
+        for text, formula in zip(texts, formulas, strict=True):
+            if "t" in formula.equations.inputs(parse(text)):
                 raise ValueError(
                     f"The total {text!r} depends on t. Write it in states and parameters."
                 )
-            with jax.ensure_compile_time_eval():
-                values = one.values([parse(text)], {**params, **dict(zip(states, y, strict=True))})[
-                    0
-                ]
+            if (values := totals._at(formula, y, params)).ndim > 1:
+                raise ValueError(
+                    f"The total {text!r} is an array. Add it up with sum(), or list each entry's."
+                )
             if not is_traced(values):
-                a, b, c = np.asarray(values) + np.zeros(3)
+                a, b, c = np.asarray(values)
                 if a == b or not np.isclose(c, 3 * a - 2 * b, rtol=1e-4, atol=1e-4 * abs(a - b)):
                     raise ValueError(
                         f"The total {text!r} is not linear in the states. Write it like 'S + I/Y'."
                     )
-        return cls(tuple(texts), Equations.from_text(zero, definitions, states, list(params)))
+        return totals
+
+    @property
+    def _size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+    def _at(self, formula: Formula, y: np.ndarray, params: Mapping[str, Any]) -> Array:
+        """One total, at each row of `y`."""
+
+        def total(y: Array) -> Any:
+            states = arrays.unpacked(y, shapes := dict(self.shapes))
+            return formula.value({**params, **dict(zip(shapes, states, strict=True))})
+
+        with jax.ensure_compile_time_eval():
+            return jax.vmap(total)(jnp.asarray(y))
 
     def coefficients(self, params: Mapping[str, Any]) -> list[Array]:
         """`(state,)` for each total."""
-        states = [name for name, _ in self.equations.rates]
-        basis = dict(zip(states, np.eye(len(states), len(states) + 1), strict=True))
-        found = self.equations.values(list(map(parse, self.texts)), {**params, **basis})
-        return [jnp.asarray(x)[:-1] - x[-1] for x in found]
+        found = (self._at(x, np.eye(self._size + 1, self._size), params) for x in self.formulas)
+        return [x[:-1] - x[-1] for x in found]
 
     def held(
         self, rates: Array, y: Array, populations: np.ndarray, params: Mapping[str, Any]

@@ -1,5 +1,7 @@
 """The model object: a function, its names, and their values."""
 
+import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -9,17 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._messages import JaxecoWarning, as_declared, concerning, unknown
+from jaxeco._messages import JaxecoWarning, concerning, listed
+from jaxeco.system import arrays
 from jaxeco.system.conserved import Conserved
 from jaxeco.system.outputs import Outputs
 from jaxeco.system.piecewise import doubtful_times
 from jaxeco.system.schedule import Pulse, Schedule, Time, check_pulses
-from jaxeco.system.start_formulas import StartFormula
+from jaxeco.system.start_formulas import StartFormula, checked_start
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import is_name
 from jaxeco.system.triggers import Triggers
 from jaxeco.system.values import check_values, is_traced
+
+MOST_STATES = 10_000
 
 
 class About(NamedTuple):
@@ -74,38 +79,42 @@ class Model:
         _check_names(states, params)
         if not callable(function):
             raise TypeError(f"A model needs a function (t, y, p), not {function!r:.60}.")
-        angles = _some_states("angles", angles, states)
-        signed = _some_states("signed", signed, states) + angles
-        values = []
+        numbers = {}
         for key, value in params.items():
             with concerning("params", key):
-                values.append(check_values(key, value, population=False))
+                numbers[key] = check_values(key, value, population=False)
+        texts = {k: v for k, v in states.items() if isinstance(v, str)}
+        formulas = tuple(
+            StartFormula.from_text(k, v, function, list(states), numbers) for k, v in texts.items()
+        )
+        shapes = _shapes({**states, **{x.state: x.value(numbers) for x in formulas}})
+        labels = tuple(arrays.selected(shapes, shapes, "state"))
+        turning = _some_states("angles", angles, shapes)
+        negative = _some_states("signed", signed, shapes) | turning
         with concerning("", "conserved"):
-            numbers = dict(zip(params, values, strict=True))
             totals = (
                 None
                 if conserved is None
-                else Conserved.checked(conserved, function, list(states), numbers)
+                else Conserved.checked(conserved, function, shapes, numbers)
             )
         pulses = check_pulses(pulses)
-        triggers = Triggers.checked(pulses, cutoff, function, list(states), signed, params)
+        triggers = Triggers.checked(pulses, cutoff, function, shapes, negative, params)
         system = System(
             function,
-            tuple(states),
+            labels,
             tuple(params),
-            tuple(np.shape(value) for value in values),
-            tuple(state for state in states if state in signed),
+            tuple(map(np.shape, numbers.values())),
+            tuple(state for state in labels if state in negative),
             Schedule.checked(period, pulses, breaks, function, list(states), params),
             totals,
-            tuple(state for state in states if state in angles),
+            tuple(state for state in labels if state in turning),
             triggers,
             Outputs.checked(outputs, function, list(states), list(params)),
+            tuple(shapes.items()) * any(shapes.values()),
         )
         name = name or str(getattr(function, "__name__", "model"))
         about = About(name, description, source, tuple((meanings or {}).items()))
-        texts = {k: v for k, v in states.items() if isinstance(v, str)}
-        formulas = tuple(StartFormula.from_text(k, v, system) for k, v in texts.items())
-        starts = [None if k in texts else _checked(system, k, v, ()) for k, v in states.items()]
+        starts = [None if k in texts else _checked(system, k, v) for k, v in states.items()]
         system.trace(jnp.result_type(float))  # a faulty function fails here, not in a solver
         for jump in system.parts[1:]:
             try:
@@ -116,7 +125,7 @@ class Model:
                     f"In a pulse: {text}"
                 ) from error
         system.check_outputs()
-        self._fill(starts, values, system, about, formulas)
+        self._fill(starts, numbers.values(), system, about, formulas)
         self._check_values()
         for text in doubtful_times(system):
             warnings.warn(text, JaxecoWarning, stacklevel=3)
@@ -152,7 +161,7 @@ class Model:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """Names of the states, in the order of `y`."""
+        """Names of the states, in the order of results. An array has one for each entry."""
         return self._system.state_names
 
     @property
@@ -219,7 +228,7 @@ class Model:
 
     @property
     def _given(self) -> dict[str, Any]:
-        return dict(zip(self.state_names, self._starts, strict=True))
+        return dict(zip(self._system.state_shapes, self._starts, strict=True))
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -229,21 +238,26 @@ class Model:
     def replace(self, /, **values: Any) -> "Model":
         """A new model with other parameter or starting values. JAX tracers are accepted.
 
-        A start that is a formula follows the parameters, until it is given a number.
+        A start that is a formula follows the parameters, until it is given a number. An entry of
+        an array is set by its label, as in `replace(**{"A[0,1]": 0.5})`.
         """
-        merged = {**self._given, **self.params}
+        merged, shapes = {**self._given, **self.params}, self._system.shapes
+        entries: dict[str, dict[arrays.Shape, Any]] = {}
         for name, value in values.items():
-            if (name := as_declared(name, merged)) not in merged:
-                if name in dict(getattr(self._system.function, "definitions", ())):
-                    raise ValueError(
-                        f"{name} is defined in the equations, so it cannot be set. Make it a "
-                        "parameter."
-                    )
-                raise ValueError(unknown("state or parameter", name, merged))
-            merged[name] = _checked(self._system, name, value, np.shape(merged[name]))
-        starts = tuple(merged[name] for name in self.state_names)
+            if name in dict(getattr(self._system.function, "definitions", ())):
+                raise ValueError(
+                    f"{name} is defined in the equations, so it cannot be set. Make it a parameter."
+                )
+            name, index = arrays.resolved(name, shapes, "state or parameter")
+            value = _checked(self._system, arrays.label(name, index), value)
+            if index:
+                entries.setdefault(name, {})[index] = value
+            else:
+                merged[name] = value
+        merged |= {name: _with_entries(name, merged[name], own) for name, own in entries.items()}
+        starts = tuple(merged[name] for name in self._system.state_shapes)
         params = tuple(merged[name] for name in self.param_names)
-        formulas = formulas_of(self, [k for k, v in merged.items() if v is not None])
+        formulas = tuple(x for x in self._formulas if merged[x.state] is None)
         new = Model.tree_unflatten((self._system, self._about, formulas), (starts, params))
         new._check_values()
         self._check_signs(values)
@@ -352,7 +366,7 @@ class Model:
                 for k, v in values.items()
             )
 
-        signed = f"; signed: {', '.join(self.signed)}" if self.signed else ""
+        signed = f"; signed: {listed(self.signed)}" if self.signed else ""
         outputs = f"; outputs: {', '.join(self.outputs)}" if self.outputs else ""
         values = f"states: {show(self._given)}; params: {show(self.params)}"
         return f"Model({self.name!r}, {values}{signed}{outputs})"
@@ -377,18 +391,30 @@ def _check_names(states: Any, params: Any) -> None:
                 raise ValueError(f"{name!r} is both a state and a parameter. Rename one of them.")
 
 
-def _some_states(option: str, given: Any, states: Mapping[str, Any]) -> tuple[str, ...]:
-    names = (given,) if isinstance(given, str) else tuple(given)
-    for name in names:
-        with concerning("", option):
-            if name not in list(states):
-                raise ValueError(f"In `{option}`: " + unknown("state", name, states))
-    return names
+def _shapes(starts: Mapping[str, Any]) -> dict[str, arrays.Shape]:
+    shapes = {}
+    for name, value in starts.items():
+        with concerning("states", name):
+            shapes[name] = np.shape(check_values(name, value, population=False))
+            if 0 in shapes[name]:
+                raise ValueError(f"{name} is an empty array. Give it a start for each entry.")
+    if (size := sum(map(math.prod, shapes.values()))) > MOST_STATES:
+        raise ValueError(
+            f"The model has {size:,} states, and jaxeco takes at most {MOST_STATES:,}. Use fewer "
+            "classes or patches, or diffrax itself."
+        )
+    return shapes
 
 
-def _checked(system: System, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _some_states(option: str, given: Any, shapes: arrays.Shapes) -> set[str]:
+    with concerning("", option):
+        return set(arrays.selected(given, shapes, "state", option))
+
+
+def _checked(system: System, name: str, value: Any) -> Any:
+    """The value of a state or a parameter, or of one entry."""
     with concerning("states", name):
-        value = check_values(name, value, system.is_population(name))
+        value, shape = checked_start(system, name, value), system.shapes.get(name, ())
         if np.shape(value) != shape:
             wanted = f"an array of shape {shape}" if shape else "one number"
             raise ValueError(
@@ -396,6 +422,17 @@ def _checked(system: System, name: str, value: Any, shape: tuple[int, ...]) -> A
                 "To try many values, pass them in `vary=` or `samples=`."
             )
     return value
+
+
+def _with_entries(name: str, array: Any, entries: Mapping[arrays.Shape, Any]) -> Any:
+    if array is None:
+        raise ValueError(f"The start of {name} is a formula. Set its parameters, or all of {name}.")
+    if is_traced((array, [*entries.values()])):
+        return arrays.with_entries(array, entries)
+    array = np.array(array)
+    for index, value in entries.items():
+        array[index] = value
+    return check_values(name, array, population=False)
 
 
 def require_model(value: Any) -> Model:
@@ -415,8 +452,35 @@ def system_of(value: Any) -> System:
 
 
 def formulas_of(model: Model, given: Collection[str] = ()) -> tuple[StartFormula, ...]:
-    """The starts that follow the parameters, once the names in `given` have numbers."""
-    return tuple(x for x in model._formulas if x.state not in given)
+    """The starts that follow the parameters, entry by entry, once those `given` have numbers."""
+    entries = (x for whole in model._formulas for x in whole.by_entry(model._system))
+    return tuple(x for x in entries if x.state not in given)
+
+
+def start_of(model: Model) -> np.ndarray:
+    """`(state,)`, for a model that is not being traced."""
+    return np.concatenate([np.ravel(x) for x in model.states.values()], dtype=float)
+
+
+def numbers_of(model: Model) -> dict[str, Any]:
+    """The value of each parameter that is one number, and the start of each state."""
+    params = {name: value for name, value in model.params.items() if not np.ndim(value)}
+    return params | dict(zip(model.state_names, start_of(model), strict=True))
+
+
+def with_numbers(model: Model, names: Iterable[str]) -> Model:
+    """`model`, where any of `names` that is the label of an entry of a parameter has become a
+    parameter of its own. It is for use within one question."""
+    system, params = model._system, dict(model.params)
+    for text in names:
+        if (entry := arrays.split(text))[1] and entry[0] in params:
+            params.setdefault(text, params[entry[0]][entry[1]])
+    if len(params) == len(system.param_names):
+        return model
+    shapes = tuple(map(np.shape, params.values()))
+    system = dataclasses.replace(system, param_names=tuple(params), param_shapes=shapes)
+    static = system, model._about, model._formulas
+    return Model.tree_unflatten(static, (model._starts, params.values()))
 
 
 def model(
@@ -436,7 +500,8 @@ def model(
     """Turn a JAX function `(t, y, p)` into a `Model`.
 
     `states` and `params` give names and default values; `p.name` reads a parameter, which may be
-    an array. States are populations, never negative, unless listed in `signed`. `period` is
+    an array. So may a state: `y` is then a named tuple, and the function returns a tuple of the
+    same shapes. States are populations, never negative, unless listed in `signed`. `period` is
     that of a forcing term, `pulses` change the states suddenly, and `breaks` are times at which
     the equations jump. `conserved` declares totals that keep their starting value; by default the
     linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi. A population

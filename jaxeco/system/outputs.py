@@ -50,7 +50,7 @@ class Outputs:
         return dict(zip(self.names, laws, strict=True))
 
     def __call__(self, t: Any, y: Any, p: Any) -> Array:
-        return jnp.stack([one_number(function(t, y, p), y.dtype) for function in self.functions])
+        return jnp.stack([one_number(function(t, y, p), y[0].dtype) for function in self.functions])
 
 
 def one_number(value: Any, dtype: Any) -> Array:
@@ -60,6 +60,6 @@ def one_number(value: Any, dtype: Any) -> Array:
     if (number := jnp.asarray(value)).size != 1:
         raise ValueError(
             f"The function returned shape {number.shape}. Return one number, and make each of "
-            "the others an output of its own."
+            "the others an output of its own, or add them with sum."
         )
     return number.reshape(()).astype(dtype)

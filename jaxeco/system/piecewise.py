@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.criteria import CRITERIA
-from jaxeco.system.system import System
+from jaxeco.system.system import Derived, System
 from jaxeco.system.tracing.program import Program
 from jaxeco.system.tracing.switches import WHOLE, Reading, Switches, may_switch
 from jaxeco.system.tracing.times import doubts
@@ -204,7 +204,7 @@ def _piecewise(system: System, dtype: np.dtype, free: tuple[int, ...], _: Any) -
 def piecewise(system: System, dtype: Any = float, free: tuple[int, ...] = ()) -> Piecewise | None:
     """None for a smooth system. With `free` parameters, what only those move is a switch too."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    if isinstance(system.function, _Derived):
+    if isinstance(system.function, _Piece):
         return None
     if not (system.triggers or may_switch(system.trace(dtype))):
         return None
@@ -219,7 +219,7 @@ def doubtful_times(system: System) -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Derived:
+class _Piece(Derived):
     """A smooth model function: `law(piecewise, at, *further parameters)`."""
 
     law: Callable[..., Array]
@@ -237,7 +237,7 @@ def _derived(
 ) -> System:
     return dataclasses.replace(
         system,
-        function=_Derived(law, system, free),
+        function=_Piece(law, system, free),
         param_names=(*system.param_names, *(f"__{name}" for name in shapes)),
         param_shapes=(*system.param_shapes, *shapes.values()),
         conserved=None,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._messages import unknown
+from jaxeco.system.arrays import split
 from jaxeco.system.text.equations import Equations
 from jaxeco.system.text.expression import CONSTANTS, evaluate, names_in, parse
 
@@ -224,7 +225,7 @@ def jump_function(jump: Any, function: Any, states: Sequence[str], params: list[
     if callable(jump):
         return jump
     for name in jump:
-        if name not in states:
+        if split(name)[0] not in states:
             raise ValueError("In a pulse: " + unknown("state", name, states))
     definitions = dict(function.definitions) if isinstance(function, Equations) else {}
     try:

@@ -1,49 +1,86 @@
 """Starts that are formulas in the parameters, as in `states={"S": "N - I0"}`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import concerning
+from jaxeco.system.arrays import label, labels, merged, split
 from jaxeco.system.system import System
 from jaxeco.system.text.equations import Formula
 from jaxeco.system.text.expression import parse
 from jaxeco.system.values import check_values, is_traced
 
 
+def checked_start(system: System, name: str, value: Any) -> Any:
+    """`value` as floats, refusing what that state, or that array of them, cannot start from."""
+    value = check_values(name, value, system.is_population(name))
+    if (
+        (shape := system.state_shapes.get(name))
+        and np.shape(value) == shape
+        and not is_traced(value)
+    ):
+        for index in np.argwhere(value < 0):
+            check_values(own := label(name, index), value[*index], system.is_population(own))
+    return value
+
+
 @dataclasses.dataclass(frozen=True)
 class StartFormula:
-    """The start of one state."""
+    """The start of one state, of an array of them, or of one entry of that."""
 
     state: str
     formula: Formula
     parameters: tuple[str, ...]
-    """Those that it reads, directly or through definitions."""
+    """The numbers that it reads, directly or through definitions."""
+    arrays: tuple[str, ...] = ()
 
     @classmethod
-    def from_text(cls, state: str, text: str, system: System) -> "StartFormula":
-        what, states, params = f"the start of {state}", system.state_names, system.param_names
+    def from_text(
+        cls, state: str, text: str, function: Any, states: Sequence[str], params: Mapping[str, Any]
+    ) -> "StartFormula":
         with concerning("states", state):
-            formula = Formula.from_text(text, what, system.function, states, params)
+            formula = Formula.from_text(text, f"the start of {state}", function, states, [*params])
             used = formula.equations.inputs(parse(formula.text))
-            arrays = [k for k, shape in zip(params, system.param_shapes, strict=True) if shape]
-            for name in filter(used.__contains__, ("t", *states, *arrays)):
-                kind = "the time" if name == "t" else "a state" if name in states else "an array"
+            for name in filter(used.__contains__, ("t", *states)):
                 raise ValueError(
-                    f"The start of {state}, {text!r:.60}, depends on {name}, which is {kind}. "
-                    "Write it in parameters that are numbers, adding one if need be."
+                    f"The start of {state}, {text!r:.60}, depends on {name}, which is "
+                    f"{'the time' if name == 't' else 'a state'}. Write it in parameters, adding "
+                    "one if need be."
                 )
-        return cls(state, formula, tuple(name for name in params if name in used))
+        read = [name for name in params if name in used]
+        numbers = tuple(name for name in read if not np.ndim(params[name]))
+        return cls(state, formula, numbers, tuple(name for name in read if name not in numbers))
+
+    def by_entry(self, system: System) -> list["StartFormula"]:
+        """One for each entry. They also read the parameters that stand for entries of arrays."""
+        own = tuple(k for k in system.param_names if split(k)[1] and split(k)[0] in self.arrays)
+        return [
+            dataclasses.replace(self, state=state, parameters=self.parameters + own)
+            for state in labels(self.state, system.state_shapes[self.state])
+        ]
 
     def _evaluated(self, params: Mapping[str, Any]) -> Any:
-        return self.formula.equations.values([parse(self.formula.text)], params)[0]
+        numbers, index = [params[name] for name in self.parameters], split(self.state)[1]
+
+        def one(*numbers: Any) -> Any:
+            given = {k: params[k] for k in self.arrays}
+            given.update(zip(self.parameters, numbers, strict=True))
+            found = self.formula.value(merged(given))
+            return found[index] if index else found
+
+        if (self.arrays or index) and any(map(np.ndim, numbers)):
+            return jnp.vectorize(one)(*numbers)
+        return one(*numbers)
 
     def value(self, params: Mapping[str, Any]) -> Any:
-        """At these values of the parameters, which broadcast. In float64, unless any is traced."""
-        if is_traced(own := {name: params[name] for name in self.parameters}):
+        """At these values of the parameters. The numbers may be arrays that broadcast, unless the
+        start is itself an array. It is in float64, unless any is traced."""
+        if is_traced(own := {name: params[name] for name in (*self.parameters, *self.arrays)}):
             return self._evaluated(own)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True), np.errstate(all="ignore"):
             found = self._evaluated({name: np.asarray(x, float) for name, x in own.items()})
@@ -63,7 +100,7 @@ class StartFormula:
         value = self.value(params)
         with concerning("states", self.state):
             try:
-                return check_values(self.state, value, system.is_population(self.state))
+                return checked_start(system, self.state, value)
             except ValueError as error:
                 worst = np.where(np.isfinite(value), value, -np.inf).argmin()
                 at = ", ".join(

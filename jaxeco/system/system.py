@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import as_declared, concerning, listed, unknown
+from jaxeco.system import arrays
 from jaxeco.system.conserved import Conserved
 from jaxeco.system.outputs import Outputs, one_number
 from jaxeco.system.schedule import Schedule
 from jaxeco.system.tracing.program import Program
+from jaxeco.system.tracing.vectorise import vectorised
 from jaxeco.system.triggers import Triggers
 
 
@@ -41,9 +43,17 @@ class Parameters:
         return getattr(self, name)
 
 
+class Derived:
+    """A model function that is made from a `System`. It takes the states as one vector."""
+
+
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A model's state space (names and signs), its law (the function), events and outputs."""
+    """A model's state space (names and signs), its law (the function), events and outputs.
+
+    Each entry of an array of states has a name, such as `N[3]`. A parameter with such a name takes
+    the place of that entry in its array, so that it can be varied like any other number.
+    """
 
     function: Callable[..., Any]
     state_names: tuple[str, ...]
@@ -56,6 +66,8 @@ class System:
     angles: tuple[str, ...] = ()
     triggers: Triggers = Triggers()  # noqa: RUF009
     outputs: Outputs = Outputs()  # noqa: RUF009
+    declared: tuple[tuple[str, arrays.Shape], ...] = ()
+    """The states with their shapes, if any is an array."""
 
     def __hash__(self) -> int:
         return hash((self.state_names, self.param_names))  # the function need not be hashable
@@ -68,7 +80,36 @@ class System:
     @property
     def populations(self) -> np.ndarray:
         """For each state, whether it is a population."""
-        return np.array([name not in self.signed for name in self.state_names])
+        signed = set(self.signed)
+        return np.array([name not in signed for name in self.state_names])
+
+    @property
+    def state_shapes(self) -> dict[str, arrays.Shape]:
+        """By the names that the states were declared with."""
+        return dict(self.declared) or dict.fromkeys(self.state_names, ())
+
+    @property
+    def shapes(self) -> dict[str, arrays.Shape]:
+        """Of the states as declared, and of the parameters."""
+        return self.state_shapes | dict(zip(self.param_names, self.param_shapes, strict=True))
+
+    def selected(self, given: Any, where: str) -> list[str]:
+        """The states that the argument `where` names. An array stands for all its entries."""
+        return arrays.selected(given, self.state_shapes, "state", where)
+
+    def by_state(self, given: Mapping[str, Any], where: str) -> dict[str, Any]:
+        """The same, for an argument that gives each a value."""
+        return arrays.by_label(given, self.state_shapes, "state", where)
+
+    def named(self, values: Sequence[Any]) -> dict[str, Any]:
+        """The parameters by name, as the model's functions see them."""
+        return arrays.merged(dict(zip(self.param_names, values, strict=True)))
+
+    def call(self, function: Any, t: Any, y: Any, values: Sequence[Any]) -> Any:
+        """A function `(t, y, p)`, at the vector `y` and the `values` of the parameters."""
+        if self.declared and not isinstance(function, Derived):
+            y = arrays.unpacked(y, self.state_shapes)
+        return function(t, y, Parameters(self.named(values)))
 
     @property
     def jumps(self) -> list["System"]:
@@ -78,7 +119,7 @@ class System:
     @property
     def conditions(self) -> list["System"]:
         """The `when` of each pulse that has one, as a model whose "rates" are all 1 if it holds."""
-        return [self.with_law(_Condition(when)) for when in self.triggers.conditions]
+        return [self.with_law(_Condition(self.with_law(when))) for when in self.triggers.conditions]
 
     @property
     def parts(self) -> list["System"]:
@@ -109,7 +150,7 @@ class System:
     def with_law(self, function: Callable[..., Any]) -> "System":
         """Another function of the same states and parameters, with no events and no totals."""
         names = (self.state_names, self.param_names, self.param_shapes, self.signed)
-        return System(function, *names, angles=self.angles)
+        return System(function, *names, angles=self.angles, declared=self.declared)
 
     @property
     def uses_time(self) -> bool:
@@ -174,21 +215,22 @@ class System:
         parts = self.as_written(t, y, *values)
         if self.conserved is None or not self.conserved.texts:
             return parts
-        params = dict(zip(self.param_names, values, strict=True))
-        return [self.conserved.held(jnp.hstack(parts), y, self.populations, params)]
+        return [self.conserved.held(jnp.hstack(parts), y, self.populations, self.named(values))]
 
     def as_written(self, t: Any, y: Any, *values: Any) -> list[Any]:
         """Call the user's function."""
-        out = self.function(t, y, Parameters(dict(zip(self.param_names, values, strict=True))))
+        out = self.call(self.function, t, y, values)
         apart = isinstance(out, tuple | list)
         if out is None or isinstance(out, dict | str):
             raise TypeError(
                 f"The model function returned {type(out).__name__}. Return a tuple or an array "
-                f"with the rates of {listed(self.state_names)}."
+                f"with the rates of {listed(self.state_shapes)}."
             )
         parts = [jnp.asarray(part) for part in (out if apart else [out])]
         if any(jnp.iscomplexobj(part) for part in parts):
             raise TypeError("The model function returned complex numbers. Rates must be real.")
+        if self.declared and not isinstance(self.function, Derived):
+            return [arrays.packed(parts, self.state_shapes).astype(y.dtype)]
         shapes = [part.shape for part in parts]
         if len(parts) == self.size and all(part.size == 1 for part in parts):
             return [part.reshape(()).astype(y.dtype) for part in parts]
@@ -205,13 +247,12 @@ class _Observed(System):
     """Its function is that of one output, or all the `Outputs`."""
 
     def as_written(self, t: Any, y: Any, *values: Any) -> list[Any]:
-        p = Parameters(dict(zip(self.param_names, values, strict=True)))
         functions = self.function.functions if type(self.function) is Outputs else [self.function]
-        return [one_number(function(t, y, p), y.dtype) for function in functions]
+        return [one_number(self.call(x, t, y, values), y.dtype) for x in functions]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Frozen:
+class _Frozen(Derived):
     """A system's function, giving zero for some states, or their values if it `keeps` them."""
 
     system: System
@@ -228,11 +269,11 @@ class _Frozen:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Condition:
-    when: Callable[..., Any]
+class _Condition(Derived):
+    when: System
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        holds = jnp.asarray(self.when(t, y, p))
+        holds = jnp.asarray(self.when.call(self.when.function, t, y, [*vars(p).values()]))
         if holds.size != 1:
             raise ValueError(f"`when` gave shape {holds.shape}. Return one true or false.")
         return jnp.full(len(y), holds.reshape(()) != 0, y.dtype)
@@ -276,8 +317,11 @@ def _trace(system: System, dtype: np.dtype, _default_dtype: np.dtype) -> Program
             raise
         text = str(error)
         if "values to unpack" in text:
-            text += f". The model has {system.size} state(s): {listed(system.state_names)}."
+            names = system.state_shapes
+            text += f". The model has {len(names)} state(s): {listed(names)}."
+        elif system.declared and "States" in text:
+            text += f". With an array of states y is a tuple: read y.{system.declared[0][0]}."
         elif not isinstance(error, ValueError | TypeError):
             text = f"{type(error).__name__}: {text}"
         raise (TypeError if isinstance(error, TypeError) else ValueError)(place + text) from error
-    return Program(jaxpr)
+    return vectorised(Program(jaxpr))

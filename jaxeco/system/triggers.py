@@ -1,12 +1,13 @@
 """What the states themselves set off: pulses with a condition, and extinction at a cutoff."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxeco._messages import concerning, unknown
+from jaxeco.system import arrays
 from jaxeco.system.schedule import Pulse, Time, jump_function, number_or_text
 from jaxeco.system.text.equations import Formula
 from jaxeco.system.text.expression import CONSTANTS, evaluate, names_in, parse
@@ -28,12 +29,13 @@ class Triggers:
         pulses: Sequence[Pulse],
         cutoff: Any,
         function: Any,
-        states: Sequence[str],
-        signed: Sequence[str],
+        shapes: arrays.Shapes,
+        signed: Collection[str],
         params: Mapping[str, Any],
     ) -> "Triggers":
         """Those of a model with that function and those names."""
         pulses, names = [x for x in pulses if x.when is not None], list(params)
+        states = list(shapes)
         with concerning("", "pulses"):
             jumps = tuple(jump_function(x.jump, function, states, names) for x in pulses)
             conditions = tuple(
@@ -43,7 +45,7 @@ class Triggers:
                 for x in pulses
             )
         with concerning("", "cutoff"):
-            return cls(tuple(pulses), jumps, conditions, _cutoffs(cutoff, states, signed, params))
+            return cls(tuple(pulses), jumps, conditions, _cutoffs(cutoff, shapes, signed, params))
 
     def __bool__(self) -> bool:
         return bool(self.pulses or self.cutoffs)
@@ -63,20 +65,19 @@ class Triggers:
 
 
 def _cutoffs(
-    given: Any, states: Sequence[str], signed: Sequence[str], params: Mapping[str, Any]
+    given: Any, shapes: arrays.Shapes, signed: Collection[str], params: Mapping[str, Any]
 ) -> tuple[tuple[str, Time], ...]:
     if given is None:
         return ()
-    populations = [name for name in states if name not in signed]
+    populations = [name for name in arrays.selected(shapes, shapes, "state") if name not in signed]
     if not populations:
         raise ValueError("A cutoff needs a population, but every state is signed. Leave it out.")
-    levels = dict(given) if isinstance(given, Mapping) else dict.fromkeys(populations, given)
+    named = given if isinstance(given, Mapping) else dict.fromkeys(populations, given)
+    levels = arrays.by_label(named, shapes, "population", "cutoff")
     numbers = [name for name, value in params.items() if not np.ndim(value)]
     for name in levels:
         if name in signed:
             raise ValueError(f"{name} may be negative, so it cannot have a cutoff. Leave it out.")
-        if name not in populations:
-            raise ValueError("In `cutoff`: " + unknown("population", name, populations))
         level = levels[name] = number_or_text("A cutoff", levels[name])
         if isinstance(level, str):
             for other in set(names_in(parse(level))) - {*numbers, *CONSTANTS}:

@@ -156,6 +156,7 @@ def test_populations_are_inferred(text, signed):
     assert ode(text + ";par a=2,b=1,h=0").signed == tuple(signed.split())
 
 
+@pytest.mark.filterwarnings("ignore:The (equations test whether t|times of a switch)")
 def test_inferred_populations_never_leave_through_zero():
     rng, names = np.random.default_rng(2), ["x", "y", "a", "b", "1", "t"]
     forms = ["({}+{})", "({}-{})", "{}*{}", "{}*{}", "{}/(1+{}^2)", "max({},{})", "min({},{})"]

@@ -1,14 +1,19 @@
 """A model function made from equation text."""
 
+import contextlib
 import functools
 import graphlib
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxeco._messages import as_declared, concerning, listed, nearest, unknown
+from jaxeco.system import arrays
 from jaxeco.system.text.expression import CONSTANTS, NAME, Node, evaluate, is_name, names_in, parse
 
 MOST_CHARACTERS = 1_000_000
@@ -17,7 +22,10 @@ MOST_CHARACTERS = 1_000_000
 
 @dataclass(frozen=True)
 class Equations:
-    """A function `(t, y, p)`. Equal text makes equal objects, which share compiled code."""
+    """A function `(t, y, p)`. Equal text makes equal objects, which share compiled code.
+
+    The equation of an entry, such as `N[0]`, takes the place of its array's there.
+    """
 
     rates: tuple[tuple[str, str], ...]
     definitions: tuple[tuple[str, str], ...]
@@ -38,7 +46,9 @@ class Equations:
                 f"The equations pass the limit of {MOST_CHARACTERS:,} characters. Write so large a "
                 "model as a Python function of arrays."
             )
-        rates = {as_declared(str(name), states): text for name, text in rates.items()}
+        keys = map(arrays.split, map(str, rates))
+        spelt = [arrays.label(as_declared(name, states), index) for name, index in keys]
+        rates = dict(zip(spelt, rates.values(), strict=True))
         known = dict.fromkeys([*states, *params, *definitions, "t", *CONSTANTS])
         _check_names(rates, definitions, dict.fromkeys(states), dict.fromkeys(params))
         defined = {k: _read("definitions", k, v, known) for k, v in definitions.items()}
@@ -51,7 +61,9 @@ class Equations:
                 raise ValueError(
                     f"Definitions go in a circle: {' -> '.join(circle):.200}. Break it."
                 ) from None
-        read = {name: _read("equations", name, rates[name], known) for name in states}
+        place = {name: i for i, name in enumerate(states)}
+        by_state = sorted(rates, key=lambda name: place[arrays.split(name)[0]])
+        read = {name: _read("equations", name, rates[name], known) for name in by_state}
         return cls(
             tuple((name, text) for name, (text, _) in read.items()),
             tuple((name, text) for name, (text, _) in defined.items()),
@@ -83,14 +95,66 @@ class Equations:
 
     def values(self, trees: Sequence[Node], given: Mapping[str, Any]) -> tuple[Any, ...]:
         """The values of expressions that may use the definitions."""
-        scope = {**CONSTANTS, **given}
-        for name, tree in self.needed(trees).items():
-            scope[name] = evaluate(tree, scope)
+        scope = self._scope(trees, given)
         return tuple(evaluate(tree, scope) for tree in trees)
 
+    def _scope(self, trees: Sequence[Node], given: Mapping[str, Any]) -> dict[str, Any]:
+        scope = {**CONSTANTS, **given}
+        for name, tree in self.needed(trees).items():
+            with _within("definitions", name):
+                scope[name] = evaluate(tree, scope)
+        return scope
+
+    def given(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+        """The arguments by name."""
+        names = dict.fromkeys(arrays.split(name)[0] for name, _ in self.rates)
+        return {"t": t, **vars(p), **{name: y[i] for i, name in enumerate(names)}}
+
     def __call__(self, t: Any, y: Any, p: Any) -> tuple[Any, ...]:
-        states = {name: y[i] for i, (name, _) in enumerate(self.rates)}
-        return self.values(self._rates, {"t": t, **vars(p), **states})
+        scope = self._scope(self._rates, self.given(t, y, p))
+        found: dict[str, dict[arrays.Shape, Any]] = {}
+        for (label, _), tree in zip(self.rates, self._rates, strict=True):
+            name, index = arrays.split(label)
+            with _within("equations", label):
+                value, shape = evaluate(tree, scope), np.shape(scope[name])
+                index = index and arrays.checked_index(name, index, shape)
+                if np.shape(value) != (shape := () if index else shape) and np.size(value) != 1:
+                    raise ValueError(
+                        f"It gives shape {np.shape(value)}, but {label} has shape {shape}. `*` "
+                        "goes entry by entry; use `@` for a matrix product, or sum()."
+                    )
+                found.setdefault(name, {})[index] = value
+        return tuple(_assembled(name, np.shape(scope[name]), own) for name, own in found.items())
+
+
+def _assembled(name: str, shape: arrays.Shape, values: dict[arrays.Shape, Any]) -> Any:
+    """A state's rate, from the `values` of the equations of its entries and of the whole."""
+    if not shape:
+        return values[()]
+    whole, size = values.pop((), None), int(np.prod(shape))
+    if whole is None and (missing := [i for i in np.ndindex(shape) if i not in values]):
+        raise ValueError(
+            f"No equation for {listed(arrays.label(name, i) for i in missing)}. Write one for "
+            f"the whole of {name}."
+        )
+    whole, parts, start = jnp.broadcast_to(0.0 if whole is None else whole, shape).ravel(), [], 0
+    for index in sorted(values):
+        place = int(np.ravel_multi_index(index, shape))
+        parts += [whole[start:place]] * (start < place) + [jnp.ravel(values[index])]
+        start = place + 1
+    return jnp.concatenate(parts + [whole[start:]] * (start < size)).reshape(shape)
+
+
+@contextlib.contextmanager
+def _within(table: str, name: str) -> Iterator[None]:
+    """Say which entry of the model a mistake is in."""
+    where = f"the equation for {name}" if table == "equations" else f"the definition of {name}"
+    with concerning(table, name):
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"In {where}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -103,10 +167,11 @@ class Formula:
 
     @classmethod
     def from_text(
-        cls, text: str, what: str, function: Any, states: Sequence[str], params: Sequence[str]
+        cls, text: str, what: str, function: Any, states: Iterable[str], params: Sequence[str]
     ) -> "Formula":
         """For a model with that `function` and those names. Errors call the text `what`."""
         definitions = dict(function.definitions) if isinstance(function, Equations) else {}
+        states = list(states)
         rates = dict.fromkeys(states, "0") | {states[0]: text}
         try:
             equations = Equations.from_text(rates, definitions, states, params)
@@ -114,21 +179,26 @@ class Formula:
             raise type(error)(str(error).replace(f"the equation for {states[0]}", what)) from None
         return cls(equations.rates[0][1], equations)
 
+    def value(self, given: Mapping[str, Any]) -> Any:
+        """At these values of the names that it reads."""
+        return self.equations.values(self.equations._rates[:1], given)[0]
+
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return self.equations(t, y, p)[0]
+        return self.value(self.equations.given(t, y, p))
 
 
 def _check_names(rates: Mapping, definitions: Mapping, states: Mapping, params: Mapping) -> None:
     for name in rates:
         with concerning("equations", name):
-            if name not in states:
+            if arrays.split(name)[0] not in states:
                 near = nearest(name, [state for state in states if state not in rates])
                 raise ValueError(
                     f"There is an equation for {name!r}, which is not a state. "
                     + (f"Did you mean {near!r}? " if near else "")
                     + f"Give it a starting value among the states ({listed(states)})."
                 )
-    if missing := [name for name in states if name not in rates]:
+    written = {arrays.split(name)[0] for name in rates}
+    if missing := [name for name in states if name not in written]:
         with concerning("states", missing[0]):
             raise ValueError(f"No equation for {listed(missing)}. Every state needs one.")
     for table, names in (("states", states), ("params", params), ("definitions", definitions)):
@@ -146,18 +216,13 @@ def _check_names(rates: Mapping, definitions: Mapping, states: Mapping, params: 
 
 def _read(table: str, name: str, text: object, known: Mapping[str, None]) -> tuple[str, Node]:
     """The text with each name spelt as it was declared, and its tree."""
-    where = f"the equation for {name}" if table == "equations" else f"the definition of {name}"
-    with concerning(table, name):
+    with _within(table, name):
         if isinstance(text, bool) or not isinstance(text, str | int | float):
-            raise TypeError(f'In {where}: expected text such as "r*N", not {text!r:.60}.')
+            raise TypeError(f'expected text such as "r*N", not {text!r:.60}.')
         if not (text := str(text)).isascii():
             text = unicodedata.normalize("NFC", text)
             text = re.sub(NAME, lambda match: as_declared(match[0], known), text)
-        try:
-            tree = parse(text)
-        except ValueError as error:
-            raise ValueError(f"In {where}: {error}") from None
-        for used in names_in(tree):
+        for used in names_in(tree := parse(text)):
             if used not in known:
-                raise ValueError(f"In {where}: {unknown('name', used, known)}")
+                raise ValueError(unknown("name", used, known))
     return text, tree

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxeco._messages import unknown
+from jaxeco.system.text import array_functions
 
 MAX_DEPTH = 100
 CONSTANTS = {"pi": math.pi}
 
-# name: (function, number of arguments; None for two or more)
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+# name: (function, the number of arguments or a choice of two; None for two or more)
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | tuple[int, int] | None]] = {
     **{
         name: (getattr(jnp, name), 1)
         for name in (
@@ -34,6 +35,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "max": (lambda *x: functools.reduce(jnp.maximum, x), None),
     "heaviside": (lambda x: jnp.where(x >= 0, 1.0, 0.0), 1),
     "where": (lambda test, a, b: jnp.where(test != 0, a, b), 3),
+    **array_functions.FUNCTIONS,
 }
 _COMPARISONS = {
     "<": operator.lt,
@@ -44,6 +46,7 @@ _COMPARISONS = {
     "!=": operator.ne,
 }
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.true_divide}
+_ARITHMETIC["@"] = array_functions.product
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u22c5", "--**")  # as copied from a paper
@@ -54,15 +57,15 @@ def tokens(name: str, symbol: str) -> re.Pattern[str]:
     return re.compile(rf"(?P<number>{NUMBER})|(?P<name>{name})|(?P<symbol>{symbol})|(?P<other>\S)")
 
 
-_TOKEN = tokens(NAME, r"\*\*|[<>=!]=|[-+*/^(),<>]")
+_TOKEN = tokens(NAME, r"\*\*|[<>=!]=|[-+*/^(),<>@:\[\]]")
 
 
 @dataclass(frozen=True)
 class Node:
     """One node of a parsed expression.
 
-    `kind` is number, name, call, negate, power, compare, or chain. A chain is a whole run of
-    sums or products, with its operators in `value`, so that a long sum is not a deep tree.
+    `kind` is number, name, call, negate, power, compare, index, or chain. A chain is a whole run
+    of sums or products, with its operators in `value`, so that a long sum is not a deep tree.
     """
 
     kind: str
@@ -153,7 +156,7 @@ class _Parser(Reader):
         return left
 
     def product(self) -> Node:
-        return self.chain(self.signed, "*", "/")
+        return self.chain(self.signed, "*", "/", "@")
 
     def signed(self) -> Node:
         with self.deeper():
@@ -168,6 +171,34 @@ class _Parser(Reader):
         )
 
     def atom(self) -> Node:
+        node = self.unindexed()
+        if not self.take("["):
+            return node
+        index = [self.along_an_axis()]
+        while self.take(","):
+            index.append(self.along_an_axis())
+        if not self.take("]"):
+            raise self.fail("']' after whole numbers or ranges, as in A[0, 1:3],")
+        return Node("index", tuple(index), (node,))
+
+    def along_an_axis(self) -> int | tuple[int | None, int | None]:
+        start = self.whole_number()
+        if self.take(":"):
+            return start, self.whole_number()
+        if start is None:
+            raise self.fail("a whole number or ':' (equations of arrays need no index such as i)")
+        return start
+
+    def whole_number(self) -> int | None:
+        negative, (kind, token, _) = self.take("-"), self.tokens[self.at]
+        if kind == "number" and token.isdigit():
+            self.at += 1
+            return -int(token) if negative else int(token)
+        if negative:
+            raise self.fail("a whole number")
+        return None
+
+    def unindexed(self) -> Node:
         if self.take("("):
             node = self.comparison()
             self.close()
@@ -181,10 +212,11 @@ class _Parser(Reader):
             hint = f" For a product, write {token:.40}*(...)."
             raise ValueError(unknown("function", token, sorted(_FUNCTIONS)) + hint)
         arguments, count = self.arguments(self.comparison), _FUNCTIONS[token][1]
-        if len(arguments) != (count or max(2, len(arguments))):
-            raise ValueError(
-                f"{token}() takes {count or 'two or more'} argument(s), not {len(arguments)}."
-            )
+        counts = count if isinstance(count, tuple) else (count or max(2, len(arguments)),)
+        if len(arguments) not in counts:
+            words = " or ".join(map(str, counts)) if count else "two or more"
+            hint = f" For that of an array, use a{token}()." * (token in ("min", "max"))
+            raise ValueError(f"{token}() takes {words} argument(s), not {len(arguments)}.{hint}")
         return Node("call", token, arguments)
 
 
@@ -211,6 +243,9 @@ def evaluate(node: Node, scope: Mapping[str, Any]) -> Any:
     first, *rest = (evaluate(child, scope) for child in node.children)
     if node.kind == "negate":
         return -first
+    if node.kind == "index":
+        name = node.children[0].value if node.children[0].kind == "name" else "(...)"
+        return array_functions.indexed(name, first, node.value)
     if node.kind == "call":
         return _FUNCTIONS[node.value][0](first, *rest)
     if node.kind == "compare":

@@ -14,7 +14,24 @@ _ENTRYWISE = frozenset(
     expm1 ge gt integer_pow le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n
     sign sin sinh sqrt square sub tan tanh""".split()  # noqa: SIM905
 )
+_MATRIX_BY_VECTOR = (((1,), (0,)), ((), ()))
 _RESHAPES = {"squeeze", "reshape", "concatenate", "stack", "unstack", "split", "slice"}
+_RESHAPES |= {"rev", "transpose"}
+
+
+def _picks_entries(program: Program, op: Operation) -> bool:
+    """Whether a gather takes entries of a vector at constant positions."""
+    shape, index = program.shapes[op.inputs[0]], program.known(op.inputs[1])
+    plain = len(shape) == 1 and not op.params["dimension_numbers"].offset_dims and index.ndim > 0
+    return plain and bool(((index >= 0) & (index < shape[0])).all())
+
+
+def reduced(program: Program, op: Operation, x: np.ndarray, join: np.ufunc) -> list[Any]:
+    """The result of a reduction on NumPy arrays, if entries are joined by `join`."""
+    x = np.broadcast_to(x, program.shapes[op.inputs[0]])
+    for axis in sorted(op.params["axes"], reverse=True):
+        x = np.asarray(join.reduce(x, axis), object)
+    return [x]
 
 
 def rearranged(program: Program, op: Operation, inputs: list[Any]) -> list[Any] | None:
@@ -23,6 +40,9 @@ def rearranged(program: Program, op: Operation, inputs: list[Any]) -> list[Any] 
     if op.name == "broadcast_in_dim":
         sizes = dict(zip(params["broadcast_dimensions"], inputs[0].shape, strict=False))
         return [inputs[0].reshape([sizes.get(axis, 1) for axis in range(len(params["shape"]))])]
+    if op.name == "gather" and _picks_entries(program, op):
+        index = program.known(op.inputs[1])[..., 0]
+        return [np.broadcast_to(inputs[0], program.shapes[op.inputs[0]])[index]]
     if op.name not in _RESHAPES:
         return None
     inputs = [np.broadcast_to(x, program.shapes[i]) for x, i in zip(inputs, op.inputs, strict=True)]
@@ -30,6 +50,10 @@ def rearranged(program: Program, op: Operation, inputs: list[Any]) -> list[Any] 
     if op.name == "slice":
         steps = params["strides"] or [1] * x.ndim
         return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], steps))]]
+    if op.name == "rev":
+        return [np.flip(x, params["dimensions"])]
+    if op.name == "transpose":
+        return [x.transpose(params["permutation"])]
     if op.name == "split":
         return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
     if op.name == "unstack":
@@ -63,8 +87,17 @@ def reads(program: Program) -> np.ndarray:
         if program.on_state.isdisjoint(op.inputs):
             continue
         inputs = [np.asarray(bits.get(slot, 0), object) for slot in op.inputs]
-        if (results := rearranged(program, op, inputs)) is None:
+        matrix = program.known(op.inputs[0])
+        if op.name == "reduce_sum":
+            results: Any = reduced(program, op, inputs[0], np.bitwise_or)
+        elif (
+            op.params.get("dimension_numbers") == _MATRIX_BY_VECTOR
+            and matrix.ndim == 2 > inputs[1].ndim
+        ):
+            results = [np.bitwise_or.reduce(np.where(matrix != 0, inputs[1], 0), 1)]
+        elif (results := rearranged(program, op, inputs)) is None:
             parts = inputs if op.name in _ENTRYWISE else [x for part in inputs for x in part.flat]
             results = [functools.reduce(operator.or_, parts, 0)] * len(op.outputs)
         bits.update(zip(op.outputs, results, strict=True))
-    return np.array([[x >> i & 1 for i in range(n)] for x in by_output(program, bits)], bool)
+    rows = [[*x.to_bytes(n // 8 + 1, "little")] for x in by_output(program, bits)]
+    return np.unpackbits(np.array(rows, np.uint8), 1, n, "little").astype(bool)

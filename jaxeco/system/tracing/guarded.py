@@ -62,13 +62,13 @@ class Guards:
 
     def is_offset(self, slot: int) -> bool:
         """Whether `slot` is a positive constant plus something, as in `1 + N`."""
+        while (op := self.program.maker.get(slot)) and op.name in ("slice", "gather"):
+            slot = op.inputs[0]
         op = self._made_by(slot, "add")
-        return op is not None and any(self._constant(i) > 0 for i in op.inputs)
+        return op is not None and any(np.all(self.program.known(i) > 0) for i in op.inputs)
 
     def _constant(self, slot: int) -> float:
-        value: Any = self.program.constants.get(slot)
-        plain = isinstance(value, int | float | np.generic | np.ndarray) or hasattr(value, "val")
-        return float(np.asarray(value)) if plain and np.ndim(value) == 0 else np.nan
+        return np.nan if self.program.shapes[slot] else float(self.program.known(slot))
 
     def _made_by(self, slot: int, name: str) -> Operation | None:
         op = self.program.maker.get(slot)

@@ -9,17 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.system.tracing.dependencies import by_output, rearranged
+from jaxeco.system.tracing.dependencies import by_output, rearranged, reduced
 from jaxeco.system.tracing.guarded import guards
 from jaxeco.system.tracing.program import Operation, Program
 
-_SMOOTH = {"exp", "expm1", "tanh", "sin", "cos", "logistic", "reduce_sum", "dot_general"}
+_SMOOTH = {"exp", "expm1", "tanh", "sin", "cos", "logistic", "dot_general"}
 _ENTRYWISE = {"neg", "square", "convert_element_type", "copy", "copy_p"}
 _JOINED = {"mul": operator.or_} | dict.fromkeys(("add", "sub", "add_any"), operator.and_)
 
 
 def _keeps_factors(op: Operation) -> bool:
     return op.name in _ENTRYWISE or (op.name == "integer_pow" and op.params["y"] > 0)
+
+
+def _first_factors(program: Program) -> dict[int, Any]:
+    """For each entry of each value, a bit for every state that is a factor of it. Zero has all."""
+    zeros = {slot: -1 for slot in program.constants if not program.known(slot).any()}
+    return zeros | {1: np.array([1 << i for i in range(program.shapes[1][0])], object)}
 
 
 def _own_factors(program: Program, factors: dict[int, Any], populations: tuple[bool, ...]) -> bool:
@@ -29,9 +35,7 @@ def _own_factors(program: Program, factors: dict[int, Any], populations: tuple[b
 @functools.lru_cache(maxsize=256)
 def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
     """It is judged from the operations alone, so that it holds for all values. If in doubt, no."""
-    rules, n = guards(program), len(populations)
-    # For each entry of each value, a bit for every state that is a factor of it.
-    factors: dict[int, Any] = {1: np.array([1 << i for i in range(n)], object)}
+    rules, factors = guards(program), _first_factors(program)
     for op in program.operations:
         if program.on_state.isdisjoint(op.inputs):
             continue
@@ -44,6 +48,8 @@ def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
             results = inputs[:1]
         elif _keeps_factors(op):
             results = inputs
+        elif op.name == "reduce_sum":
+            results = reduced(program, op, inputs[0], np.bitwise_and)
         elif op.name in _SMOOTH:
             results = [0]
         elif (results := rearranged(program, op, inputs)) is None:
@@ -56,13 +62,15 @@ def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
 def rests_at_zero(program: Program, populations: tuple[bool, ...]) -> bool:
     """Whether each population's rate has a factor that is a power of its size, so that no harvest
     can take it through zero. If in doubt, no."""
-    factors: dict[int, Any] = {1: np.array([1 << i for i in range(len(populations))], object)}
+    factors = _first_factors(program)
     for op in program.operations:
         inputs = [np.asarray(factors.get(slot, 0), object) for slot in op.inputs]
         if op.name in ("div", "pow", "sqrt") or _keeps_factors(op):
             factors[op.outputs[0]] = inputs[0]
         elif op.name in _JOINED:
             factors[op.outputs[0]] = _JOINED[op.name](*inputs)
+        elif op.name == "reduce_sum":
+            factors[op.outputs[0]] = reduced(program, op, inputs[0], np.bitwise_and)[0]
         elif not program.on_state.isdisjoint(op.inputs):
             factors.update(zip(op.outputs, rearranged(program, op, inputs) or (), strict=False))
     return _own_factors(program, factors, populations)

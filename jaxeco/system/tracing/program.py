@@ -3,6 +3,7 @@
 from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.extend.core as jex
 import numpy as np
 
@@ -37,13 +38,17 @@ class Program:
         self.operations: list[Operation] = []
         self._slots = len(closed.jaxpr.invars)
         self.shapes = {i: var.aval.shape for i, var in enumerate(closed.jaxpr.invars)}
-        self.dtypes: dict[int, Any] = {}
-        """Of the results of operations."""
+        self.dtypes = {i: var.aval.dtype for i, var in enumerate(closed.jaxpr.invars)}
         self._known: dict[Any, Any] = {}
         self.outputs = self._inline(closed, list(range(self._slots)))
         self.maker = {slot: op for op in self.operations for slot in op.outputs}
         self.on_state = self.downstream({_STATE})
         self.uses_time = not self.downstream({_TIME}).isdisjoint(self.outputs)
+
+    def known(self, slot: int) -> np.ndarray:
+        """The value of a constant; NaN for any other slot."""
+        value = self.constants.get(slot, np.nan)
+        return np.asarray(np.nan if isinstance(value, jax.core.Tracer) else value)
 
     def downstream(self, slots: set[int]) -> set[int]:
         """`slots` and every slot computed from them."""
@@ -62,16 +67,19 @@ class Program:
             values.update(zip(op.outputs, apply(op, values), strict=True))
         return [values[slot] for slot in self.outputs]
 
-    def _new(self, constant: Any = None) -> int:
+    def _new(self, constant: Any = None, var: Any = None) -> int:
         self._slots += 1
         if constant is not None:
             self.constants[self._slots - 1] = constant
             self.shapes[self._slots - 1] = np.shape(constant)
+            self.dtypes[self._slots - 1] = var.aval.dtype
         return self._slots - 1
 
     def _inline(self, closed: Any, inputs: list[int]) -> list[int]:
         jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.constvars, map(self._new, closed.consts), strict=True))
+        slots = dict(
+            zip(jaxpr.constvars, map(self._new, closed.consts, jaxpr.constvars), strict=True)
+        )
         slots.update(zip(jaxpr.invars, inputs, strict=True))
 
         def read(var: Any) -> int:
@@ -79,7 +87,7 @@ class Program:
                 return slots[var]
             key = (repr(var.aval), np.asarray(var.val).tobytes())
             if key not in self._known:
-                self._known[key] = self._new(var.val)
+                self._known[key] = self._new(var.val, var)
             return self._known[key]
 
         for eqn in jaxpr.eqns:
