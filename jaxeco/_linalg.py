@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_SMALL = 16  # rows
+
 
 def with_jacobian(function: Any, y: Array, units: Any = 1) -> tuple[Array, Array]:
     """`function` of `y (state, ...)`, and its derivatives `(output, state, ...)`, in JAX.
@@ -27,6 +29,8 @@ def inverse_of(matrix: Array) -> Array:
     It does not pivot, so an absent species' row stays exactly zero and units do not matter. A bad
     pivot only makes the iteration fail, and the smaller step that follows cures it.
     """
+    if len(matrix) > 2 * _SMALL:
+        return _inverse_by_blocks(matrix)
     index = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
 
     def eliminate(k: Array, a: Array) -> Array:
@@ -37,6 +41,30 @@ def inverse_of(matrix: Array) -> Array:
         return jnp.where(index[:, None] == k, row, rest)
 
     return lax.fori_loop(0, len(matrix), eliminate, matrix)
+
+
+def _inverse_by_blocks(matrix: Array) -> Array:
+    """The same elimination, several rows at a time, so that most of it is matrix products."""
+    n, size = len(matrix), _SMALL if len(matrix) < 16 * _SMALL else 2 * _SMALL
+    index = np.arange(n + -n % size)
+
+    def eliminate(k: Array, a: Array) -> Array:
+        own = index // size == k
+        columns, rows = (lax.dynamic_slice_in_dim(a, k * size, size, axis) for axis in (2, 1))
+        pivot = lax.dynamic_slice_in_dim(rows, k * size, size, 2).transpose(1, 2, 0)
+        unit = (index == k * size + np.arange(size)[:, None]).astype(a.dtype)
+        rows = inverse_of(pivot).transpose(2, 0, 1) @ jnp.where(own, unit, rows)
+        rest = jnp.where(own, 0, a) - columns @ rows
+        return lax.dynamic_update_slice_in_dim(rest, rows, k * size, 1)
+
+    a = jnp.pad(matrix.reshape(n, n, -1).transpose(2, 0, 1), [(0, 0), *[(0, -n % size)] * 2])
+    a = lax.fori_loop(0, len(index) // size, eliminate, a + np.diag(index >= n).astype(a.dtype))
+    return a[:, :n, :n].transpose(1, 2, 0).reshape(matrix.shape)
+
+
+def product_of(a: Array, b: Array) -> Array:
+    """Of matrices `(row, column, member)`, in JAX. Written out, a small one fuses with the rest."""
+    return (a[:, :, None] * b).sum(1) if len(a) <= _SMALL else jnp.einsum("ijm,jkm->ikm", a, b)
 
 
 def _finite(matrices: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow
-from jaxeco.local.search import Found, Search, check_box, list_communities
+from jaxeco.local.faces import list_communities
+from jaxeco.local.search import Found, Search, check_box
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
 from jaxeco.system.model import with_numbers
 
@@ -74,12 +75,12 @@ def _lines(own: np.ndarray) -> np.ndarray:
     return np.concatenate([first, second[..., ::-1]])
 
 
-def _curves(chart: Chart, seeds: Any, lines: np.ndarray) -> tuple[Diagram, int, int]:
+def _curves(chart: Chart, seeds: Any, lines: np.ndarray, partial: bool) -> tuple[Diagram, int, int]:
     """The curves, and the counts of equilibria not continued and of points not resolved."""
     (y, params, surfaces, line), met, missed = seeds, [], 0
     for number, values in enumerate(lines[:, 0]):
         along, chosen = number // _SLICES, line == number
-        cut, diagram = chart.sliced(along, values), Diagram()
+        cut, diagram = chart.sliced(along, values), Diagram(stable_only=partial)
         missed += grow_branches(
             diagram, cut, y[chosen], params[chosen][:, [along]], surfaces[chosen]
         )
@@ -146,15 +147,17 @@ def bifurcations(
         np.errstate(all="ignore"),
     ):
         search = Search(flow, grid, searched, limits)
-        found = search.run(np.arange(grid.size), search.effort(grid.size, 2**16, 64))
+        found = search.survey(2**16, 64)
         y, cells = found.y[~found.continuum], found.cell[~found.continuum]
         places = flow.places(y, grid.members(cells)[1])
         seeds = (y, params[cells], np.where(places.sliding, places.surface, -1))
         chart, notes = Chart.of(flow, grid, spans, search.scale).with_rate_at(y, params[cells]), []
+        partial = search.partial is not None
         if len(ranges) == 2:
-            diagram, missed, unresolved = _curves(chart, (*seeds, cells // lines.shape[1]), lines)
+            line = cells // lines.shape[1]
+            diagram, missed, unresolved = _curves(chart, (*seeds, line), lines, partial)
         else:
-            missed = grow_branches(diagram := Diagram(), chart, *seeds)
+            missed = grow_branches(diagram := Diagram(stable_only=partial), chart, *seeds)
             unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
             if cycles and (unstarted := grow_cycles(diagram)):
                 notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")

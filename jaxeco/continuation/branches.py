@@ -281,6 +281,13 @@ def _offshoots(branch: Branch, special: Special) -> Iterator[Node]:
             continue
 
 
+def _repels(special: Special) -> bool:
+    """Whether some direction other than the critical one is unstable."""
+    jacobian = special.node.problem.chart.linearised(special.node.x[None]).jacobian
+    values = np.linalg.eigvals(np.nan_to_num(jacobian[0]))
+    return bool(values.real.max() > CRITERIA.neutral_invasion * abs(values).max())
+
+
 def _past_corner(corner: Node) -> Iterator[Node]:
     """Starts on the branches of the other pieces that meet at the end of a branch."""
     chart, x = corner.problem.chart, corner.x
@@ -341,7 +348,8 @@ def grow_branches(
                 _find_specials(branch)
                 waiting += _mark_corners(branch)
                 for special in branch.specials:
-                    waiting += _offshoots(branch, special) if special.kind == "branch" else ()
+                    if special.kind == "branch" and not (diagram.stable_only and _repels(special)):
+                        waiting += _offshoots(branch, special)
 
     presence, missed = (y != 0) | ~chart.populations, 0
     pieces = list(map(chart.piece_at, y, params, surfaces))

@@ -12,9 +12,10 @@ from jaxeco.continuation.chart import Chart, Linearisation
 from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, located
 from jaxeco.continuation.normal_forms import (
     critical_pair,
+    directional,
     first_lyapunov,
     null_vectors,
-    tensors,
+    scaled_jacobian,
     unless_zero,
 )
 from jaxeco.criteria import CRITERIA
@@ -66,13 +67,12 @@ def _second_zero(node: Node) -> float:
 
 def _fold_curvature(node: Node, facing: np.ndarray) -> tuple[float, np.ndarray]:
     """The fold's quadratic coefficient, with the left null vector on the side of `facing`."""
-    first, second, _ = tensors(node.problem.chart, node.x)
+    first = scaled_jacobian(node.problem.chart, node.x)
     left, right = null_vectors(np.nan_to_num(first))
     left = left if left @ facing >= 0 else -left
-    terms = abs(left) @ (abs(second) @ abs(right) @ abs(right)) + 1e-3 * abs(left) @ abs(first).sum(
-        1
-    )
-    return unless_zero(left @ (second @ right @ right), terms), left
+    second = directional(node.problem.chart, node.x, right, right)[0]
+    terms = abs(left) @ (abs(second) @ abs(right) + 1e-3 * abs(first).sum(1))
+    return unless_zero(left @ second @ right, terms), left
 
 
 def _l1(node: Node) -> float:

@@ -148,8 +148,10 @@ def located(
 class Diagram:
     """The branches found so far."""
 
-    def __init__(self) -> None:
+    def __init__(self, stable_only: bool = False) -> None:
         self.branches: list[Branch] = []
+        self.stable_only = stable_only
+        """Whether to leave out the branches that split off where equilibria are unstable."""
 
     def covered(self, kind: str, chart: Chart, points: np.ndarray) -> np.ndarray:
         """Which `points` of a community lie on a branch of this kind already."""

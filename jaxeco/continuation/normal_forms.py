@@ -35,20 +35,20 @@ def hopf_mode(matrix: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     return float(value.imag), *null_vectors(matrix - value * np.eye(len(matrix)))
 
 
-def tensors(chart: Chart, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first three derivatives over the present states, each state in the chart's local unit."""
-    keep, unit = chart.present, chart.unit(x)
-    first = chart.linearised(x[None]).jacobian[0]
-    second, third = chart.derivatives.higher(chart.row(x))
-    scaled = []
-    for tensor in (first, second, third):
-        tensor = tensor[np.ix_(*[keep] * tensor.ndim)]
-        for axis in range(tensor.ndim):
-            tensor = tensor * (unit if axis else 1 / unit).reshape(
-                -1, *[1] * (tensor.ndim - 1 - axis)
-            )
-        scaled.append(tensor)
-    return scaled[0], scaled[1], scaled[2]
+def _scaled(chart: Chart, x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return matrix[np.ix_(chart.present, chart.present)] * chart.unit(x) / chart.unit(x)[:, None]
+
+
+def scaled_jacobian(chart: Chart, x: np.ndarray) -> np.ndarray:
+    """Over the present states, each in the chart's local unit."""
+    return _scaled(chart, x, chart.linearised(x[None]).jacobian[0])
+
+
+def directional(chart: Chart, x: np.ndarray, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
+    """The matrices B(u, .) and C(u, v, .) of second and third derivatives, in those units."""
+    along = np.zeros((2, len(chart.present)))
+    along[:, chart.present] = chart.unit(x) * [u, v]
+    return [_scaled(chart, x, matrix) for matrix in chart.derivatives.higher(chart.row(x), *along)]
 
 
 def first_lyapunov(chart: Chart, x: np.ndarray) -> float:
@@ -56,16 +56,19 @@ def first_lyapunov(chart: Chart, x: np.ndarray) -> float:
 
     It is exactly zero if it is zero within its error, and the point is then degenerate.
     """
-    a, b, c = tensors(chart, x)
+    a = scaled_jacobian(chart, x)
     try:
         omega, p, q = hopf_mode(a)
         q = q / np.linalg.norm(q * chart.unit(x))
-        steady = np.linalg.solve(a, b @ q @ q.conj())
-        double = np.linalg.solve(2j * omega * np.eye(len(a)) - a, b @ q @ q)
+        (b_real, c_real), (b_imag, c_imag) = (directional(chart, x, u, u) for u in (q.real, q.imag))
+        c_mixed = 2 * directional(chart, x, q.real, q.imag)[1]
+        b, c = b_real + 1j * b_imag, c_real - c_imag + 1j * c_mixed  # B(q, .) and C(q, q, .)
+        steady = np.linalg.solve(a, b @ q.conj())
+        double = np.linalg.solve(2j * omega * np.eye(len(a)) - a, b @ q)
     except np.linalg.LinAlgError:
         return np.nan
-    total = c @ q @ q @ q.conj() - 2 * (b @ q @ steady) + b @ q.conj() @ double
-    size = abs(q)
-    terms = abs(c) @ size @ size @ size + abs(b) @ size @ (2 * abs(steady) + abs(double))
+    total = c @ q.conj() - 2 * (b @ steady) + b.conj() @ double
+    terms = (abs(c_real) + abs(c_imag) + abs(c_mixed)) @ abs(q)
+    terms += (abs(b_real) + abs(b_imag)) @ (2 * abs(steady) + abs(double))
     value = unless_zero((p @ total / (p @ q)).real, abs(p) @ terms / abs(p @ q))
     return value / (2 * omega) if omega > 0 else np.nan

@@ -172,7 +172,15 @@ class Engine:
         if tier == Tier.FAST:
             return layout
         costly = self.system.size > 8 and (tier == Tier.STIFF or not self.config.per_capita)
-        return dataclasses.replace(layout.lighter(8 if costly else 32, 8**tier), elementwise=False)
+        layout = dataclasses.replace(
+            layout.lighter(8 if costly else 32, 8**tier), elementwise=False
+        )
+        return layout.for_matrices(self.system.size) if tier == Tier.STIFF else layout
+
+    @property
+    def matrices_at_once(self) -> int:
+        """The most members whose Jacobians one thread should hold."""
+        return self.layout.for_matrices(self.system.size).capacity
 
     def partition(self, members: int, most: int | None = None) -> list[np.ndarray]:
         """`range(members)` in batches for the threads, of at `most` one call. Neighbours cost
@@ -193,12 +201,13 @@ class Engine:
         self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
     ) -> Any:
         """`kernel(static, block, shared)` in float64, on any number of members."""
-        size, most, found = jax.tree.leaves(members)[0].shape[-1], self.layout.capacity, []
+        size, found = jax.tree.leaves(members)[0].shape[-1], []
+        most = self.layout.for_matrices(self.system.size).capacity
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
         for start in range(0, max(size, 1), most):
             self.job.check()
             batch, count = view(members, slice(start, start + most)), min(most, size - start)
-            layout = self.layout_for(Tier.FAST, count)
+            layout = self.layout_for(Tier.FAST, count).for_matrices(self.system.size)
             found.append(call_blocks(whole, layout, float, count, [batch], shared)[0][0].fetch())
         return joined(found)
 

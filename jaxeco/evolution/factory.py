@@ -17,10 +17,17 @@ from jaxeco.evolution.invariants import find_invariants
 from jaxeco.evolution.stroboscopic import StroboscopicMap
 from jaxeco.system import System
 
+MOST_STATES = 1000
+
 
 @contextlib.contextmanager
 def _endless(title: str, grid: Grid, options: RunOptions) -> Iterator[Engine]:
     """An engine with no end time. Verdicts are reached in float64, whatever it steps in."""
+    if grid.system.size > MOST_STATES:
+        raise ValueError(
+            f"{title} works with the whole Jacobian, and so takes at most {MOST_STATES:,} states, "
+            f"not {grid.system.size:,}. Use simulate for this model."
+        )
     dtype = check_dtype(options.dtype)
     rtol = 1e-7 if options.rtol is None and dtype == np.float64 else options.rtol
     options = options._replace(rtol=rtol, dtype=dtype)

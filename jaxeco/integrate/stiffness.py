@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco._linalg import inverse_of, with_jacobian
+from jaxeco._linalg import inverse_of, product_of, with_jacobian
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
 from jaxeco.integrate.state import SolverState, Tier, Tolerances
 from jaxeco.integrate.step_control import speed
@@ -37,13 +37,7 @@ def _log_radius(matrix: Array, squarings: int) -> Array:
         power, growth, log_size = carry
         size = abs(power).max((0, 1)) + depth_limit(power.dtype) ** 3
         power, growth = power / size, log_size + jnp.log(size)
-        small = len(power) <= 16  # written out, it fuses with the rest
-        power = (
-            (power[:, :, None] * power).sum(1)
-            if small
-            else jnp.einsum("ijm,jkm->ikm", power, power)
-        )
-        return power, growth, log_size + growth
+        return product_of(power, power), growth, log_size + growth
 
     zeros = jnp.zeros_like(matrix[0, 0])
     return lax.fori_loop(0, squarings + 1, square, (matrix, zeros, zeros))[1] / 2 ** (squarings - 1)

@@ -41,10 +41,13 @@ def _first(system: System, free: tuple[int, ...], packed: Array, trace: Array, x
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _higher(system: System, free: tuple[int, ...], packed: Array, x: Array) -> Any:
+def _higher(system: System, free: tuple[int, ...], packed: Array, x: Array, u: Any, v: Any) -> Any:
     y, p = x[: system.size], x[system.size :]
-    second = jax.jacfwd(jax.jacfwd(lambda y: _rates(system, free, packed, jnp.append(y, p))))
-    return jax.jacfwd(lambda y: (second(y),) * 2, has_aux=True)(y)[::-1]
+
+    def jacobian(y: Array) -> Array:
+        return with_jacobian(lambda y: _rates(system, free, packed, jnp.append(y, p)), y)[1]
+
+    return jax.jvp(lambda y: jax.jvp(jacobian, (y,), (u,))[1], (y,), (v,))
 
 
 class Derivatives:
@@ -65,7 +68,7 @@ class Derivatives:
         out = np.concatenate([call(padded[i : i + size]) for i in range(0, len(x), size)])
         return out[: len(x), :, 0], out[: len(x), :, 2:], out[: len(x), :, 1]
 
-    def higher(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At one row, the tensors of second and third derivatives with respect to the state."""
-        second, third = _higher(self.system, self.free, self._packed, x)
-        return np.asarray(second), np.asarray(third)
+    def higher(self, x: np.ndarray, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
+        """At one row, how the Jacobian changes along `u`, and how that changes along `v`: the
+        second and third derivatives B(u, .) and C(u, v, .), as matrices."""
+        return list(map(np.asarray, _higher(self.system, self.free, self._packed, x, u, v)))

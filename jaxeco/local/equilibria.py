@@ -14,8 +14,9 @@ from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow
 from jaxeco.evolution.flow import Flow
 from jaxeco.integrate.quantities import outputs_kernel, reading, timed
+from jaxeco.local.faces import list_communities
 from jaxeco.local.portrait import check_orbits, portrait
-from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.local.search import Search, check_box
 from jaxeco.local.stability import Spectrum, invasion_groups, spectrum
 from jaxeco.system import Model
 
@@ -58,6 +59,9 @@ def equilibria(
 ) -> xr.Dataset:
     """All feasible equilibria that a numerical search finds, on every combination of species.
 
+    If the combinations are too many, it finds the stable equilibria by invasion and assembly, and
+    warns that the list is partial.
+
     Args:
         box: Ranges for some states. Only equilibria inside are listed.
         communities: The combinations of present species to search; by default, all of them.
@@ -73,7 +77,7 @@ def equilibria(
     starts = check_orbits(model, orbits)
     with open_flow("equilibria", grid, RunOptions(progress=False)) as flow:
         search = Search(flow, grid, searched, limits)
-        found = search.run(np.arange(1), search.effort(1, 2**17, 2048))
+        found = search.survey(2**17, 2048)
         order = np.lexsort([*found.y.T[::-1], found.community])
         y, continuum = found.y[order], found.continuum[order]
         linear = spectrum(flow, y, (), search.scale)

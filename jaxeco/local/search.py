@@ -1,8 +1,7 @@
 """Find every equilibrium by Newton's method from many starts, community by community."""
 
 import functools
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,44 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeco._linalg import inverse_of, with_jacobian
+from jaxeco._linalg import inverse_of, product_of, with_jacobian
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.local.assembly import assemble
+from jaxeco.local.faces import MOST_SPECIES, Communities, faces_to_search
 from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
 from jaxeco.system.piecewise import piecewise
 
-MOST_COMMUNITIES = 4096
 _ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
-
-
-def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> np.ndarray:
-    """`(community, state)`: which states are present in each combination to be searched."""
-    populations, names = system_of(model).populations, model.state_names
-    if chosen is None:
-        count = int(populations.sum())
-        if 2**count > MOST_COMMUNITIES:
-            raise ValueError(
-                f"{count} species make {2**count:,} combinations of present and absent; at most "
-                f"{MOST_COMMUNITIES:,} are searched. Name those you want with communities=[[...], "
-                "...] (--community), or find the stable ones with basins on a sample of starts."
-            )
-        species = np.array(names)[populations]
-        sizes = range(count, -1, -1)
-        chosen = [c for size in sizes for c in itertools.combinations(species, size)]
-    rows = []
-    for community in chosen:
-        if isinstance(community, str):
-            raise TypeError(f"A community is a list of states, as in [[{community!r}]].")
-        community = system_of(model).selected(community, "communities")
-        rows.append(tuple(np.isin(names, community) | ~populations))
-    if not rows:
-        raise ValueError("`communities` is empty. Leave it out to search them all.")
-    return np.array(list(dict.fromkeys(rows)))
 
 
 def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.ndarray:
@@ -93,7 +68,7 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         idle, tiny = columns < 1e-12, populations & (y < 1e-9 * scale[:, None])
         columns = jnp.where(idle & ~tiny, 0, columns)
         matrix = jnp.where(columns > 0, matrix / columns, 0)
-        normal = (matrix[:, :, None] * matrix[:, None]).sum(0) + 1e-15 * eye
+        normal = product_of(matrix.swapaxes(0, 1), matrix) + 1e-15 * eye
         gradient = (matrix * residual[:, None]).sum(0)
         inverse = inverse_of(normal)
         flat = ~((inverse * eye).sum((0, 1)) < CRITERIA.singular_condition)
@@ -129,18 +104,24 @@ class Found(NamedTuple):
     y: np.ndarray
     continuum: np.ndarray
     """The row stands for a whole curve or surface of equilibria."""
+    hits: np.ndarray
+    """How many starts led to it."""
 
 
 class Search:
     """A search over the cells of a grid. It learns the scale of the states from what it finds."""
 
-    def __init__(self, flow: Flow, grid: Grid, communities: np.ndarray, box: np.ndarray) -> None:
-        self.flow, self.grid, self.box, counters = flow, grid, box, flow.invariants.counters
-        self.communities = np.array([*dict.fromkeys(map(tuple, communities | counters))])
+    def __init__(self, flow: Flow, grid: Grid, communities: Communities, box: np.ndarray) -> None:
+        self.flow, self.grid, self.box, self.named = flow, grid, box, communities.named
+        self.communities, self.searched = faces_to_search(flow, grid, communities)
+        self.partial: str | None = None
+        """Why the last `survey` is incomplete, if it is known to be."""
+        self.cost = max(1, grid.system.size / MOST_SPECIES) ** 4
+        """The factor by which a large model gets fewer starts."""
         self.populations, boxed = flow.populations, np.isfinite(box[1])
         self.scale = np.where(boxed, abs(box).max(0), flow.engine.sizes)
         self.least, self.wide = self.scale * 1e-3, True
-        pilot = scattered(32, grid.size)
+        pilot = scattered(max(2, int(32 / self.cost)), grid.size)
         found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
         sizes = scales.of_roots(found.y[~found.continuum], self.scale)
         least, self.scale = np.where(np.isnan(sizes) | boxed, [self.least, self.scale], sizes)
@@ -153,21 +134,60 @@ class Search:
         box = {
             k: pair.tolist() for k, pair in zip(names, self.box.T, strict=True) if pair[1] < np.inf
         }
-        own = {"box": box, "communities": len(self.communities), "scale": self.scale.tolist()}
-        return own | self.flow.settings
+        own = {"box": box, "communities": len(self.searched), "scale": self.scale.tolist()}
+        return own | self.flow.settings | ({"partial": True} if self.partial else {})
 
-    @functools.cached_property
+    @property
     def notes(self) -> list[str]:
         """Advice on what it cannot find."""
         text = (
             "The model has switching surfaces that meet. Pseudo-equilibria that slide on two at "
             "once were not sought; scan reports orbits that go there as two-surfaces."
         )
-        return [text] * surfaces_meet(self.flow.engine, self.scale)
+        notes = [text] * surfaces_meet(self.flow.engine, self.scale)
+        return [f"The list is partial: {self.partial}."] * bool(self.partial) + notes
+
+    @property
+    def species(self) -> int:
+        """Summed over the communities that are searched."""
+        return max(1, int(self.communities[self.searched].sum()))
 
     def effort(self, cells: int, budget: int, most: int) -> int:
         """Starts for each species of a community, to spend about `budget` on `cells` cells."""
-        return int(np.clip(budget // (cells * max(1, self.communities.sum())), 6, most))
+        return int(np.clip(budget // (cells * self.species), 6, most))
+
+    def survey(self, budget: int, most: int) -> Found:
+        """The whole grid's equilibria; in a large model, those of some of its cells. Where they
+        are too many to find, assembly adds stable ones."""
+        cells = np.arange(self.grid.size)[:: int(min(self.cost**0.5, 10))]
+        found = self.run(cells, self.effort(len(cells), budget, most))
+        if not len(self.searched):
+            self.partial = (
+                "there are too many combinations of species to search, so only stable, uninvadable "
+                "equilibria were sought, by invasion and assembly. Name other combinations with "
+                "communities= (--community)"
+            )
+        elif self.cost > 1 and (found.hits == 1).sum() > len(cells) / 2 and not self.named:
+            self.partial = "new equilibria were still turning up when the search ended"
+        else:
+            return found
+        count = int(np.clip(2**22 // len(self.scale) ** 2, 16, 512) // len(cells)) + 1
+        cell, y = assemble(self.flow, self.grid, cells, self.scale, count)
+        inside = ((self.box[0] <= y) & (y <= self.box[1])).all(1)
+        absent = len(self.communities) + (y == 0).sum(1)
+        more = (cell, absent, y, np.zeros(len(y), bool), np.ones(len(y), int))
+        return self._merged(
+            Found(*map(np.concatenate, zip(found, (x[inside] for x in more), strict=True)))
+        )
+
+    def _merged(self, found: Found) -> Found:
+        """With each equilibrium once."""
+        floor, first = np.where(self.populations, 0, self.scale), np.ones(len(found.y), bool)
+        for i, (cell, y) in enumerate(zip(found.cell, found.y, strict=True)):
+            if first[i]:
+                same = (abs(found.y - y) <= CRITERIA.same_root * (abs(y) + floor)).all(1)
+                first[i + 1 :] &= ~(same & (found.cell == cell))[i + 1 :]
+        return Found(*(x[first] for x in found))
 
     def _starts(self, present: np.ndarray, count: int) -> np.ndarray:
         """`(start, state)`: even in the states, even in their logarithms, and far and wide."""
@@ -199,7 +219,8 @@ class Search:
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _roots(self, flow: Flow, cells: np.ndarray, effort: int, hasty: bool) -> Found:
-        (y0, varied), sizes, parts = self.grid.members(cells), self.communities.sum(1), []
+        (y0, varied), sizes = self.grid.members(cells), self.communities[self.searched].sum(1)
+        parts = [Found(cells[:0], cells[:0], y0.T[:0], cells[:0] > 0, cells[:0])]
         engine, iterations = flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
         levels, y0[self.flow.invariants.counters] = self.flow.level_sets(varied, len(cells)), 0
         own = (
@@ -207,7 +228,8 @@ class Search:
             (levels.matrix.transpose(1, 2, 0), levels.totals(y0.T).T) if levels.number else None,
         )
         for size in np.unique(sizes):
-            numbers, count = np.flatnonzero(sizes == size), max(1, effort * size)
+            numbers = self.searched[sizes == size]
+            count = max(int(effort * size / self.cost), 6) if size else 1
             starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
             # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
             y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
@@ -222,12 +244,13 @@ class Search:
             found &= ((low[:, None] <= y) & (y <= high[:, None])).all(0)
             if flat.any():
                 found &= ~flat | (abs(y) < CRITERIA.far_root * self.scale[:, None]).all(0)
-            group, roots, continuum, flat = self._distinct(
+            group, roots, continuum, flat, hits = self._distinct(
                 y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
             )
             which, cell = np.divmod(group, len(cells))
             true = are_roots(flow, roots, take(varied, cell), self.scale, flat)
-            parts.append(Found(*(x[true] for x in (cells[cell], numbers[which], roots, continuum))))
+            new = cells[cell], numbers[which], roots, continuum, hits + (not size)
+            parts.append(Found(*(x[true] for x in new)))
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _distinct(self, y: np.ndarray, left: np.ndarray, flat: np.ndarray) -> list[np.ndarray]:
@@ -235,7 +258,7 @@ class Search:
         floor = np.where(self.populations, 0, self.scale)[:, None]
         groups, parts = (
             np.arange(y.shape[2]),
-            [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0], flat[0, :0])],
+            [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0], flat[0, :0], np.zeros(0, int))],
         )
         while (busy := left.any(0)).any():
             if not busy.all():
@@ -252,8 +275,15 @@ class Search:
                     len(np.unique(np.log1p(gap[hits, k]).round(2))) > min(4, hits.sum() - 1) > 0
                 )
             same = np.where(is_flat, CRITERIA.same_degenerate_root, CRITERIA.same_root)
-            left = left & ~(gap < same) & ~(continuum & flat)
+            merged = left & ((gap < same) | (continuum & flat))
+            left = left & ~merged
             parts.append(
-                (groups, np.where(abs(root) < 1e-14 * floor, 0, root).T, continuum, is_flat)
+                (
+                    groups,
+                    np.where(abs(root) < 1e-14 * floor, 0, root).T,
+                    continuum,
+                    is_flat,
+                    merged.sum(0),
+                )
             )
         return list(map(np.concatenate, zip(*parts, strict=True)))

@@ -17,7 +17,8 @@ from jaxeco.ensemble.tiles import Question, Summary, Task, Tile, TileResult
 from jaxeco.evolution.factory import open_flow
 from jaxeco.evolution.flow import Flow
 from jaxeco.io.store import Column
-from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.local.faces import Communities, faces_to_search, list_communities
+from jaxeco.local.search import Search, check_box
 from jaxeco.local.stability import spectrum
 from jaxeco.system import Model, System
 
@@ -39,7 +40,7 @@ class _Tally:
     def fill(self, cells: np.ndarray, effort: int) -> None:
         """Search some cells. A cell keeps its counts if this search finds fewer equilibria."""
         search, job = self.search, self.search.flow.engine.job
-        lanes = effort * max(1, int(search.communities.sum())) * len(search.scale)
+        lanes = effort * search.species * len(search.scale)
         batches = job.batches(len(cells), max(1, 2 * _LANES_AT_ONCE // lanes))
         for chosen, rows, inverse in job.map(
             lambda batch: self._count(cells[batch], effort), batches
@@ -107,12 +108,19 @@ class _Stability(Question):
     numbered = "regime"
     smallest = 4096
 
-    def __init__(self, flow: Flow, grid: Grid, communities: np.ndarray, box: np.ndarray) -> None:
+    def __init__(self, flow: Flow, grid: Grid, communities: Communities, box: np.ndarray) -> None:
         super().__init__(flow.engine, grid)
+        rows = communities.rows
+        if not len(rows) and not len(rows := faces_to_search(flow, grid, communities)[0]):
+            raise ValueError(
+                f"{flow.populations.sum()} species have too many combinations of present and "
+                "absent for a stability map. Name those you want with communities=[[...], ...] "
+                "(--community), or use scan to see who survives in each cell."
+            )
         self.flow, self.communities, self.box, self.order = flow, communities, box, None
         self.columns = {name: Column(np.int16, -1) for name in _NAMES[:3]}
-        self.columns["regime"] = Column(np.int16 if len(communities) <= 16 else np.int32, -1)
-        self.settings = {"box": str(box.tolist()), "communities": np.packbits(communities).tolist()}
+        self.columns["regime"] = Column(np.int16 if len(rows) <= 16 else np.int32, -1)
+        self.settings = {"box": str(box.tolist()), "communities": np.packbits(rows).tolist()}
         self.settings |= flow.settings
 
     @functools.cached_property

@@ -10,7 +10,8 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.sampling import sample_box
 from jaxeco.evolution.factory import open_evolution
 from jaxeco.evolution.flow import Flow
-from jaxeco.local.search import Search, check_box, list_communities
+from jaxeco.local.faces import list_communities
+from jaxeco.local.search import Search, check_box
 from jaxeco.system import Model
 
 _MOST_SPECIES = 8  # for a search of every community; beyond it, only the smallest are searched

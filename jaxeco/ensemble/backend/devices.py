@@ -15,6 +15,7 @@ _KINDS = ("cpu", "gpu", "tpu")
 _NARROWER = 8  # each width of an accelerator's block over the next
 _WORTH_AN_ACCELERATOR = 4096  # members; fewer fill too little of one to repay compiling for it
 _ELEMENTWISE_UP_TO = 8  # states
+_MATRIX_ENTRIES = {False: 2**21, True: 2**25}  # in a call, on a CPU and on an accelerator
 
 
 def _chosen_in_jax() -> tuple[Any, ...]:
@@ -111,6 +112,12 @@ class Layout:
             return self
         lanes, most = min(lanes, self.lanes), min(self.capacity, 8192) // share
         return dataclasses.replace(self, lanes=lanes, blocks=max(4, most // lanes))
+
+    def for_matrices(self, states: int) -> "Layout":
+        """With few enough members that each may have a matrix over the states."""
+        most = max(1, _MATRIX_ENTRIES[self.wide] // states**2)
+        lanes = min(self.lanes, 2 ** (most.bit_length() - 1))
+        return dataclasses.replace(self, lanes=lanes, blocks=min(self.blocks, most // lanes))
 
     def for_size(self, members: int) -> "Layout":
         """A wide block shrinks with the members that are left, through at most three widths."""
