@@ -9,6 +9,7 @@ import xarray as xr
 from jaxeco._messages import unknown
 from jaxeco.io.results import require_result
 from jaxeco.io.thinning import thinned
+from jaxeco.plotting.species import without_arrays
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,8 @@ def plot(
     basins beneath a phase portrait, or a stability map beneath curves. Figures that show states
     take `states=[...]` to choose among them and any outputs, and `log=True` for a logarithmic
     axis. Basins over parameters take `attractor=`, and sensitivities `time=`. Of a huge result,
-    evenly spaced members are drawn.
+    evenly spaced members are drawn. More than eight species are shown as a community: who
+    survives, richness, rank and abundance, and the spectrum of an equilibrium.
     """
     module, function = _DRAW[require_result(result).attrs["question"]].split(":")
     draw = getattr(importlib.import_module(f"{__name__}.{module}"), function)
@@ -54,4 +56,4 @@ def plot(
         if ax is None and len(figure.axes) > 1:
             raise ValueError("`over` must be a map of two names. Select one slice of it.")
         ax = ax or figure.axes[0]
-    return draw(thinned(result), ax, **options)
+    return draw(thinned(without_arrays(result)), ax, **options)

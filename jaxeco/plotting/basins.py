@@ -13,8 +13,9 @@ from matplotlib.patheffects import withStroke
 
 from jaxeco.io.csv import all_attractors
 from jaxeco.io.thinning import WHOLE
-from jaxeco.plotting import shares
-from jaxeco.plotting.maps import draw_map, legend_entries, with_failures
+from jaxeco.plotting import communities, shares
+from jaxeco.plotting.maps import draw_map, legend_entries, varied_names, with_failures
+from jaxeco.plotting.species import is_community
 from jaxeco.plotting.style import INK, add_legend, squeezed, titled
 
 _MARKERS = "osD^v<>ph*X"
@@ -61,6 +62,12 @@ def _widen(ax: Axes, orbits: list[np.ndarray | None]) -> None:
             ax.set(**{f"{axis}lim": (near.min(initial=low), near.max(initial=high))})
 
 
+def _is_map(basin: xr.DataArray) -> bool:
+    """Whether a map can show every way in which the starts differ."""
+    names = varied_names(basin.squeeze())
+    return "sample" not in names and 0 < len(names) <= (2 if "sample" in basin.dims else 3)
+
+
 def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> Figure:
     """The figure for `basins`. A forced model's attractors are shown as they are at t = 0."""
     result, across = squeezed(
@@ -70,6 +77,8 @@ def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> F
         return shares.draw(result, ax, across, attractor)
     if attractor is not None:
         raise ValueError("`attractor` chooses among shares over parameters. Leave it out here.")
+    if is_community(result) and result.sizes.get("attractor") and not _is_map(result["basin"]):
+        return communities.draw_attractors(result, ax)
     result, strobed = all_attractors(result), "stroboscopic" in json.loads(result.attrs["settings"])
     attractors = [result.isel(attractor=i) for i in range(result.sizes["attractor"])]
     labels = [a["label"].item() + ("" if a["stable"] else ", unstable") for a in attractors]

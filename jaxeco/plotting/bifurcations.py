@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxeco.local.stability_map import regime_labels
 from jaxeco.plotting.maps import categorise, draw_map, legend_entries
+from jaxeco.plotting.species import MANY, is_community, short_regimes
 from jaxeco.plotting.style import (
+    COLOURS,
     INK,
     MOST_PANELS,
     add_legend,
@@ -53,13 +54,20 @@ _HOPF_SIDES: dict[int, Any] = {
     0: ("degenerate ", "-."),
     1: ("subcritical ", "--"),
 }
+_MOST_VARIED = 4
 _CURVE_COLOURS = {"fold": INK, "hopf": colour(8), "branch": colour(7)}
 
 
 def draw_stability(result: xr.Dataset, ax: Axes | None) -> Figure:
-    """The figure for `stability_map`."""
-    categories = categorise(result["regime"], regime_labels(result))
-    axes = draw_map(ax, result["regime"], categories).axes
+    """The figure for `stability_map`. Many regimes of many species are told apart only by the
+    number of their stable equilibria."""
+    codes, labels = result["regime"], short_regimes(result)
+    if is_community(result) and len(np.unique(codes)) > len(COLOURS):
+        codes = result["n_stable"]
+        counts = range(codes.max().item() + 1)
+        labels = [f"{n or 'no'} stable equilibri{'a' if n > 1 else 'um'}" for n in counts]
+    categories = categorise(codes, labels)
+    axes = draw_map(ax, codes, categories).axes
     add_legend(axes, ax is None, list(legend_entries(categories).values()))
     return titled(axes, ax is None, result, "stable communities")
 
@@ -139,12 +147,22 @@ def _range(ax: Axes, axis: str, name: str, result: xr.Dataset) -> None:
     ax.set(**{f"{axis}label": text(name), f"{axis}scale": scale, f"{axis}lim": (low, high)})
 
 
+def _most_varied(result: xr.Dataset, count: int) -> list[str]:
+    """The states that range most widely along the stable branches, or else along all."""
+    stable = result["node_stable"].values
+    nodes = result.isel(node=stable) if stable.any() else result
+    high = np.fmax.reduce(nodes["node_max"].values, initial=-np.inf)
+    low = np.fmin.reduce(nodes["node_min"].values, initial=np.inf)
+    return result["state"].values[np.sort(np.argsort(low - high, kind="stable")[:count])].tolist()
+
+
 def draw(
     result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
 ) -> Figure:
     """The figure for `bifurcations`."""
     names, own = result["param"].values.tolist(), ax is None
     entries: dict[str, Any] = {}
+    what = "bifurcations"
     if len(names) == 2:
         axes = (panel,) = panels(ax, 1, (5.0, 4.2))
         labels = [panel.get_xlabel(), panel.get_ylabel()]
@@ -160,9 +178,13 @@ def draw(
             _range(panel, axis, name, result)
         panel.set(**limits if over else {})
     else:
-        shown = chosen_states(result, states)["state"].values.tolist()[: MOST_PANELS if own else 1]
+        chosen = chosen_states(result, states)
+        shown = chosen["state"].values.tolist()[: MOST_PANELS if own else 1]
+        if chosen.sizes["state"] > MANY:
+            shown = _most_varied(chosen, _MOST_VARIED if own else 1)
+            what += f" (most varied {len(shown)} of {chosen.sizes['state']} states)"
         for panel, state in zip(axes := stacked(ax, shown, 2.1, log), shown, strict=True):
             _one_state(panel, result.sel(state=state), log, entries)
         _range(axes[-1], "x", names[0], result)
     add_legend(axes, own, [(handle, name) for name, handle in entries.items()])
-    return titled(axes, own, result, "bifurcations")
+    return titled(axes, own, result, what)

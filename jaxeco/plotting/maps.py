@@ -94,6 +94,13 @@ def legend_entries(categories: Sequence[Category]) -> dict[int, tuple[Any, str]]
     return entries
 
 
+def varied_names(values: xr.DataArray) -> list[str]:
+    """The names that tell members apart. A sample that has none goes by its numbers."""
+    names = [str(k) for k, v in values.coords.items() if v.ndim]
+    named = {dim for name in names for dim in values[name].dims}
+    return names + [str(dim) for dim in values.dims if dim not in named]
+
+
 def cell_edges(values: np.ndarray) -> np.ndarray:
     """The borders between sorted values."""
     if is_geometric(values):
@@ -142,19 +149,20 @@ def draw_map(ax: Axes | None, codes: xr.DataArray, categories: Sequence[Category
     further one at its middle value."""
     fills = [category.fill for category in categories]
     colours = {"cmap": ListedColormap(fills), "vmin": -0.5, "vmax": len(fills) - 0.5}
-    return _draw(ax, codes, colours)
+    return draw_cells(ax, codes, colours)
 
 
 def draw_values(ax: Axes, values: xr.DataArray, label: str) -> None:
     """As `draw_map`, for numbers, with a colour bar. Grey is NaN."""
-    _draw(ax, values, {"cmap": colormaps["viridis"].with_extremes(bad="0.75")})
+    draw_cells(ax, values, {"cmap": colormaps["viridis"].with_extremes(bad="0.75")})
     ax.figure.colorbar(ax.collections[-1], ax=ax, label=text(label))
 
 
-def _draw(ax: Axes | None, codes: xr.DataArray, colours: dict[str, Any]) -> Map:
+def draw_cells(ax: Axes | None, codes: xr.DataArray, colours: dict[str, Any]) -> Map:
+    """As `draw_map`, with the `colours` given as options of Matplotlib's."""
     codes = codes.squeeze()
     if "sample" in codes.dims:
-        names = [str(k) for k, v in codes.coords.items() if v.ndim][:2]
+        names = varied_names(codes)[:2]
         axes = panels(ax, 1, (5.0, 4.0 if len(names) > 1 else 1.0))
         _points(axes[0], codes, names, colours)
         return Map(axes, *[*names, None][:2])

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxeco.plotting.communities import draw_equilibria
+from jaxeco.plotting.species import is_community
 from jaxeco.plotting.style import INK, add_legend, colour, figure_of, panels, text, titled
 
 _Entries = dict[str, Any]
@@ -143,6 +145,8 @@ def _table(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     """The figure for `equilibria`."""
+    if is_community(result) and result.sizes["equilibrium"]:
+        return draw_equilibria(result, ax)
     names, own = result["state"].values.tolist(), ax is None
     entries: _Entries = {}
     if len(names) == 3 and own and "frame" in result:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxeco.plotting.maps import cell_edges, label_axes
+from jaxeco.plotting.maps import cell_edges, label_axes, varied_names
 from jaxeco.plotting.style import (
     INK,
     add_legend,
@@ -36,7 +36,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     if "sample" not in dims:
         result = result.isel({dim: result.sizes[dim] // 2 for dim in dims[2:]})
     number = result["R0"]
-    names = [str(k) for k, x in number.coords.items() if x.ndim]
+    names = varied_names(number)
     panel = panels(ax, 1, (5.4, 3.2 if len(names) == 1 else 4.0))[0]
     if len(names) == 1:
         _curve(panel, number.sortby(names), names[0])

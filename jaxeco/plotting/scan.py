@@ -12,7 +12,9 @@ from matplotlib.patches import Patch
 
 from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.attractors.verdict import Kind
+from jaxeco.plotting import richness
 from jaxeco.plotting.maps import draw_map, draw_values, legend_entries, with_failures
+from jaxeco.plotting.species import is_community
 from jaxeco.plotting.style import (
     INK,
     MOST_PANELS,
@@ -39,6 +41,8 @@ def draw(
     """The figure for `scan`. An output is shown by its mean, after the states or the outcomes."""
     result, dims = squeezed(result, result["status"].dims)
     shown, outputs = with_outputs(result, states, _PAIRS)
+    if is_community(shown.drop_sel(state=outputs)):
+        return richness.draw(shown, ax, dims, outputs, log)
     if len(dims) == 1 and dims != ["sample"]:
         return _orbit_diagram(shown, outputs, ax, str(dims[0]), log)
     names = [name for name in shown["state"].values.tolist() if name not in outputs]

@@ -1,14 +1,18 @@
 """Elasticities: over time for one member, and at one time over a grid."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
+from jaxeco.plotting.abundance import GREY, colour_bar, name_ticks, unit_edges
 from jaxeco.plotting.maps import cell_edges, label_axes
 from jaxeco.plotting.series import state_style
+from jaxeco.plotting.species import MANY
 from jaxeco.plotting.style import (
     INK,
     MOST_PANELS,
@@ -25,6 +29,7 @@ from jaxeco.plotting.style import (
 )
 
 _MOST_LINES, _MOST_MAPS = 8, 3  # names, and rows and columns of maps
+_MOST_COLUMNS = 30
 _TYPICAL = 98  # the percentile that sets a scale, since elasticities soar near a bifurcation
 
 
@@ -39,11 +44,16 @@ def draw(
     result = result if "wrt" in result.dims else result.expand_dims("wrt")
     result, outputs = with_outputs(result, states, {"elasticity": "output_elasticity"})
     result, dims = squeezed(result, result["status"].dims)
-    if "time" in result.dims and (dims or time is not None):
+    many = result.sizes["state"] - len(outputs) > MANY
+    if "time" in result.dims and (dims or many or time is not None):
         result = result.isel(
             time=-1 if time is None else int(np.argmin(abs(result["time"].values - time)))
         )
+    if many:
+        return _matrix(result, ax, dims)
     names = [str(k) for k, x in result.coords.items() if x.ndim and set(x.dims) <= {*dims, "time"}]
+    # Lines and maps need a name for each dimension, which a sample of arrays lacks.
+    names = names if len(names) >= len(dims) else []
     mapped = len(names) == len(dims) == 2
     values = (
         result["elasticity"]
@@ -58,9 +68,33 @@ def draw(
     values = values.sel(state=fitting(values["state"].values.tolist(), outputs, rows))
     axes = (_maps if mapped else _lines if len(names) == 1 else _boxes)(values, ax, names)
     what = "sensitivity" + f" ({most} largest of {len(sizes)})" * (most < len(sizes))
-    if failed := np.count_nonzero(result["status"].values) * bool(dims):
-        what += f" ({failed:,} failed)"
-    return titled(axes, ax is None, result, what)
+    return titled(axes, ax is None, result, what + _failed(result, dims))
+
+
+def _matrix(result: xr.Dataset, ax: Axes | None, dims: list[str]) -> Figure:
+    """Many states by the names that move them most. Of several members, the median is drawn."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a state at zero
+        values = result["elasticity"].median(dims).transpose("wrt", "state")
+    sizes = np.nan_to_num(abs(values.values)).mean(1)
+    values = values.isel(wrt=np.sort(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS]))
+    (panel,) = panels(ax, 1, (7.0, 0.8 + 0.15 * max(len(values), 8)))
+    top = np.percentile(np.nan_to_num(abs(values.values)), _TYPICAL) or 1
+    # Those of dying species grow with time, and on a linear scale would hide all others.
+    norm = SymLogNorm(1, vmin=-top, vmax=top) if top > 10 else Normalize(-top, top)
+    edges = map(unit_edges, values.shape[::-1])
+    mesh = panel.pcolormesh(*edges, values.values, cmap="RdBu_r", norm=norm, rasterized=True)
+    name_ticks(panel.xaxis, values["state"].values.tolist(), 50)
+    name_ticks(panel.yaxis, values["wrt"].values.tolist(), _MOST_COLUMNS)
+    panel.set(xlabel="state", ylabel="with respect to", facecolor=GREY)
+    panel.invert_yaxis()
+    colour_bar(panel, mesh, "median " * bool(dims) + "elasticity", extend="both")
+    what = "sensitivity" + f" ({len(values)} largest of {len(sizes)})" * (len(values) < len(sizes))
+    return titled([panel], ax is None, result, what + _failed(result, dims))
+
+
+def _failed(result: xr.Dataset, dims: list[str]) -> str:
+    failed = np.count_nonzero(result["status"].values) * bool(dims)
+    return f" ({failed:,} failed)" if failed else ""
 
 
 def _state_panels(values: xr.DataArray, ax: Axes | None) -> list[Axes]:

@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxeco.plotting import bundles
+from jaxeco.plotting.maps import varied_names
+from jaxeco.plotting.species import MANY
 from jaxeco.plotting.style import (
     COLOURS,
     INK,
@@ -32,13 +35,18 @@ _Entries = list[tuple[Any, str]]
 
 
 def draw(
-    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+    result: xr.Dataset,
+    ax: Axes | None,
+    states: Sequence[str] | None = None,
+    log: bool | None = None,
 ) -> Figure:
     """The figure for `simulate`. Outputs have units of their own, and so panels of their own."""
     result, outputs = with_outputs(result, states, {"trajectory": "outputs"})
     if "time" not in result.dims:
         raise ValueError("A time series needs the `time` dimension. Select a range of times.")
     dims, names = result["status"].dims, result["state"].values.tolist()
+    if len(names) - len(outputs) > MANY:
+        return _titled(bundles.draw(result, ax, outputs, log), ax is None, result)
     y = result["trajectory"].transpose(*dims, "time", "state").values
     t, y = result["time"].values, y.reshape(-1, *y.shape[-2:])
     # States share one panel unless their sizes, or their members' lines, would hide each other.
@@ -66,10 +74,15 @@ def draw(
         panel.spines[["top", "right"]].set_visible(False)
     axes[-1].set_xlabel("time")
     add_legend(axes, ax is None, entries)
-    what = "trajectory" if len(y) == 1 else f"{len(y):,} trajectories"
+    return _titled(axes, ax is None, result)
+
+
+def _titled(axes: list[Axes], own: bool, result: xr.Dataset) -> Figure:
+    count = result["status"].size
+    what = "trajectory" if count == 1 else f"{count:,} trajectories"
     if failed := np.count_nonzero(result["status"].values):
         what += f" ({failed:,} failed)"
-    return titled(axes, ax is None, result, what)
+    return titled(axes, own, result, what)
 
 
 def state_style(i: int) -> dict[str, Any]:
@@ -92,7 +105,10 @@ def _one_member(
 
 def _member_names(result: xr.Dataset) -> list[str]:
     status = result["status"]
-    varied = {k: v.broadcast_like(status) for k, v in status.coords.items() if v.ndim}
+    names = varied_names(status)
+    if len(names) > MANY:
+        names = [str(dim) for dim in status.dims]
+    varied = {k: status[k].broadcast_like(status) for k in names}
     columns = {k: v.transpose(*status.dims).values.ravel() for k, v in varied.items()}
     return [", ".join(f"{k} = {v[i]:.4g}" for k, v in columns.items()) for i in range(status.size)]
 

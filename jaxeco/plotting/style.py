@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxeco._messages import unknown
 from jaxeco.io.csv import output_names
+from jaxeco.plotting.species import MANY
 
 # Okabe and Ito's palette, then part of Paul Tol's muted one; both suit colour-blind readers.
 COLOURS = (
@@ -88,6 +89,7 @@ def titled(axes: Sequence[Axes], own: bool, result: xr.Dataset, what: str) -> Fi
         for name, value in result.coords.items()
         if not value.ndim and value.dtype.kind == "f"
     ]
+    fixed = fixed if len(fixed) <= MANY else [*fixed[:2], "..."]
     title = text(", ".join([f"{result.attrs['model_name']}: {what}", *fixed]))
     if len(set(axes)) > 1 and own:
         figure_of(axes[0]).suptitle(title, fontsize="large")
@@ -122,6 +124,13 @@ def add_legend(axes: Sequence[Axes], own: bool, entries: Sequence[tuple[Any, str
     columns = int(np.clip(width // (0.075 * max(map(len, labels)) + 0.65), 1, len(labels)))
     figure.set_size_inches(width, height + 0.22 * -(-len(labels) // columns))
     _legend(figure, handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
+def side_legend(ax: Axes, own: bool, entries: Sequence[tuple[Any, str]]) -> None:
+    """A legend for one panel: beside one of our own, or inside the caller's."""
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if own else {}
+    handles, labels = [h for h, _ in entries], [text(label) for _, label in entries]
+    _legend(ax, handles, labels, fontsize="small", ncols=-(-len(labels) // 6), **place)
 
 
 def is_geometric(values: np.ndarray) -> bool:
