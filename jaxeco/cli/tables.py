@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._messages import listed
 from jaxeco.attractors.outcomes import scan_outcomes
+from jaxeco.cli import communities
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, span, spread
 from jaxeco.io.csv import flag_names, output_names
 from jaxeco.io.thinning import WHOLE, thinned
-from jaxeco.local.stability_map import regime_labels
+from jaxeco.plotting.species import MANY, array_of, is_community, short_regimes, without_arrays
+
+_MOST_LISTED = 60  # states of a simulation
 
 
 def _failures(status: xr.DataArray) -> list[tuple[str, int]]:
@@ -30,8 +34,12 @@ def _heading(result: xr.Dataset, noun: str) -> None:
 def _show_simulation(result: xr.Dataset) -> None:
     """Each state's final value, range and extinction, and then the outputs."""
     _heading(result, "run")
-    rows = []
-    for state in result["state"].values:
+    rows, states = [], result["state"].values
+    if len(states) > _MOST_LISTED:
+        ends = abs(result["trajectory"].isel(time=-1)).fillna(0).sum(result["status"].dims)
+        states = states[np.argsort(-ends.values, kind="stable")]
+        print(f"{len(states):,} states, the largest at the end first")
+    for state in states:
         y = result["trajectory"].sel(state=state).values
         times = result["extinction_time"].sel(state=state).values
         extinct = np.count_nonzero(~np.isnan(times))
@@ -40,7 +48,11 @@ def _show_simulation(result: xr.Dataset) -> None:
         )
         rows.append([state, spread(y[..., -1]), spread(y), when])
     last = f"at t = {cell(result['time'][-1])}"
-    print_table(["state", last, "range", "extinct"], rows, 60)
+    print_table(
+        ["state", last, "range", "extinct"],
+        rows,
+        MOST_ROWS if len(rows) > _MOST_LISTED else _MOST_LISTED,
+    )
     if outputs := {k: result["outputs"].sel(output=k).values for k in output_names(result)}:
         print()
         rows = [[name, spread(y[..., -1]), spread(y)] for name, y in outputs.items()]
@@ -56,7 +68,11 @@ def _show_basins(result: xr.Dataset) -> None:
         return _show_shares(result)
     states, status = result["state"].values[:MOST_STATES].tolist(), result["status"]
     size, rows = result.attrs.get(WHOLE, status.size), []
-    for i in range(result.sizes["attractor"]):
+    order = np.arange(result.sizes["attractor"])
+    if many := is_community(result):
+        states, cells = communities.attractor_columns(result)
+        order = np.argsort(-result["fraction"].values, kind="stable")
+    for i in order:
         a = result.isel(attractor=i)
         spans = list(map(span, a["state_min"].values, a["state_max"].values))[:MOST_STATES]
         share = f"{a['fraction'].item():.2%}"
@@ -64,15 +80,18 @@ def _show_basins(result: xr.Dataset) -> None:
             share += f" ({a['fraction_low'].item():.2%} to {a['fraction_high'].item():.2%})"
         counts = [share, f"{round(a['fraction'].item() * size):,}"]
         motion = [a["period"], cell(a["lyapunov"], 3)]
-        rows.append([i, a["label"], a["kind"], a["stable"], *counts, *motion, *spans])
+        label, spans = ([], cells[i]) if many else ([a["label"]], spans)
+        rows.append([i, *label, a["kind"], a["stable"], *counts, *motion, *spans])
     share = "share (95% limits)" if "fraction_low" in result else "share"
-    header = ["#", "attractor", "kind", "stable", share, "starts", "period", "exponent", *states]
+    header = ["#", *["attractor"] * (not many), "kind", "stable", share, "starts"]
+    header += ["period", "exponent", *states]
+    failures = []
     for name, count in _failures(status):
         number = f"{count:,}" if size == status.size else f"about {count * size // status.size:,}"
-        rows.append(
-            [-1, name, "-", "-", f"{count / status.size:.2%}", number, *"-" * (2 + len(states))]
-        )
-    print_table(header, rows)
+        share = f"{count / status.size:.2%}"
+        failures.append([-1, name, *"-" * (2 - many), share, number, *"-" * (2 + len(states))])
+    place = min(len(rows), MOST_ROWS - len(failures))  # so that they are never cut off
+    print_table(header, rows[:place] + failures + rows[place:])
 
 
 def _show_shares(result: xr.Dataset) -> None:
@@ -102,11 +121,17 @@ def _show_shares(result: xr.Dataset) -> None:
         print_table(["#", "change", f"at {names[0]}", "within"], rows)
 
 
+def _few_names(variable: xr.DataArray) -> list[Any]:
+    """The varied names, without those of a sample that has many."""
+    names = list(variable.coords)
+    return names if len(names) <= MANY else [name for name in names if name in variable.dims]
+
+
 def _show_regions(
     variable: xr.DataArray, masks: dict[str, np.ndarray], heading: str, *more: xr.DataArray
 ) -> None:
     """Each category's share of the grid, and the span of each varied name within it."""
-    spans = [*more, *(variable[name] for name in variable.coords)]
+    spans = [*more, *(variable[name] for name in _few_names(variable))]
     columns = [x.broadcast_like(variable).transpose(*variable.dims).values for x in spans]
     rows = [
         [label, f"{mask.mean():.2%}", f"{mask.sum():,}", *(spread(x[mask]) for x in columns)]
@@ -138,7 +163,10 @@ def _show_sensitivity(result: xr.Dataset) -> None:
         + f"{size:,} runs, " * (size > 1)
         + f"at t = {cell(last['time'])}"
     )
-    _show_derivatives(last, "", "state", states)
+    if result.sizes["state"] > MANY:
+        communities.show_elasticities(last)
+    else:
+        _show_derivatives(last, "", "state", states)
     if outputs := output_names(result)[:MOST_STATES]:
         print()
         _show_derivatives(last, "output_", "output", outputs)
@@ -186,10 +214,16 @@ def _show_fit(result: xr.Dataset) -> None:
 def _show_scan(result: xr.Dataset) -> None:
     """Each outcome's share, and where in the grid it occurs."""
     _heading(result, "member")
-    (codes, labels), status = scan_outcomes(result), result["status"]
-    masks = {label: codes.values == i for i, label in enumerate(labels)}
+    status = result["status"]
+    if many := is_community(result):
+        masks = communities.richness_masks(result)
+    else:
+        codes, labels = scan_outcomes(result)
+        masks = {label: codes.values == i for i, label in enumerate(labels)}
     masks |= {name: status.values == code for code, name in flag_names(status).items() if code}
     _show_regions(status, masks, "outcome", result["period"])
+    if many:
+        communities.show_survivors(result)
     if outputs := output_names(result):
         print()
         rows = [_output_row(result.sel(output=name), status) for name in outputs]
@@ -200,8 +234,11 @@ def _output_row(one: xr.Dataset, status: xr.DataArray) -> list[Any]:
     """An output's means and range over a scan, and the member with the largest mean."""
     mean, place = one["output_mean"], "-"
     if status.ndim and mean.notnull().any():
-        best = status.isel(mean.fillna(-np.inf).reset_coords(drop=True).argmax(...))
-        place = ", ".join(f"{name} = {cell(x)}" for name, x in best.coords.items())
+        at: Any = mean.fillna(-np.inf).reset_coords(drop=True).argmax(...)
+        where = {name: status.isel(at)[name] for name in _few_names(status)}
+        if "sample" in at and all("sample" not in status[name].dims for name in where):
+            where["sample"] = at["sample"]
+        place = ", ".join(f"{name} = {cell(x)}" for name, x in where.items())
     ends = np.stack([one["output_min"].values, one["output_max"].values])
     return [one["output"].item(), spread(mean.values), spread(ends), place]
 
@@ -210,13 +247,17 @@ def _show_stability(result: xr.Dataset) -> None:
     """Each regime's share, and where in the grid it occurs."""
     regime = result["regime"]
     print(f"{result.attrs['model_name']}: {result.attrs.get(WHOLE, regime.size):,} cells")
-    masks = {label: regime.values == i for i, label in enumerate(regime_labels(result))}
+    masks = {label: regime.values == i for i, label in enumerate(short_regimes(result))}
+    if is_community(result):
+        masks = dict(sorted(masks.items(), key=lambda item: -item[1].sum()))
     _show_regions(regime, masks, "stable", result["n_equilibria"])
 
 
 def _show_equilibria(result: xr.Dataset) -> None:
     """Each equilibrium with its type, leading eigenvalues and invasion rates; stable ones first."""
     print(f"{result.attrs['model_name']}: {result.sizes['equilibrium']} equilibria found")
+    if is_community(result):
+        return communities.show_equilibria(result, output_names(result))
     states, outputs, rows = result["state"].values.tolist(), output_names(result), []
     for i in np.argsort(~result["stable"].values, kind="stable")[: MOST_ROWS + 1]:
         e = result.isel(equilibrium=i)
@@ -238,11 +279,20 @@ def _show_equilibria(result: xr.Dataset) -> None:
     print_table(["#", "kind", *states, *outputs, "leading eigenvalues", "invasion rates"], rows)
 
 
+def _value(params: dict[str, Any], name: str) -> float:
+    """That of a parameter, or of an entry of one such as `A[0,1]`."""
+    if name in params:
+        return params[name]
+    return np.array(params[array_of(name)])[tuple(json.loads(name.removeprefix(array_of(name))))]
+
+
 def _show_bifurcations(result: xr.Dataset) -> None:
     """The special points, what moves them most, and the branches."""
     params, states = result["param"].values.tolist(), result["state"].values[:MOST_STATES].tolist()
     others, rows = result["wrt"].values.tolist(), []
-    values = np.array([json.loads(result.attrs["model"])["params"][name] for name in others])
+    known, many = json.loads(result.attrs["model"])["params"], is_community(result)
+    values = np.array([_value(known, name) for name in others])
+    states = ["species", "enters or leaves"] if many else states
     print(f"{result.attrs['model_name']}: {result.sizes['special']} special points")
     for i in range(result.sizes["special"]):
         s = result.isel(special=i)
@@ -250,11 +300,16 @@ def _show_bifurcations(result: xr.Dataset) -> None:
         top = [k for k in np.argsort(-abs(slopes * values))[:3] if abs(slopes[k]) > 1e-7]
         moves = ", ".join(f"{others[k]} {slopes[k]:+.3g}" for k in top) or "-"
         where = [cell(x, 10) for x in s["special_params"].values]
+        state = (
+            communities.special_cells(result, i)
+            if many
+            else s["special_state"].values[:MOST_STATES]
+        )
         rows.append(
             [
                 s["special_kind"],
                 *where,
-                *s["special_state"].values[:MOST_STATES],
+                *state,
                 s["special_l1"],
                 s["special_period"],
                 moves,
@@ -266,7 +321,10 @@ def _show_bifurcations(result: xr.Dataset) -> None:
     for i in range(result.sizes["branch"]):
         b, own = result.isel(branch=i), result["node_branch"].values == i
         spans = [spread(x) for x in result["node_params"].values[own].T]
-        present = ", ".join(result["state"].values[b["branch_present"].values]) or "-"
+        names = result["state"].values[b["branch_present"].values]
+        present = ", ".join(names) or "-"
+        if many and len(names) > MOST_STATES:
+            present = f"{len(names)}: {listed(names, communities.MOST_NAMED)}"
         rows.append([i, b["branch_kind"], present, *spans, b["branch_start"], b["branch_end"]])
     print()
     print_table(["branch", "of", "present", *params, "starts at", "ends at"], rows)
@@ -288,7 +346,7 @@ _SHOW = {
 def show(result: xr.Dataset) -> None:
     """Print the table that suits a result."""
     question = result.attrs["question"]
-    shown = thinned(result)
+    shown = thinned(without_arrays(result))
     _SHOW[question](shown)
     if WHOLE in shown.attrs and question != "basins":  # whose shares are exact
         print("These figures are from an evenly spaced part of the members.")
