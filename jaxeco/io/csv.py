@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxeco.system import arrays
+
 # For each question: the variable whose dimensions make the rows, and those spread over columns.
 _TABLES = {
     "simulate": ("trajectory", ("state",)),
@@ -85,10 +87,28 @@ def _with_specials(result: xr.Dataset) -> xr.Dataset:
     )
 
 
+def _by_entry(result: xr.Dataset) -> xr.Dataset:
+    """With a coordinate for each entry of a sampled array."""
+    for name, whole in {str(k): x.variable for k, x in result.coords.items()}.items():
+        if whole.ndim > 1 and whole.dims == ("sample", *arrays.axes(name, whole.ndim - 1)):
+            labels, columns = (
+                arrays.labels(name, whole.shape[1:]),
+                whole.values.reshape(len(whole), -1).T,
+            )
+            entries = {
+                k: ("sample", x)
+                for k, x in zip(labels, columns, strict=True)
+                if k not in result.coords
+            }
+            result = result.drop_vars(name).assign_coords(entries)
+    return result
+
+
 def write_csv(result: xr.Dataset, path: Path) -> None:
     """One row for each member (and time), one column for each variable and state or output."""
     lead, across = _TABLES[result.attrs["question"]]
     across += ("output",) * bool(output_names(result))
+    result = _by_entry(result)
     if lead == "basin":
         result = _with_attractors(result)
     if "schedule" in result:  # each time gets the controls of the piece that starts there

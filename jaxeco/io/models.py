@@ -13,11 +13,11 @@ from jaxeco import catalogue
 from jaxeco._messages import JaxecoWarning, listed, unknown
 from jaxeco.io.results import MissingFile
 from jaxeco.io.text import read_bytes, readings
-from jaxeco.io.toml import from_tables, read_toml
+from jaxeco.io.toml import MOST_TOML_BYTES, from_tables, read_toml
 from jaxeco.io.xppaut.reader import read_ode
 from jaxeco.system import Model
 
-MOST_BYTES = {".toml": 10_000_000, ".ode": 2_000_000}
+MOST_BYTES = {".toml": MOST_TOML_BYTES, ".ode": 2_000_000}
 
 
 def split_source(source: str) -> tuple[Path, str]:
@@ -81,12 +81,12 @@ def _from_text(path: Path, name: str, signed: Iterable[str] | None) -> Model:
         if suffix == ".ode":
             model = read_ode(texts[page], path.stem, name, signed)
         else:
-            model = read_toml(texts[page], path.stem, signed)
+            model = read_toml(texts[page], path.stem, signed, path.parent)
     except ValueError as error:
         hint = f" {guess} If letters look wrong, save it as UTF-8." if page else ""
         joint = "," if str(error).startswith("line ") else ":"
         raise ValueError(f"{path}{joint} {error}{hint}") from None
-    names = [k for k in (*model.state_names, *model.param_names) if not k.isascii()]
+    names = [k for k in (*model.states, *model.params) if not k.isascii()]
     if page and names:
         message = f"{guess} If the names {listed(names)} look wrong, save it as UTF-8."
         warnings.warn(message, JaxecoWarning, stacklevel=3)

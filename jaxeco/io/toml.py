@@ -5,22 +5,28 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxeco._messages import concerning, entry_of, unknown
 from jaxeco.io.results import check_target, replacing
-from jaxeco.system import Model, Pulse, is_traced, system_of
+from jaxeco.io.tables.matrices import is_table
+from jaxeco.io.toml_values import read_values
+from jaxeco.system import Model, Pulse, arrays, is_traced, system_of
 from jaxeco.system.text.equations import Equations
 
+MOST_TOML_BYTES = 10_000_000
 _TABLES = ("states", "params", "definitions", "equations", "outputs", "meanings")
 _TEXT = ("name", "description", "source")
 _OPTIONS = ("signed", "conserved", "angles", "period", "breaks", "cutoff", "pulses")
 _PULSE_KEYS = ("jump", "every", "first", "at", "when")
-# TOML wants quotes around a key with Greek or accented letters, and people leave them out.
+# TOML wants quotes around a key with Greek or accented letters or an index, and people leave
+# them out.
 _BARE_KEY = re.compile(
-    r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(\w+)'''
+    r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|'''
+    r"(\w+(?:\[[-\d, ]+\](?=\s*=))?)"
 )
 
 
@@ -40,7 +46,7 @@ def _check_entry(key: str, value: Any) -> None:
             )
             if misplaced and isinstance(inner, list):
                 raise ValueError(f"`{name}` is inside [{key}]. Move it above the first table.")
-            if key == "params" and isinstance(inner, str):
+            if key == "params" and isinstance(inner, str) and not is_table(inner):
                 raise ValueError(
                     f"{name} must be a number without quotes, not {inner!r:.60}. "
                     "A formula belongs in [definitions]."
@@ -57,8 +63,11 @@ def _pulses(tables: Any) -> list[Pulse]:
     return [Pulse(**table) for table in tables]
 
 
-def from_tables(content: Mapping[str, Any], name: str, signed: Any = None) -> Model:
-    """The model that a parsed file describes. `name` is its default, and `signed` overrides it."""
+def from_tables(
+    content: Mapping[str, Any], name: str, signed: Any = None, folder: Path = Path()
+) -> Model:
+    """The model that a parsed file describes. `name` is its default, `signed` overrides it, and
+    the tables that it names are sought from `folder`."""
     for key, value in content.items():
         with concerning("", key):
             _check_entry(key, value)
@@ -67,6 +76,7 @@ def from_tables(content: Mapping[str, Any], name: str, signed: Any = None) -> Mo
             raise ValueError(f"There is no [{key}] table. Add one, with a line for each state.")
     with concerning("", "pulses"):
         options = {"name": name, **content, "pulses": _pulses(content.get("pulses", []))}
+    options |= read_values(content, folder)
     return Model.from_equations(**options | ({} if signed is None else {"signed": signed}))
 
 
@@ -85,10 +95,15 @@ def _line_of(text: str, table: str, name: str) -> int | None:
 
 def _parsed(text: str) -> dict[str, Any]:
     def quoted(match: re.Match[str]) -> str:
-        return match[0] if not match[1] or match[1].isascii() else f'"{match[1]}"'
+        return (
+            f'"{match[1]}"'
+            if match[1] and ("[" in match[1] or not match[1].isascii())
+            else match[0]
+        )
 
     try:
-        return tomllib.loads(text if text.isascii() else _BARE_KEY.sub(quoted, text))
+        plain = text.isascii() and not re.search(r"\]\s*=", text)
+        return tomllib.loads(text if plain else _BARE_KEY.sub(quoted, text))
     except RecursionError:
         raise ValueError("Its brackets nest too deep to be a model.") from None
     except tomllib.TOMLDecodeError as error:
@@ -97,16 +112,18 @@ def _parsed(text: str) -> dict[str, Any]:
         hint = "Numbers need a decimal point, and equations need quotes."
         if re.search("[\u2018\u2019\u201c\u201d]", "".join(line)):
             hint = 'Replace its curly quotes with straight ones (").'
+        elif re.search(r"\\.*\.(csv|tsv|txt|xlsx)", "".join(line)):
+            hint = "Write a path with forward slashes."
         elif "overwrite" in str(error) or "twice" in str(error):
             hint = "That name is given twice. Keep one."
         raise ValueError(f"Not valid TOML: {error}. {hint}") from None
 
 
-def read_toml(text: str, name: str, signed: Any = None) -> Model:
-    """The model in a TOML file."""
+def read_toml(text: str, name: str, signed: Any = None, folder: Path = Path()) -> Model:
+    """The model in a TOML file, which is in `folder`."""
     content = _parsed(text)
     try:
-        return from_tables(content, name, signed)
+        return from_tables(content, name, signed, folder)
     except (ValueError, TypeError) as error:
         table, entry = entry_of(error)
         line = _line_of(text, table, entry) if entry else None
@@ -122,6 +139,15 @@ def _value(value: Any) -> str:
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
+    if (
+        isinstance(value, np.ndarray)
+        and value.size > 10
+        and value.tobytes() == value.flat[0].tobytes() * value.size
+    ):
+        size = value.shape if value.ndim > 1 else len(value)
+        return _value({"size": size, "value": value.flat[0]})
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        return "[\n" + "".join(f"  {_value(row.tolist())},\n" for row in value) + "]"
     if isinstance(value, list | tuple) or np.ndim(value):
         return "[" + ", ".join(map(_value, value)) + "]"
     return repr(value if type(value) is int else float(value))
@@ -130,6 +156,28 @@ def _value(value: Any) -> str:
 def _section(heading: str, entries: Mapping[str, Any]) -> str:
     lines = [f"{_key(name)} = {_value(value)}\n" for name, value in entries.items()]
     return heading + "".join(lines) if lines else ""
+
+
+def _by_array(values: Mapping[str, Any], shapes: arrays.Shapes) -> dict[str, Any]:
+    """From the labels of states to values, with one name for an array whose entries all agree."""
+    found: dict[str, Any] = {}
+    for name, shape in shapes.items():
+        labels = arrays.labels(name, shape)
+        own = {label: values[label] for label in labels if label in values}
+        whole = len(own) == len(labels) and len(set(own.values())) == 1
+        found |= {name: own[labels[0]]} if whole else own
+    return found
+
+
+def options_of(model: Model) -> dict[str, Any]:
+    """A model's options as a file has them, with whole arrays by their names."""
+    options, shapes = system_of(model).record(), system_of(model).state_shapes
+    options = {"signed": model.signed} | options if model.signed else options
+    for key in options.keys() & {"signed", "angles"}:
+        options[key] = [*_by_array(dict.fromkeys(options[key]), shapes)]
+    if "cutoff" in options:
+        options["cutoff"] = _by_array(options["cutoff"], shapes)
+    return options
 
 
 def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -152,9 +200,9 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
     assert isinstance(function, Equations)
     if is_traced(model):
         raise TypeError("A model cannot be saved under jit, vmap or grad.")
-    target, options = check_target(path, [".toml"], overwrite), system_of(model).record()
+    target, options = check_target(path, [".toml"], overwrite), options_of(model)
     pulses, outputs = options.pop("pulses", []), options.pop("outputs", {})
-    top = {key: getattr(about, key) for key in _TEXT} | {"signed": model.signed} | options
+    top = {key: getattr(about, key) for key in _TEXT} | options
     texts = function.definitions, function.rates, outputs, about.meanings
     tables = (
         {**model.states, **model.start_formulas},
@@ -166,5 +214,11 @@ def save_model(model: Model, path: str | os.PathLike[str], overwrite: bool = Fal
         *(_section(f"[{k}]\n", v) for k, v in zip(_TABLES, tables, strict=True)),
         *(_section("[[pulses]]\n", pulse) for pulse in pulses),
     ]
+    if len(content := "\n".join(filter(None, sections)).encode()) > MOST_TOML_BYTES:
+        raise ValueError(
+            f"The model would take {len(content) / 1e6:,.0f} MB, and a TOML file may have "
+            f"{MOST_TOML_BYTES / 1e6:g}. Save its large arrays with numpy.savetxt, and name them "
+            'in a model file, as in A = "A.txt".'
+        )
     with replacing(target) as draft:
-        draft.write_text("\n".join(filter(None, sections)), "utf-8", newline="\n")
+        draft.write_bytes(content)

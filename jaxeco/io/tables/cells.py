@@ -82,6 +82,11 @@ def _meanings(cell: str) -> dict[str, float]:
     }
 
 
+def is_number(text: str) -> bool:
+    """Whether text is one number, with either decimal mark."""
+    return bool(_meanings(text))
+
+
 def decimal_marks(columns: Sequence[Sequence[Any]]) -> tuple[set[str], set[str]]:
     """The marks that a table shows to be decimal, and those that it uses. `1,234` shows nothing."""
     texts = [cell for column in columns for cell in column if isinstance(cell, str)]

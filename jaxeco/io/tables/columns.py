@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco._messages import JaxecoWarning, listed, nearest, unknown
 from jaxeco.io.tables import cells
 from jaxeco.io.tables.sheets import Sheet, header_key, read_sheet, without_unit
-from jaxeco.system import Model, system_of
+from jaxeco.system import Model, arrays, system_of
 
 _CLOCKS = ("t", "time", "year", "month", "week", "day", "hour", "minute", "generation")
 _TIME_NAMES = tuple(name + s for name in _CLOCKS for s in ("", "s"))
@@ -49,7 +49,7 @@ def _find(sheet: Sheet, name: str, others: Sequence[str] = ()) -> int | None:
 
 def _match(sheet: Sheet, names: Sequence[str], what: str) -> dict[str, int]:
     """The column of each name that has one."""
-    keys = {header_key(without_unit(header)) for header in sheet.headers}
+    keys = {header_key(form(header)) for header in sheet.headers for form in (str, without_unit)}
     found = {name: _find(sheet, name, names) for name in names if header_key(name) in keys}
     used = {name: i for name, i in found.items() if i is not None}
     if not used:
@@ -67,6 +67,21 @@ def _match(sheet: Sheet, names: Sequence[str], what: str) -> dict[str, int]:
                 "Spell it exactly as the model does."
             )
     return used
+
+
+def _entries(sheet: Sheet, shapes: arrays.Shapes) -> list[str]:
+    """The entries of arrays that head columns. One that does not exist is refused, since a table
+    that counts from 1 would have every other column taken for its neighbour."""
+    found, folded = [], {header_key(name): name for name in shapes}
+    for header in sheet.headers:
+        name, index = arrays.split(header if arrays.split(header)[1] else without_unit(header))
+        name = name if name in shapes else folded.get(header_key(name), "")
+        if index and (shape := shapes.get(name)):
+            try:
+                found.append(arrays.label(name, arrays.checked_index(name, index, shape)))
+            except ValueError as error:
+                raise ValueError(f"{sheet.origin}: {error} Rename the columns to match.") from None
+    return found
 
 
 def _summary(sheet: Sheet, first: int, row: int) -> str | None:
@@ -116,17 +131,23 @@ def _refusal(sheet: Sheet, column: int, row: int, advice: object) -> ValueError:
     )
 
 
-def _marks(sheet: Sheet, used: Sequence[int], notes: list[str]) -> set[str]:
+def decimal_marks(
+    columns: Sequence[Sequence[Any]], separator: str | None, origin: str, notes: list[str]
+) -> set[str]:
     """The decimal marks. Where cells do not show them, the separator may."""
-    shown, present = cells.decimal_marks([sheet.columns[i] for i in used])
-    if shown or "," in present or (present and sheet.separator in (";", None)):
+    shown, present = cells.decimal_marks(columns)
+    if shown or "," in present or (present and separator in (";", None)):
         return shown
-    if present and sheet.separator != ",":
+    if present and separator != ",":
         notes.append(
-            f"In {sheet.origin}, every point has three digits after it. They were read as decimal "
+            f"In {origin}, every point has three digits after it. They were read as decimal "
             "points; if they set off thousands, remove them."
         )
     return {"."}
+
+
+def _marks(sheet: Sheet, used: Sequence[int], notes: list[str]) -> set[str]:
+    return decimal_marks([sheet.columns[i] for i in used], sheet.separator, sheet.origin, notes)
 
 
 def _numbers(sheet: Sheet, column: int, marks: set[str]) -> np.ndarray:
@@ -203,6 +224,8 @@ def read_counts(
             raise ValueError(unknown("time_unit", time_unit, cells.TIME_UNITS))
         time_unit = plural
     sheet = read_sheet(data, states, [time] if time else (*_TIME_NAMES, *_DATE_NAMES))
+    last = dict(map(arrays.split, states))
+    _entries(sheet, {name: tuple(i + 1 for i in index) for name, index in last.items()})
     used = _match(sheet, states, "a state")
     if not sheet.lines:
         raise ValueError(f"{sheet.origin} has no rows of data below its header.")
@@ -223,7 +246,9 @@ def read_counts(
             notes.append(f"The column of {name} has no values, so {name} counts as unobserved.")
         if (codes := values[np.isin(values, (-99, -999, -9999))]).size:
             notes.append(f"{name} has the value {codes[0]:g}. If it means missing, write NA.")
-        if (header := sheet.headers[used[name]]) != without_unit(header):
+        if (header := sheet.headers[used[name]]) != without_unit(header) and (
+            header_key(header) != header_key(name)
+        ):
             notes.append(f"The column {header!r} was read as {name}, with no change of unit.")
     if unseen := [name for name in states if name not in used]:
         for header in (sheet.headers[i] for i in _spare(sheet, read)):
@@ -240,8 +265,15 @@ def read_counts(
 
 def read_samples(data: Any, model: Model) -> dict[str, np.ndarray]:
     """The columns of a table that are named after parameters or states, for `samples=`."""
-    names = [*model.state_names, *model.param_names]
-    sheet = read_sheet(data, names)
+    shapes = system_of(model).shapes
+    sheet = read_sheet(data, [*shapes])
+    for name in filter(shapes.get, sheet.headers):
+        raise ValueError(
+            f"{sheet.origin}: {name} is an array. Give each entry a column of its own, headed as "
+            f"{arrays.label(name, [0] * len(shapes[name]))} is."
+        )
+    numbers = (name for name in model.param_names if not shapes[name])
+    names = [*dict.fromkeys([*model.state_names, *numbers, *_entries(sheet, shapes)])]
     used = dict(sorted(_match(sheet, names, "a state or parameter").items(), key=lambda x: x[1]))
     notes, unset = _trim(sheet, [*used.values()]), [name for name in names if name not in used]
     spare = [i for i in _spare(sheet, [*used.values()]) if i not in sheet.labels]
