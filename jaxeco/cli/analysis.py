@@ -46,7 +46,7 @@ def equilibria(
     """All feasible equilibria, their types, and a phase portrait."""
     beneath = over and je.load(over)
     orbits = [
-        o.named("--orbit", "STATE=VALUE,...", text.split(","), o.number) for text in orbit or ()
+        o.named("--orbit", "STATE=VALUE,...", o.at_commas(text), o.number) for text in orbit or ()
     ]
     result = je.equilibria(source.read(), orbits=orbits, **_region(box, community))
     outputs.finish(result, over=beneath)

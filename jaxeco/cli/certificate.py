@@ -23,7 +23,7 @@ def _axis(flag: str, text: str | None) -> Any:
 
 def _gain(text: str | None) -> Any:
     if text is None or "=" in text:
-        return text and o.named("--gain", "STATE=X,...", text.split(","), o.number)
+        return text and o.named("--gain", "STATE=X,...", o.at_commas(text), o.number)
     rows = [[o.number(x, f"--gain {text}") for x in row.split(",")] for row in text.split(";")]
     if len(set(map(len, rows))) > 1:
         raise ValueError(f"In --gain {text}: the rows differ in length. Give a square matrix.")

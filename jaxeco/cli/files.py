@@ -13,11 +13,29 @@ from jaxeco import catalogue
 from jaxeco.cli import options as o
 from jaxeco.cli.inputs import ModelOptions, Signed, read_model
 from jaxeco.cli.outputs import Outputs, Overwrite
-from jaxeco.cli.text import cell, print_table
-from jaxeco.system import system_of
+from jaxeco.cli.text import MOST_STATES, cell, print_table, spread
+from jaxeco.system import arrays, system_of
+
+
+def _role(model: "je.Model", name: str) -> str:
+    if name in model.params:
+        return "parameter"
+    labels = arrays.labels(name, np.shape(model.states[name]))
+    signed = len(set(labels).intersection(model.signed))
+    if 0 < signed < len(labels):
+        return f"population, {signed} signed"
+    return "signed state" if signed else "population"
+
+
+def _summary(value: np.ndarray) -> str:
+    """A number, a short vector, or an array's size and range."""
+    if np.ndim(value) < 2 and np.size(value) <= MOST_STATES:
+        return f"[{', '.join(map(cell, value))}]" if np.ndim(value) else cell(value)
+    return f"{' x '.join(map(str, value.shape))} entries: {spread(value)}"
 
 
 def _show_model(model: "je.Model") -> None:
+    from jaxeco.io.toml import options_of
     from jaxeco.system.text.equations import Equations
 
     about, function = model._about, system_of(model).function
@@ -33,7 +51,9 @@ def _show_model(model: "je.Model") -> None:
             print(f"    {name} = {text}" + (f"    ({meanings[name]})" if name in meanings else ""))
     elif inspect.isfunction(function):
         print(textwrap.indent(textwrap.dedent(inspect.getsource(function)).rstrip(), "    "))
-    for option, value in system_of(model).record().items():
+    for option, value in options_of(model).items():
+        if option == "signed" and not any(arrays.split(name)[1] for name in value):
+            continue  # the table of roles shows them
         if isinstance(value, dict):
             value = [f"{k} = {getattr(x, '__name__', x)}" for k, x in value.items()]
         for entry in value if option in ("pulses", "cutoff", "outputs") else [value]:
@@ -41,19 +61,16 @@ def _show_model(model: "je.Model") -> None:
     for name, text in model.start_formulas.items():
         print(f"    start: {name} = {text}")
     print()
-    roles = {
-        name: "signed state" if name in model.signed else "population" for name in model.states
-    }
     rows = [
-        [
-            k,
-            roles.get(k, "parameter"),
-            f"array {v.shape}" if np.ndim(v) else cell(v),
-            meanings.get(k, ""),
-        ]
+        [k, _role(model, k), _summary(v), meanings.get(k, "")]
         for k, v in {**model.states, **model.params}.items()
     ]
     print_table(["name", "role", "value", "meaning"], rows, len(rows))
+    for name, value in {**model.states, **model.params}.items():
+        if np.ndim(value) == 2 and value.size > 0 and max(value.shape) <= 10:
+            print()
+            header = [name, *map(str, range(value.shape[1]))]
+            print_table(header, [[i, *row] for i, row in enumerate(value)])
 
 
 @o.app.command()
@@ -70,7 +87,7 @@ def models(
     found = [read_model(name, signed) for name in ([source] if source else catalogue.names())]
     if brief:
         rows = [
-            [m.name, ", ".join(m.state_names), m._about.description.split(". ")[0].rstrip(".")]
+            [m.name, ", ".join(m.states), m._about.description.split(". ")[0].rstrip(".")]
             for m in found
         ]
         print_table(["model", "states", "what it is"], rows)

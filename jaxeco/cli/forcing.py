@@ -7,6 +7,7 @@ import typer
 
 import jaxeco as je
 from jaxeco.cli import options as o
+from jaxeco.cli.values import number_or_table
 
 Period = Annotated[
     str | None,
@@ -61,5 +62,5 @@ def with_forcing(
         period=period,
         pulses=[*model.pulses, *map(_pulse, pulses or ())],
         breaks=[*model.breaks, *o.read_names(breaks)],
-        params=o.named("--param", "NAME=VALUE", params, o.number),
+        params=o.named("--param", "NAME=VALUE", params, number_or_table),
     )

@@ -12,6 +12,8 @@ from jaxeco._messages import listed
 from jaxeco.cli import options as o
 from jaxeco.cli.forcing import Breaks, Params, Period, Pulses, with_forcing
 from jaxeco.cli.sampling import Count, Method, Ranges, Seed, read_sample
+from jaxeco.cli.values import with_values
+from jaxeco.system import arrays, system_of
 
 Signed = Annotated[
     o.Texts,
@@ -55,7 +57,8 @@ class ModelOptions:
         typer.Option(
             "--set",
             metavar="NAME=VALUE",
-            help="Change a parameter, or a start, which may be a formula. Repeatable.",
+            help="Change a parameter, or a start, which may be a formula. An array takes a number "
+            "or a table, and A[0,1] is one entry. Repeatable.",
         ),
     ] = None
     signed: Signed = None
@@ -92,7 +95,8 @@ class ModelOptions:
     def values(self, varied: Iterable[str]) -> dict[str, str]:
         """The texts of `--set`, none of which may be varied too."""
         values = o.named("--set", "NAME=VALUE", self.settings, o.verbatim)
-        for name in values.keys() & set(varied):
+        entries = set(map(arrays.split, varied))
+        for name in (name for name in values if arrays.split(name) in entries):
             raise ValueError(f"{name} is both set and varied. Keep one.")
         return values
 
@@ -109,7 +113,7 @@ class ModelOptions:
             form = "NAME=FORMULA (--out saves a result)"
             added = o.named("--output", form, self.quantities, o.verbatim)
             model = model._rebuilt(outputs={**model.outputs, **added})
-        return _with_values(model, values)
+        return with_values(model, values)
 
 
 def _cutoffs(model: "je.Model", items: list[str]) -> Any:
@@ -119,25 +123,7 @@ def _cutoffs(model: "je.Model", items: list[str]) -> Any:
     if alone:
         model = model._rebuilt(cutoff=None if alone == ["none"] else alone[0])
     named = o.named("--cutoff", "STATE=SIZE", (x for x in items if "=" in x), o.verbatim)
-    return {**(model.cutoff or {}), **named} or None
-
-
-def _with_values(model: "je.Model", texts: dict[str, str]) -> "je.Model":
-    """A start that holds a name is a formula. All else must be a number."""
-    formulas = {k: x for k, x in texts.items() if k in model.states and _has_a_name(x)}
-    numbers = {k: o.number(x, f"--set {k}={x}") for k, x in texts.items() if k not in formulas}
-    model = model.replace(**numbers)
-    if not formulas:
-        return model
-    return model._rebuilt(states={**model.states, **model.start_formulas, **formulas})
-
-
-def _has_a_name(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return any(map(str.isalpha, text))
-    return False
+    return {**(model.cutoff or {}), **system_of(model).by_state(named, "--cutoff")} or None
 
 
 @dataclasses.dataclass
@@ -166,10 +152,13 @@ class GridOptions:
     def read(self, source: ModelOptions) -> tuple["je.Model", dict[str, Any]]:
         """The model, and the arguments `vary` and `samples`."""
         vary = o.read_grid(self.vary)
-        samples = read_sample(
-            self.sample_ranges, self.sample_count, self.sample_method, self.sample_seed
+        model = source.read(
+            [*vary, *(x.partition("=")[0].strip() for x in self.sample_ranges or ())]
         )
-        model = source.read([*vary, *(samples or ())])
+        samples = read_sample(
+            model, self.sample_ranges, self.sample_count, self.sample_method, self.sample_seed
+        )
+        source.values(samples or ())
         if self.sample_table is not None:
             from jaxeco.io.tables.columns import read_samples
 

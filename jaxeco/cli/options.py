@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
@@ -147,9 +148,14 @@ def read_times(t_start: float, t_end: float, points: int) -> np.ndarray:
     return np.linspace(t_start, t_end, points)
 
 
+def at_commas(text: str) -> list[str]:
+    """What stands between commas. That in `A[0,1]` or `min(a, b)` separates nothing."""
+    return re.split(r",(?![^\[\]()]*[\])])", text)
+
+
 def read_names(items: list[str] | None) -> list[str]:
     """Names from an option that may be repeated, or hold several with commas between."""
-    return [name.strip() for item in items or () for name in item.split(",") if name.strip()]
+    return [name.strip() for item in items or () for name in at_commas(item) if name.strip()]
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import typer
 
 import jaxeco as je
 from jaxeco.cli import options as o
+from jaxeco.system import arrays, system_of
 
 Ranges = Annotated[
     o.Texts,
@@ -18,8 +19,10 @@ Method = Annotated[str | None, typer.Option("--sampler", help="sobol (default) o
 Seed = Annotated[int | None, typer.Option("--seed", help="Of the sample. Default 0.")]
 
 
-def read_sample(items: o.Texts, count: int | None, method: str | None, seed: int | None) -> Any:
-    """The sample that the options describe, or None."""
+def read_sample(
+    model: "je.Model", items: o.Texts, count: int | None, method: str | None, seed: int | None
+) -> Any:
+    """The sample that the options describe, or None. Each entry of an array is a side."""
     options = o.given(count=count, method=method, seed=seed)
     if not items:
         if options:
@@ -29,5 +32,9 @@ def read_sample(items: o.Texts, count: int | None, method: str | None, seed: int
     if any(item.count(":") != 1 for item in plain):
         raise ValueError("--sample takes NAME=LO:HI or NAME=LO:HI:log. Give the size with --count.")
     box = o.read_ranges("--sample", plain)
-    log = [name for name, item in zip(box, items, strict=True) if item.endswith(":log")]
-    return je.sample_box(box, log=log, **options)
+    logs = {name: item.endswith(":log") for name, item in zip(box, items, strict=True)}
+    box, logs = (
+        arrays.by_label(x, system_of(model).shapes, "state or parameter", "--sample")
+        for x in (box, logs)
+    )
+    return je.sample_box(box, log=filter(logs.get, logs), **options)
