@@ -140,7 +140,8 @@ def _rectangle(table: _Reading, headed: bool) -> _Reading:
             )
     lines = [line for line, _ in rows[any(map(_is_name, rows[0][1])) :]]
     gaps = [a + 1 for a, b in itertools.pairwise(lines) if b > a + 1 and a + 1 not in skipped]
-    if gaps and not len(gaps) == len(lines) - 1 > (width == 1):  # some files are double-spaced
+    spaced = len(gaps) == len(lines) - 1 > (width == 1)  # some files are double-spaced
+    if gaps and not spaced and not all(map(_is_name, side)):  # a named row cannot go missing
         raise ValueError(f"{table.place(gaps[0])} is empty. Fill it in, or delete it.")
     return table._replace(rows=[*rows])
 
@@ -245,7 +246,9 @@ def _numbers(table: _Reading, only: int | None = None) -> np.ndarray:
                 advice = "The formula has no stored value. Open it in a spreadsheet, and save it."
             elif not cells.is_number(text):
                 advice = "Every entry needs a finite number, so write 0 where there is none."
-                if not error.row and not table.top:
+                if only is None and not i and len(used) > 1 and any(map(_is_name, column[1:])):
+                    advice = "Keep one header, and begin every row below it with a name, or none."
+                elif not error.row and not table.top:
                     advice += " If this row or column holds names, give the array's `size`."
                 elif only is None and table.top and all(map(_is_name, column)):
                     advice = "Keep one column of names, or choose a `column` of numbers."
