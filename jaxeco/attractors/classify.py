@@ -104,10 +104,11 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
     )
     members, index = take(members, slice(None)), np.arange(members.size)
     steps, spent, of_states = _FIRST_ROUND, 0, _TESTS[type(evolution)].of_states
+    transient = _TRANSIENT * max(1, len(starts) // 6)  # among many species, some are slow
     if of_states:
         _compile_meanwhile(evolution, *take((starts, members.varied), slice(1)))
     while len(index):
-        if of_states and spent < _TRANSIENT:
+        if of_states and spent < transient:
             evolution.advance(members, steps, max_steps)
             found = Verdict.blank(len(starts), len(index))
         else:
@@ -131,7 +132,7 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
         evolution.engine.job.advance(over.sum())
         members, history, index = take((members, history, index), ~over)
         spent += steps
-        steps = min(spent, max_steps, 2**28)
+        steps = min(spent // (3 if _TRANSIENT < spent < transient else 1), max_steps, 2**28)
     return verdict
 
 

@@ -3,6 +3,7 @@
 Here rows are members, and arrays are `(member, state)`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxeco.local.newton import Roots, nearby_roots, on_continuum
 from jaxeco.local.stability import is_marginal, jacobian_from_inside, leading_rates
 from jaxeco.system import scales
 
+_SHARED_ABOVE = 8  # states
 _DEEPER = 1e-70  # a second, far smaller trace of the absent species
 
 
@@ -36,9 +38,23 @@ class _Approach(NamedTuple):
     """The states that the member has. The others cannot invade it."""
     unit: np.ndarray
     levels: LevelSets
+    group: np.ndarray
+    """Equal for members that near one root under the same values, and share what is known of it."""
 
     def only(self, rows: np.ndarray) -> "_Approach":
         return jax.tree.map(lambda x: x[rows], self)
+
+    def once(self, function: Callable[["_Approach", np.ndarray], Any]) -> Any:
+        """`function` of the first member of each group and its row, repeated for the others."""
+        _, first, own = np.unique(self.group, return_index=True, return_inverse=True)
+        if len(first) == len(own):
+            return function(self, np.arange(len(own)))
+        return jax.tree.map(lambda x: x[own], function(self.only(first), first))
+
+    @property
+    def gap(self) -> np.ndarray:
+        """As `distance`, without the populations that vanish."""
+        return abs(np.where(self.roots.free, self.y - self.roots.y, 0) / self.unit).max(1)
 
     @property
     def distance(self) -> np.ndarray:
@@ -59,12 +75,17 @@ class _Approach(NamedTuple):
 
 def _contracts(flow: Flow, near: _Approach, jacobian: np.ndarray, spiral: np.ndarray) -> np.ndarray:
     """A hyperbolic sink: the level set of its Lyapunov function through the member contracts."""
-    tolerance, (y, roots, varied, _, support, unit, levels) = flow.engine.tolerances.rtol, near
-    gap = np.maximum(abs(np.where(roots.free, y - roots.y, 0) / unit).max(1), tolerance)[:, None]
+    tolerance, (y, roots, _, _, support, unit, _, group) = flow.engine.tolerances.rtol, near
+    gap = np.maximum(near.gap, tolerance)[:, None]
     # A vanishing population is measured so that its distance compares with the others'.
     unit = np.where(roots.free, unit, np.maximum(y, 1e-30 * unit) / gap)
-    function = QuadraticLyapunov.around(roots.y, varied, jacobian, unit, support, spiral, levels)
-    offset = ((y - roots.y) / unit)[:, None]
+    np.maximum.at(units := np.zeros((group.max() + 1, y.shape[1])), group, unit)
+    function = near.once(
+        lambda x, i: QuadraticLyapunov.around(
+            x.roots.y, x.varied, jacobian[i], units[x.group], x.support, spiral[i], x.levels
+        )
+    )
+    offset = ((y - function.centre) / function.unit)[:, None]
     least = tolerance**2 * np.einsum("mii->m", function.matrix * support[:, None])
     radius = np.sqrt(np.maximum(function.level(offset)[:, 0], least))[:, None, None]
     rim = radius * function.rays(8)
@@ -85,7 +106,7 @@ def _creeps(flow: Flow, near: _Approach, at_root: np.ndarray) -> np.ndarray:
     weakens = (here.real < midway.real) & (midway.real < np.minimum(at_root.real, 0))
     slow = (here.imag == 0) & (speed < -CRITERIA.creep_speed * here.real * gap)
     flat = at_root.real < -CRITERIA.creep_flatness * here.real
-    return (gap < CRITERIA.creep_distance) & weakens & slow & flat
+    return weakens & slow & flat
 
 
 def _keeps_falling(flow: Flow, near: _Approach, jacobian: np.ndarray) -> np.ndarray:
@@ -103,14 +124,32 @@ def attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) ->
     `scale (state, member)` is the largest size that each state has had. With `spirals`, slow
     spirals get the costlier test that suits them. One that slides is tested on its surface.
     """
-    if not (sliding := flow.places(members.state.y.T, members.varied).sliding).any():
+    sliding, most = (
+        flow.places(members.state.y.T, members.varied).sliding,
+        flow.engine.matrices_at_once,
+    )
+    if not sliding.any() and members.size <= most:
         return _attracted(flow, members, scale, spirals)
     verdict = Verdict.blank(*scale.shape)
-    for own, i in ((flow, ~sliding), (flow.sliding(), sliding)):
-        if i.any():
+    for slides in np.unique(sliding):
+        own, index = flow.sliding() if slides else flow, np.flatnonzero(sliding == slides)
+        for i in np.split(index, range(most, len(index), most)):
             some, size = take((members, scale), i)
             put(verdict, i, _attracted(own, some, size, spirals and own is flow))
     return verdict
+
+
+def _groups(near: _Approach) -> np.ndarray:
+    """Equal for members with the same values and species, whose roots agree to nine digits."""
+    y = near.roots.y
+    digits, power = np.frexp(np.where(abs(y) < 1e-15 * near.unit, 0, y))
+    keys = np.column_stack([digits.round(9), power, near.support, *near.varied])
+    return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
+
+
+def _rows(verdict: Verdict) -> Verdict:
+    """With members along the other axis."""
+    return Verdict(*(x.T for x in verdict))
 
 
 def _attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -> Verdict:
@@ -125,9 +164,15 @@ def _attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -
         scales.local_units(populations, roots.y, scale),
     )
     levels = flow.level_sets(members.varied, members.size)
-    near = _Approach(y, roots, members.varied, scale, support, unit, levels).only(index)
-    y, roots, varied, scale, support, *_ = near
-    values = near.eigenvalues(jacobian := near.jacobian(flow))
+    near = _Approach(y, roots, members.varied, scale, support, unit, levels, np.arange(len(y)))
+    if y.shape[1] > _SHARED_ABOVE:  # then no test that follows is cheap
+        index = index[near.only(index).gap < CRITERIA.linear_region]
+        near.group[index] = _groups(near.only(index))
+    if not len(index):
+        return verdict
+    y, roots, varied, scale, support, *_ = near = near.only(index)
+    jacobian = near.once(lambda x, _: x.jacobian(flow))
+    values = near.once(lambda x, i: x.eigenvalues(jacobian[i]))
     with np.errstate(all="ignore"):
         fastest = scales.fastest_rate(_linalg.restrict(jacobian, support, 0.0).T)
     flat, top = is_marginal(abs(values), fastest), _linalg.leading(values)
@@ -140,13 +185,14 @@ def _attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -
     drawn: Any = still | (neutral & arrived & (flat | (values.real < 0)).all(1))
     if (i := (top.real < 0) & ~drawn & ~neutral).any():
         drawn[i] = _contracts(flow, near.only(i), jacobian[i], slow_spiral(top[i]) * spirals)
-    if (i := (top.imag == 0) & ~drawn & ~neutral).any():
+    if (i := (top.imag == 0) & ~drawn & ~neutral & (near.distance < CRITERIA.creep_distance)).any():
         drawn[i] = _creeps(flow, near.only(i), top[i])
     if (i := drawn & (support & ~roots.free).any(1)).any():
-        drawn[i] = _keeps_falling(flow, near.only(i), jacobian[i])
+        drawn[i] = near.only(i).once(lambda x, k: _keeps_falling(flow, x, jacobian[i][k]))
     drawn &= in_same_piece(flow.as_written, roots.y, y[:, None], varied)[:, 0]
     drawn &= flow.places(roots.y, varied).sliding if flow.unslid else True
-    found = _described(flow, *near.only(drawn)[1:4], neutral[drawn])
+    found = near.only(drawn).once(lambda x, k: _rows(_described(flow, *x[1:4], neutral[drawn][k])))
+    found = _rows(found)
     # Being drawn in from inside shows stability where the linearisation cannot.
     shown = (
         came_from_inside(state, populations)[index] & ~(still & (top.real > 0) & ~flat.all(1))

@@ -7,7 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.criteria import CRITERIA
-from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest, resolution, where
+from jaxeco.integrate.field import (
+    VectorField,
+    absent_in,
+    depth_limit,
+    filled_at,
+    followed_in,
+    largest,
+    resolution,
+    where,
+)
 from jaxeco.integrate.state import HANDOVER, SolverState
 from jaxeco.integrate.status import Status
 
@@ -26,14 +35,14 @@ def _too_large(state: SolverState) -> Array:
 
 def too_rare(field: VectorField, state: SolverState) -> Array:
     """Which populations have fallen below what this tier can hold."""
-    rare = field.populations & (state.u > 0) & (state.u < depth_limit(state.u.dtype))
+    rare = followed_in(field, state) & (state.u > 0) & (state.u < depth_limit(state.u.dtype))
     return rare & (not field.logarithms)
 
 
 def _switches(field: VectorField, state: SolverState) -> tuple[Array, Array]:
     """Which populations should become logarithms, and which should stop being so."""
     rare = depth_limit(state.u.dtype) ** 0.3
-    enter = field.populations & ~state.logged & (state.u > 0) & (state.u < rare)
+    enter = followed_in(field, state) & ~state.logged & (state.u > 0) & (state.u < rare)
     return enter, state.logged & (state.u > float(np.log(rare)) + 5)
 
 
@@ -82,7 +91,7 @@ def _time_to_zero(
     closing &= _is_sublinear(field, new, field.populations & closing)
     gone = _is_capped(new, -f1) | (~old.logged & (old.u > 0) & (new.u <= 0))
     left = jnp.where(gone, 0, jnp.where(closing, left, jnp.inf))
-    return jnp.where(field.populations & (new.t > old.t), left, jnp.inf)
+    return jnp.where(followed_in(field, new) & (new.t > old.t), left, jnp.inf)
 
 
 def handle_events(
@@ -100,6 +109,10 @@ def handle_events(
     error over the allowed error. Returns the members and their slopes.
     """
     (f0, f1), n, linear = slopes, len(old.u), field.populations & ~old.logged
+    if new.filling is not None:
+        filling = new.filling & ~new.logged & (new.u <= filled_at(field, new))
+        u = jnp.where(filling & linear & (new.u < 0), 0, new.u)
+        new = new._replace(u=u, filling=filling)
 
     def handle() -> tuple[SolverState, Array]:
         left = _time_to_zero(field, old, new, f0[:n], f1[:n])
@@ -127,7 +140,7 @@ def handle_events(
     # A cheap test, true whenever `handle` would change anything, keeps all that off the hot path.
     falling = f1[:n] * (_SOON * resolution(new.t)) < -_size(new)
     vanishing = falling | (linear & (new.u <= 0) & (new.u != old.u))
-    unusual = (field.populations & vanishing) | _too_large(new) | too_rare(field, new)
+    unusual = (followed_in(field, new) & vanishing) | _too_large(new) | too_rare(field, new)
     if field.logarithms:
         unusual |= jnp.logical_or(*_switches(field, new))
     eventful = failed | (largest(unusual) & (new.t > old.t))

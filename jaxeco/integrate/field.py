@@ -272,6 +272,17 @@ def introduced(tangent: Array) -> Array:
     return size / jnp.where(largest(size) > 0, largest(size), 1) * (NEGLIGIBLE / 1e10)
 
 
+def followed_in(field: VectorField, state: SolverState) -> Any:
+    """Which states are populations whose relative size matters: all but those that are filling."""
+    return field.populations if state.filling is None else field.populations & ~state.filling
+
+
+def filled_at(field: VectorField, state: SolverState) -> Array:
+    """`(member,)`: the size at which a population has stopped filling."""
+    present = followed_in(field, state) & (state.logged | (state.u > 0))
+    return jnp.where(present, state.y, jnp.inf).min(0, initial=depth_limit(state.u.dtype))
+
+
 def absent_in(field: VectorField, state: SolverState) -> Array:
     """Which populations are exactly zero."""
     return field.populations & ~state.logged & (state.u == 0)

@@ -60,6 +60,8 @@ def _pulse(jump: VectorField, state: SolverState, delay: Array | None) -> Solver
             [*jump.pushes],
         )
         u, tangent, logged = jax.jvp(moved, (state.t, state.u, jump.values), pushes, has_aux=True)
+    if state.filling is not None:  # what a pulse introduces is followed, however little it is
+        state = state._replace(filling=state.filling & ((state.u > 0) | (u == 0)))
     linear = jump.populations & ~logged
     dies = linear & (u <= 0) & ~absent_in(jump, state)
     status = jnp.where(largest(too_rare(jump, state._replace(u=u))), HANDOVER, state.status)

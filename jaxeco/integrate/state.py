@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+_NO_FRONTS = 12  # states
+MOST_STIFF_STATES = 2000
+"""An implicit step inverts a dense matrix. A larger model stays explicit, however slow that is."""
 HANDOVER = -1
 """A passing status: the member needs the next tier. Results never hold it."""
 
@@ -38,6 +41,10 @@ class SolverState(NamedTuple):
     tangent: Any = None
     """A perturbation of `u`, carried along under the same error control. If nothing jumps, there
     may be several, one beneath the other."""
+    filling: Any = None
+    """The populations that started at zero, and have yet to be as large as the smallest of the
+    others or as `depth_limit`. Their error is absolute, since those ahead of a front are smaller
+    than any number, and what flows in soon swamps it. None in a model too small for that."""
 
     def per_tangent(self, x: Any) -> Any:
         """`x (state, member)`, repeated to match the rows of the tangents."""
@@ -80,6 +87,7 @@ def initial_state(t0: Any, y0: Any) -> SolverState:
         status=xp.zeros(y0.shape[1], xp.int32),
         steps=xp.zeros(y0.shape[1], xp.int32),
         extinct_at=xp.full(y0.shape, xp.nan, y0.dtype),
+        filling=y0 == 0 if len(y0) > _NO_FRONTS else None,
     )
 
 

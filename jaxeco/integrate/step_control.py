@@ -13,14 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
+from jaxeco.integrate.field import (
+    VectorField,
+    absent_in,
+    depth_limit,
+    filled_at,
+    followed_in,
+    largest,
+)
 from jaxeco.integrate.state import SolverState, Tolerances
 from jaxeco.system.tracing.per_capita import rests_at_zero
 
 
 def speed(field: VectorField, tolerances: Tolerances, state: SolverState, slope: Array) -> Array:
     """How fast each state is changing, relative to its size."""
-    present = field.populations & (state.u > 0)
+    present = followed_in(field, state) & (state.u > 0)
     floor = tolerances.atol * tolerances.unit / tolerances.rtol + depth_limit(state.u.dtype)
     size = abs(state.u) + jnp.where(present, 0, floor)
     return abs(slope[: len(size)]) / jnp.where(state.logged, 1, size)
@@ -50,6 +57,8 @@ class ErrorControl(NamedTuple):
         field, u, logged = self.field, self.state.u, self.state.logged
         atol = self.tolerances.atol * self.tolerances.unit + depth_limit(u.dtype) ** 2
         slack = jnp.where(field.populations & (u != 0) & ~self.stuck, 0, atol)
+        if self.state.filling is not None:
+            slack += self.state.filling * self.tolerances.rtol * filled_at(field, self.state)
         if not field.logarithms:
             return slack
         in_logs = atol * jnp.exp(-jnp.maximum(u, np.log(depth_limit(u.dtype)) / 2))
@@ -98,7 +107,7 @@ class ErrorControl(NamedTuple):
             own = [k[: len(u)] for k in stages]
             fall, rise = (1.5 * functools.reduce(x, own) for x in (jnp.minimum, jnp.maximum))
         dips = jnp.minimum(u + h / 3 * fall, z[: len(u)] - h / 3 * rise) < 0
-        dips &= field.populations & ~self.state.logged & (u > 0)
+        dips &= followed_in(field, self.state) & ~self.state.logged & (u > 0)
         return jnp.where(largest(dips) & ~self.stuck & (ratio <= 1), 100, ratio)
 
     def next_size(self, h: Array, root: Array, landed: Array, t1: Array, slope: Array) -> Array:

@@ -4,21 +4,24 @@ Only the extremes of the spectrum matter, and those follow from the growth of a 
 (Gelfand's formula). `eigvals` would be a library call for each member.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxeco._linalg import inverse_of, product_of, with_jacobian
-from jaxeco.integrate.field import VectorField, absent_in, depth_limit, largest
-from jaxeco.integrate.state import SolverState, Tier, Tolerances
+from jaxeco.integrate.field import VectorField, absent_in, depth_limit, followed_in, largest
+from jaxeco.integrate.state import MOST_STIFF_STATES, SolverState, Tier, Tolerances
 from jaxeco.integrate.step_control import speed
 from jaxeco.integrate.switching.piece import field_at
 
 DETECT_EVERY = 1024  # steps; a power of two
 _WORTH_SWITCHING = 20_000  # explicit steps still to go; fewer cost less than compiling another tier
 _STIFFNESS_RATIO = 300  # for a few states; an implicit step costs more with each further one
+_MOST_FOR_A_MATRIX, _POWERS = 32, 64  # states; and beyond them, turns of the power method
 _SHORT = 1 / 256  # a time, over the shortest time scale, in which a mode hardly turns
 
 
@@ -55,23 +58,61 @@ def extreme_rates(jacobian: Array, counted: Array) -> tuple[Array, Array]:
     return decay, radius * jnp.nan_to_num(jnp.exp(-_log_radius(inverse, 8)))
 
 
+class _Linear(NamedTuple):
+    """The rates, the two `extreme_rates`, and how much the rates move if all states do."""
+
+    slope: Array
+    decay: Array
+    slowest: Array
+    response: Array
+
+
+def _by_matrix(rates: Callable[[Array], Array], state: SolverState, present: Array) -> _Linear:
+    slope, jacobian = with_jacobian(rates, state.u, present)
+    finite = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    extremes = extreme_rates(finite, present & ~state.logged)
+    return _Linear(slope, *extremes, (abs(jacobian) * abs(state.u)).sum(1))
+
+
+def _by_products(rates: Callable[[Array], Array], state: SolverState, present: Array) -> _Linear:
+    """By the power method, which needs no matrix. It cannot tell the slowest rate."""
+    (slope, push), tiny = jax.linearize(rates, state.u), depth_limit(state.u.dtype)
+    uneven = (np.arange(1, len(state.u) + 1) * 0.618034 % 1 - 0.5).astype(state.u.dtype)[:, None]
+    probe = uneven * jnp.where(state.logged, 1, state.u)
+
+    def growth(weights: tuple[Any, Any]) -> Array:
+        """Under the matrix `weights[0] + weights[1] J`."""
+
+        def turn(v: Array, _: None) -> tuple[Array, Array]:
+            v = weights[0] * v + weights[1] * jnp.nan_to_num(push(v * present), posinf=0, neginf=0)
+            return v / (size := abs(v).max(0) + tiny), jnp.log(size)
+
+        return jnp.exp(lax.scan(turn, probe, None, _POWERS)[1][_POWERS // 2 :].mean(0))
+
+    radius = growth((0, 1))
+    decay = radius * (growth((1, -1 / radius)) - 1)
+    return _Linear(slope, decay, jnp.zeros_like(decay), 4 * abs(push(probe)))
+
+
 def choose_tier(
     field: VectorField, tolerances: Tolerances, state: SolverState, present: Any
 ) -> Array:
     """`(member,)`: the tier after the `present` one, by the eigenvalues of the Jacobian."""
     field, absent = field_at(field.during(state.t), state), absent_in(field, state)
-    slope, jacobian = with_jacobian(
-        lambda u: field.rates(state.t, u, state.logged, absent), state.u, ~absent
+    judge = _by_matrix if len(state.u) <= _MOST_FOR_A_MATRIX else _by_products
+    slope, decay, slowest, response = judge(
+        lambda u: field.rates(state.t, u, state.logged, absent), state, ~absent
     )
-    finite = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    decay, slowest = extreme_rates(finite, ~absent & ~state.logged)
     # The steady fall of a doomed population's logarithm is no limit on the step.
     doomed = state.logged & (slope < 0) & (state.u < jnp.log(depth_limit(state.u.dtype)) / 4)
     motion = largest(jnp.where(doomed, 0, speed(field, tolerances, state, slope)))
     dear = max(1, len(state.u) / 4)
     stiff = (state.h * decay > 0.5) & (decay > _STIFFNESS_RATIO * dear * motion)
-    noise = jnp.finfo(state.u.dtype).eps * (abs(jacobian) * abs(state.u)).sum(1)
-    noisy = largest(field.populations & (state.h * noise > 0.002 * tolerances.rtol * state.u))
+    stiff &= len(state.u) <= MOST_STIFF_STATES
+    noise = jnp.finfo(state.u.dtype).eps * response
+    noisy = largest(
+        followed_in(field, state) & (state.h * noise > 0.002 * tolerances.rtol * state.u)
+    )
     if field.config.tier == Tier.STIFF:  # back again, if its steps are no longer than explicit ones
         return jnp.where(state.h * decay > 5, Tier.STIFF, Tier.CAREFUL).astype(jnp.int32)
     wanted = jnp.where(stiff, Tier.STIFF, jnp.where(noisy, Tier.CAREFUL, Tier.FAST))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxeco.integrate.events import switch_coordinates, too_rare
 from jaxeco.integrate.field import VectorField, absent_in, largest
-from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
+from jaxeco.integrate.state import HANDOVER, MOST_STIFF_STATES, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.step_control import ErrorControl, with_first_step
 from jaxeco.integrate.steppers.dopri8 import UnrolledDopri8
@@ -164,6 +164,8 @@ class Either(Stepper):
             unused = [jnp.zeros_like(slope)] * (STAGES - len(trial.stages))
             return trial._replace(stages=[*trial.stages, *unused][:STAGES])
 
+        if control.field.system.size > MOST_STIFF_STATES:
+            return by(Stepper())
         return lax.cond(self.stiff, lambda: by(_Stiff()), lambda: by(Stepper()))
 
     def root(self, ratio: Array) -> Array:

@@ -131,8 +131,8 @@ class _Vectorised:
     def _as_sum(self, slot: int) -> _Sum:
         if (value := self._number(slot)) is not None:
             return _Sum(float(np.asarray(value)), [])
-        own = self.sums.get(slot)
-        if own and (self.uses[slot] == 1 or (len(own.terms) == 1 and not own.constant)):
+        own = self.sums.get(slot)  # sums that begin alike share those terms, by chance
+        if own and (self.uses[slot] == 1 or len(own.terms) <= self.program.shapes[1][0]):
             return own
         return _Sum(0.0, [(1.0, self._entry(slot))])
 
