@@ -88,9 +88,6 @@ def competitors(n: int) -> bool:
     )
     gap = np.median(abs(ours.result[:, -1] - peer.result[:, -1]).max(1))
     kept = report(f"{n} species to t = 100", ours, peer, "plain diffrax", f"median gap {gap:.0e}")
-    (basins,) = side_by_side(lambda: je.basins(model, samples=box, progress=False), rounds=1)
-    failed, job = np.count_nonzero(basins.result["status"]), f"basins of {n} species, 2,048 starts"
-    print(f"{job}: {basins.warm:.2f} s (cold {basins.cold:.1f} s), {failed} undecided", flush=True)
     return kept and gap < 1e-6
 
 

@@ -33,6 +33,13 @@ def _jobs() -> dict[str, Callable[[], object]]:
     chain, b1 = je.load_model("hastings-powell"), np.linspace(2, 3.4, 4096)[::16]
     plane = {"delta": np.linspace(0, 2, 400), "mu": np.linspace(0, 0.4, 400)}
     goal = {"running_cost": "P + h^2", "t_end": 50, "vary": {"gamma": np.linspace(0.85, 1, 32)}}
+    rivals = np.triu(np.random.default_rng(3).uniform(0.6, 1.5, (50, 50)), 1)
+    random = np.random.default_rng(0).normal(4 / 50, 50**-0.5, (50, 50))
+    np.fill_diagonal(random, 1)
+    species = dict.fromkeys((f"N{i}" for i in range(50)), 0.1)
+    community = je.Model(lambda t, y, p: y * (1 - p.A @ y), states=species, params={"A": random})
+    competitors = community.replace(A=rivals + rivals.T + np.eye(50))
+    few, many = (je.sample_box(dict.fromkeys(species, (0, 1)), count) for count in (256, 2048))
     return {
         _FIRST_SCAN: lambda: je.scan(cycler, vary={"K": np.linspace(0.2, 6, 100)}, **quiet),
         "trajectories": lambda: je.simulate(group, [0, 200], samples=starts, **quiet),
@@ -52,6 +59,8 @@ def _jobs() -> dict[str, Callable[[], object]]:
         "diagram": lambda: je.bifurcations(allee, {"delta": (0, 2)}),
         "control": lambda: je.optimal_control(group, {"h": (0, 0.2)}, **goal, **quiet),
         "sensitivity": lambda: je.sensitivity(group, times),
+        "scan of 50 species": lambda: je.scan(community, samples=few, **quiet),
+        "basins of 50 competitors": lambda: je.basins(competitors, samples=many, **quiet),
     }
 
 

@@ -122,8 +122,11 @@ def lyapunov_matrix(matrices: np.ndarray) -> np.ndarray:
     if n > 5:
         import scipy.linalg  # slow to import, and seldom needed
 
-        found = [scipy.linalg.solve_sylvester(a, a.T, -eye) for a in transposed]
-        return np.reshape(found, matrices.shape)
+        found = np.empty(matrices.shape)
+        for out, (t, u) in zip(found, map(scipy.linalg.schur, transposed), strict=True):
+            x, factor, _ = scipy.linalg.lapack.dtrsyl(t, t, -eye, tranb="T")  # Bartels and Stewart
+            out[:] = u @ (x / factor) @ u.T
+        return found
     left, right = (np.einsum(f"{rule}->mijkl", transposed, eye) for rule in ("mik,jl", "mjl,ik"))
     system = (left + right).reshape(count, n * n, n * n)
     return solve(system, np.broadcast_to(-eye.ravel(), (count, n * n))).reshape(count, n, n)

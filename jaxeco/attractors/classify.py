@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxeco.attractors.heteroclinic import HETEROCLINIC
 from jaxeco.attractors.invasion import check_faces
 from jaxeco.attractors.torus import TORUS
 from jaxeco.attractors.verdict import Verdict
+from jaxeco.attractors.waiting import skip_waits
 from jaxeco.attractors.window import WINDOW_RTOL, History, WindowTest, next_window
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, joined, put, take
@@ -104,11 +105,13 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
     )
     members, index = take(members, slice(None)), np.arange(members.size)
     steps, spent, of_states = _FIRST_ROUND, 0, _TESTS[type(evolution)].of_states
-    transient = _TRANSIENT * max(1, len(starts) // 6)  # among many species, some are slow
+    transient = _TRANSIENT * max(1, len(starts) - 8)  # among many species, some are slow
     if of_states:
         _compile_meanwhile(evolution, *take((starts, members.varied), slice(1)))
     while len(index):
         if of_states and spent < transient:
+            if spent >= 2 * _TRANSIENT:
+                skip_waits(cast(Flow, evolution), members, history.scale)
             evolution.advance(members, steps, max_steps)
             found = Verdict.blank(len(starts), len(index))
         else:

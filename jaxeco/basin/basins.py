@@ -113,7 +113,8 @@ class _Basins(Question):
         extent, axes = [side.stop - side.start for side in tile], [*self.outer, *self.inner]
         every = np.arange(self.cells.size).reshape(self.cells.shape)
         cells = np.ravel(every[tuple(tile[axis] for axis in self.outer)]).tolist()
-        if self.starts > (_WORTH_TRAPS if self.outer else PILOTS):
+        # Among many species a trap is small, and dear to make and to test.
+        if self.starts > max(_WORTH_TRAPS if self.outer else PILOTS, 2 * self.grid.system.size**2):
             sides = [
                 [slice(i, i + 1) for i in range(side.start, side.stop)]
                 if axis in self.outer

@@ -171,9 +171,8 @@ class Engine:
             layout = dataclasses.replace(layout, device=self.devices[place])
         if tier == Tier.FAST:
             return layout
-        costly = self.system.size > 8 and (tier == Tier.STIFF or not self.config.per_capita)
         layout = dataclasses.replace(
-            layout.lighter(8 if costly else 32, 8**tier), elementwise=False
+            layout.lighter(8 if self.system.size > 8 else 32, 8**tier), elementwise=False
         )
         return layout.for_matrices(self.system.size) if tier == Tier.STIFF else layout
 

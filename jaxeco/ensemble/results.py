@@ -119,8 +119,13 @@ def provenance(
 def with_long_names(result: xr.Dataset, model: Model) -> xr.Dataset:
     """`result`, with a description of each variable."""
     meanings = dict(model._about.meanings)
-    starts = {name: f"initial {meanings.get(name, name)}" for name in model.states}
-    return annotated(result, {name: meanings.get(name, name) for name in model.params} | starts)
+    own, shapes = {}, system_of(model).shapes
+    for label in map(str, result.coords):
+        name = arrays.split(label)[0]
+        if name in shapes:
+            text = meanings.get(label) or meanings.get(name, name) + label.removeprefix(name)
+            own[label] = "initial " * (name not in model.param_names) + text
+    return annotated(result, own)
 
 
 def advise(result: xr.Dataset, depth: int) -> xr.Dataset:

@@ -29,6 +29,7 @@ from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite
+from jaxeco.integrate.stiffness import next_review
 from jaxeco.system import scales
 from jaxeco.system.piecewise import sliding_system
 
@@ -130,10 +131,15 @@ class Flow(Evolution):
             members.state,
             Passing.of(np.full(members.size, self._far), None, self.regions),
         )
-        goal = state.steps + steps
-        if (n := len(state.u)) > 8:  # an implicit step is then worth many others
-            goal = np.where(members.tier == Tier.STIFF, state.steps + -(-4 * steps // n), goal)
-        self.engine.drive(members, passing, np.minimum(goal, max_steps))
+        goal = np.minimum(state.steps + steps, max_steps)
+        while (n := len(state.u)) > 8:  # an implicit step is then worth many others
+            fewer = np.minimum(goal, state.steps + -(-4 * steps // n))
+            goal = np.where(members.tier == Tier.STIFF, fewer, goal)
+            review = np.minimum(next_review(state.steps, Tier.CAREFUL), goal)
+            self.engine.drive(members, passing, review)
+            if not ((state.steps >= review) & (review < goal)).any():
+                break
+        self.engine.drive(members, passing, goal)
         self._restart_clocks(state)
         return passing.record
 

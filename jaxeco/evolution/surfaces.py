@@ -51,9 +51,8 @@ def _place(pieces: Piecewise, at: Any, scale: Array, chosen: Array) -> Any:
     share = abs(here / (here - beyond) - 0.5) - 0.5  # below zero, a true mixture
     rate = jnp.where(share < CRITERIA.on_surface, (here - beyond) * site.mode.pull, 0)
     leaving = share > -CRITERIA.on_surface
-    triggers, names = pieces.system.triggers, pieces.system.state_names
-    below = zip(dict(triggers.cutoffs), outputs[1][len(triggers.pulses) :], strict=True)
-    cut = jnp.array([x & (at[1][names.index(name)] > 0) for name, x in below], bool).any()
+    below = pieces.system.triggers.by_state(pieces.system.state_names, outputs[1])
+    cut = (below & (at[1] > 0)).any()
     return Places(sides, touching, surface.astype(np.int32), rate, leaving, cut)  # type: ignore[arg-type]
 
 

@@ -143,9 +143,7 @@ def _ended(state: SolverState, dies: Array) -> SolverState:
 
 def _by_state(field: VectorField, holds: Array) -> Array:
     """`(state, member)`: the last of the `conditions`, which are those of the cutoffs."""
-    triggers, never = field.system.triggers, jnp.zeros_like(holds[0])
-    own = dict(zip(dict(triggers.cutoffs), holds[len(triggers.pulses) :], strict=True))
-    return jnp.stack([own.get(name, never) for name in field.system.state_names])
+    return field.system.triggers.by_state(field.system.state_names, holds)
 
 
 def cut_off(field: VectorField, state: SolverState) -> SolverState:

@@ -171,7 +171,7 @@ class Search:
             self.partial = "new equilibria were still turning up when the search ended"
         else:
             return found
-        count = int(np.clip(2**22 // len(self.scale) ** 2, 16, 512) // len(cells)) + 1
+        count = int(np.clip(2**20 // len(self.scale) ** 2, 16, 512) // len(cells)) + 1
         cell, y = assemble(self.flow, self.grid, cells, self.scale, count)
         inside = ((self.box[0] <= y) & (y <= self.box[1])).all(1)
         absent = len(self.communities) + (y == 0).sum(1)

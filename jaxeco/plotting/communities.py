@@ -151,8 +151,9 @@ def draw_equilibria(result: xr.Dataset, ax: Axes | None) -> Figure:
     if ax is None:
         styles = _styles(stable)
         _bars(axes[1], leading[order[:_MOST_ROWS]], styles)
+        axes[1].ticklabel_format(axis="x", scilimits=(-2, 3))
         axes[1].axvline(0, color=INK, linewidth=0.7)
-        axes[1].set_xlabel("largest real part\nof an eigenvalue")
+        axes[1].set_xlabel("largest real part\nof an eigenvalue", labelpad=12)
         _ranks(axes[2], values, styles)
         _spectra(axes[3], shown, styles)
         for attracts in dict.fromkeys(stable.tolist()):

@@ -167,10 +167,12 @@ def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.
         [states] if isinstance(states, str) else list(states),
         result["state"].values.tolist(),
     )
+    chosen = []
     for name in states:
-        if name not in known:
+        if not (own := [k for k in known if name in (k, k.partition("[")[0])]):
             raise ValueError(unknown("state", name, known))
-    return result.sel(state=states)
+        chosen += own
+    return result.sel(state=chosen)
 
 
 def with_outputs(

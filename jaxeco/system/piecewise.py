@@ -183,9 +183,9 @@ def _all_functions(system: System, dtype: Any, *at: Any) -> tuple[Array, Array]:
         jnp.hstack(jex.jaxpr_as_fun(part.trace(dtype).closed)(*at))
         for part in (system, *system.conditions)
     )
-    levels = system.triggers.levels(dict(zip(system.param_names, at[2:], strict=True)))
-    below = [at[1][system.state_names.index(name)] < level for name, level in levels.items()]
-    return rates, jnp.array([x[0] > 0 for x in conditions] + below, bool)
+    params = dict(zip(system.param_names, at[2:], strict=True))
+    below = system.triggers.below(system.state_names, at[1], params)
+    return rates, jnp.concatenate([jnp.array([x[0] > 0 for x in conditions], bool), *below])
 
 
 @functools.lru_cache(maxsize=256)

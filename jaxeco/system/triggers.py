@@ -1,9 +1,11 @@
 """What the states themselves set off: pulses with a condition, and extinction at a cutoff."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._messages import concerning, unknown
@@ -56,12 +58,31 @@ class Triggers:
             i for i, jump in enumerate(self.jumps) if i != number and jump == self.jumps[number]
         ]
 
-    def levels(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """The value of each cutoff."""
-        return {
-            name: evaluate(parse(x), {**CONSTANTS, **params}) if isinstance(x, str) else x
-            for name, x in self.cutoffs
-        }
+    def runs(self, states: Sequence[str]) -> list[tuple[slice, Time | None]]:
+        """The `states` in runs that have one cutoff, or none, so that an array is tested whole."""
+        runs, start = [], 0
+        for level, run in itertools.groupby(map(dict(self.cutoffs).get, states)):
+            runs.append((slice(start, start := start + len([*run])), level))
+        return runs
+
+    def below(self, states: Sequence[str], y: Any, params: Mapping[str, Any]) -> list[Any]:
+        """For each run that has a cutoff: which of its states are below it."""
+        return [
+            y[run] < (evaluate(parse(x), {**CONSTANTS, **params}) if isinstance(x, str) else x)
+            for run, x in self.runs(states)
+            if x is not None
+        ]
+
+    def by_state(self, states: Sequence[str], holds: Any) -> Any:
+        """`(state, ...)`, from whether each condition `holds`: the pulses', then the cutoffs'."""
+        parts, start = [], len(self.pulses)
+        for run, level in self.runs(states):
+            size = run.stop - run.start
+            if level is None:
+                parts.append(jnp.zeros((size, *holds.shape[1:]), bool))
+            else:
+                parts.append(holds[start : (start := start + size)])
+        return jnp.concatenate(parts)
 
 
 def _cutoffs(

@@ -118,10 +118,10 @@ def test_rounding_hides_no_continuum_and_underflow_makes_none():
     assert_allclose(je.equilibria(ricker)["point"], [[0.4, 2 * np.exp(-0.4)], [0, 0]])
 
 
-def test_too_many_communities_are_refused_until_some_are_named():
+def test_a_map_of_too_many_communities_is_refused_until_some_are_named():
     model = je.Model(lambda t, y, p: y * (1 - y), states={f"n{i}": 1 for i in range(13)})
-    with pytest.raises(ValueError, match="8,192 combinations"):
-        je.equilibria(model)
+    with pytest.raises(ValueError, match="13 species have too many combinations"):
+        je.stability_map(model)
     assert je.equilibria(model, communities=[["n0", "n3"]])["point"].sum() == pytest.approx(2)
 
 

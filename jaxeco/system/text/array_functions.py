@@ -27,7 +27,8 @@ def _roll(x: Any, places: Any, axis: Any = 0.0) -> Any:
 def _shift(x: Any, places: Any, axis: Any = 0.0) -> Any:
     """As `roll`, but what leaves is lost, and zeros enter."""
     places, axis = _whole("A shift", places), _whole("An axis", axis)
-    first, last = jnp.split(x, [np.clip(-places, -x.shape[axis], x.shape[axis])], axis)
+    cut = x.shape[axis] * (places > 0) - places
+    first, last = jnp.split(x, [int(np.clip(cut, 0, x.shape[axis]))], axis)
     parts = [jnp.zeros_like(last), first] if places > 0 else [last, jnp.zeros_like(first)]
     return jnp.concatenate(parts, axis)
 
