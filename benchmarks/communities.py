@@ -41,7 +41,9 @@ def community(n: int = 200, count: int = 256) -> bool:
     ends, exact = (ours.result["trajectory"].values[:, 1], peer.result), stacked(1e-12)
     errors = [abs(end / exact - 1).max() for end in ends]
     check = "largest relative errors {:.0e} and {:.0e}".format(*errors)
-    return report("200 species, 256 starts", ours, peer, "stacked SciPy", check) and errors[0] < 1e-5
+    return (
+        report("200 species, 256 starts", ours, peer, "stacked SciPy", check) and errors[0] < 1e-5
+    )
 
 
 def _age_classes(n: int = 16) -> je.Model:
@@ -115,7 +117,7 @@ def run() -> bool:
             held("a chain of 1,000 patches, by its memory", "2 GB", 2000 / _cold("chain")[1]),
             held("equilibria of 16 age classes", "30 s", 30 / _cold("equilibria")[0]),
             held("the threshold of 16 age classes", "30 s", 30 / _cold("threshold")[0]),
-            held("a first gradient, as text", "as a matrix", _cold("matrix")[0] / _cold("text")[0]),
+            held("a first gradient, as text", "a matrix", _cold("matrix")[0] / _cold("text")[0]),
             community(),
         ]
     )

@@ -5,6 +5,7 @@ Each side is a process that runs this file, and times whichever job it is sent.
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ import jaxeco as je
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
 _ROUNDS, _ENOUGH = 5, 30  # the most warm rounds, and the seconds after which no more begin
+_LONGEST = 200  # seconds after which a job is stopped; its ratio is then a bound
 _FIRST_SCAN = "a first scan that meets cycles"
 
 
@@ -113,8 +115,12 @@ def run() -> bool:
 
 if __name__ == "__main__":
     jobs = _jobs()
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
     print("ready", flush=True)
     for line in sys.stdin:
         started = time.perf_counter()
-        jobs[line.strip()]()
+        signal.alarm(_LONGEST)
+        with contextlib.suppress(KeyboardInterrupt):
+            jobs[line.strip()]()
+        signal.alarm(0)
         print(time.perf_counter() - started, flush=True)

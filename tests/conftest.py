@@ -14,7 +14,16 @@ from tests.cuda import check_for_cuda
 
 matplotlib.use("agg")
 # A quarter less compiling. The checks of installs use full optimisation.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+_LOWERED = "--xla_backend_optimization_level=1"
+os.environ.setdefault("XLA_FLAGS", _LOWERED)
+
+
+@pytest.fixture(autouse=True)
+def unoptimised(request):
+    """A further third less, for tests that compile much and run little."""
+    brief = request.path.parent.name == "integrate" or not request.node.get_closest_marker("slow")
+    if os.environ["XLA_FLAGS"] == _LOWERED:
+        jax.config.update("jax_disable_most_optimizations", brief)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -104,8 +104,9 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
         members,
     )
     members, index = take(members, slice(None)), np.arange(members.size)
-    steps, spent, of_states = _FIRST_ROUND, 0, _TESTS[type(evolution)].of_states
-    transient = _TRANSIENT * max(1, len(starts) - 8)  # among many species, some are slow
+    spent, of_states, n = 0, _TESTS[type(evolution)].of_states, len(starts)
+    # Among many species some are slow, and a test or a window costs many plain steps.
+    steps, transient = _FIRST_ROUND * min(max(1, n // 12), 8), _TRANSIENT * min(max(1, n - 8), 64)
     if of_states:
         _compile_meanwhile(evolution, *take((starts, members.varied), slice(1)))
     while len(index):

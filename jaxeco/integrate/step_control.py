@@ -119,8 +119,11 @@ class ErrorControl(NamedTuple):
         # steps and slip across. Steps in proportion to the time leave room to notice the root.
         endless = (self.tolerances.t_end == jnp.inf) & (state.steps > 24)
         if field.window is None:
+            size = jnp.where(state.logged, 1, abs(state.u))
+            creeps = ~largest(1e3 * h * abs(slope[: len(size)]) > size)  # as from a start beside it
+            held = endless | ((self.tolerances.t_end == jnp.inf) & creeps)
             longest = jnp.maximum(h, t1 / 7)
-            next_h = jnp.where(endless & (next_h > h), jnp.minimum(next_h, longest), next_h)
+            next_h = jnp.where(held & (next_h > h), jnp.minimum(next_h, longest), next_h)
         if field.logarithms:  # when all fade together, their ratios must not be lost to rounding
             fading = endless & ~largest(~state.logged & ~absent_in(field, state))
             most = 5 / largest(abs(slope[: len(state.u)]))

@@ -102,7 +102,7 @@ def test_degenerate_roots_ghosts_and_harvest():
 
 
 def test_no_start_slips_across_a_double_root():
-    x = np.linspace(0.001, 1.2, 3000)
+    x = np.append(np.linspace(0.001, 1.2, 3000), 0.6 - np.geomspace(1e-5, 1e-2, 200))
     result = je.basins(LINE.replace(p=0.6, q=0.6), vary={"x": x})
     assert_allclose(result["state_mean"][:, 0], [1, 0.6], atol=1e-6)
     assert_array_equal(result["basin"], x < 0.6)

@@ -59,6 +59,7 @@ def test_group_defence_fold_and_how_it_moves():
     )
 
 
+@pytest.mark.slow
 def test_group_defence_hopf_points_and_the_cycles_between(tmp_path):
     result = je.bifurcations(FAST, {"theta": (0.01, 4)}, at=[0.55])
     assert kinds(result) == ["hopf", "hopf", "fold"]
@@ -264,6 +265,7 @@ def test_a_cycle_ends_at_a_fold_on_it():
     assert places(result, "infinite-period") == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_torus_point_and_the_invasion_of_a_cycle():
     rates = {"x": "(m - r)*x - y", "y": "(m - r)*y + x", "z": "z*(r - 0.7 - z)"}
     rates |= {"u": "(r - 0.4)*u - 0.3*v", "v": "(r - 0.4)*v + 0.3*u"}

@@ -198,6 +198,7 @@ def test_signed_states_and_operations_that_xla_cannot_inline():
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_progress_shows_and_ctrl_c_stops_the_workers(capsys, ctrl_c):
     je.simulate(GROUP, TS, vary=STARTS)
     threads = threading.active_count()

@@ -56,6 +56,7 @@ def interrupt(monkeypatch, method, after, error):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_an_interrupted_store_says_so_and_is_finished_without_redoing_work(
     name, tmp_path, monkeypatch
 ):

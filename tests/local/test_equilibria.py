@@ -152,6 +152,7 @@ def test_the_frame_holds_a_manifold_that_swings_far_out_but_not_one_that_escapes
     assert je.equilibria(GROUP.replace(gamma=1, b=0, beta=0, alpha=0))["frame"].max() < 2
 
 
+@pytest.mark.slow
 def test_a_stability_map_has_its_fold_and_hopf_curves_in_closed_form(tmp_path):
     vary = {"theta": np.linspace(0.01, 1, 250), "d": np.linspace(0.05, 1.2, 250)}
     result = je.stability_map(GROUP.replace(gamma=1, beta=1, alpha=4), vary=vary)

@@ -93,7 +93,7 @@ class Layout:
     @classmethod
     def narrow(cls, states: int, device: Any, lanes: int | None = None) -> "Layout":
         """Blocks that fit a CPU's first-level cache."""
-        lanes = lanes or (64 if states <= 3 else 32 if states <= 128 else 8)
+        lanes = lanes or (64 if states <= 3 else 32 if states <= 256 else 8)
         blocks = max(1, min(16384, 65536 // states**2 + 256) // lanes)
         return cls(device, False, lanes, blocks)
 
