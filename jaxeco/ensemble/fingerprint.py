@@ -49,7 +49,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     return {
         "probe": np.nan_to_num(np.vstack(probe(10 ** (4 * spread[0] - 1), y))).ravel().tolist(),
         "jax": jax.__version__,
-        "program": [digest(part.trace(np.float64).closed).text for part in parts],
+        "program": [digest(part.trace(np.float64).written).text for part in parts],
     }
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.flow import Flow
@@ -72,5 +73,7 @@ def assemble(flow: Flow, grid: Grid, cells: np.ndarray, scale: np.ndarray, count
 
     batches = flow.engine.job.batches(len(cell), flow.engine.matrices_at_once)
     ends = np.vstack(flow.engine.job.map(lambda x: follow(np.arange(x.start, x.stop)), batches))
-    settled = np.isfinite(ends).all(1)
+    # A small pool may lack the species that a conserved total needs.
+    gap = flow.level_sets(varied, len(cell)).gap(ends, totals, np.where(populations, ends, scale))
+    settled = np.isfinite(ends).all(1) & (abs(gap) < CRITERIA.same_root).all(1)
     return Assembled(cell[settled], ends[settled])

@@ -57,6 +57,8 @@ class _Probes:
         size = 10 ** (np.resize([1, 1, 3, 6], count)[:, None] * random.uniform(-1, 1, shape))
         sign = np.where(flow.populations, 1, random.choice([-1, 1], shape))
         self.flow, self.y = flow, flow.engine.sizes * size * sign
+        self.brings = np.zeros((shape[1], shape[1]), np.float32)
+        """`(state, state)`: those that each is known to bring with it."""
         self.varied = grid.members(np.resize(scattered(count, grid.size), count))[1]
         for i, row in zip(grid.varied, self.varied, strict=True):  # where a rate may be zero
             values = (grid.vary | grid.samples)[grid.system.param_names[i]]
@@ -73,6 +75,7 @@ class _Probes:
         face, maybe, going = face.copy(), np.zeros_like(face), np.arange(len(face))
         while len(going):
             some = going[: max(1, 2**21 // self.y.size)]
+            face[some] |= face[some] @ self.brings > 0
             rates = self.rates(face[some])
             fed, maybe[some] = (rates > 0).all(1) & ~face[some], ~(rates <= 0).all(1)
             face[some] |= fed
@@ -100,6 +103,8 @@ def _invariant_faces(flow: Flow, grid: Grid, most: int) -> np.ndarray | None:
         return None
     faces, maybe = probes.closed(~flow.populations[None])
     founders, found, spent = probes.founders(faces[0], feed), {faces[0].tobytes(): faces[0]}, 0
+    for some in np.array_split(np.arange(len(eye)), len(eye) // 4 + 1):  # each shortens the next
+        probes.brings[some] = probes.closed(faces | eye[some])[0]
     while len(faces):
         face, state = np.nonzero(~faces & (founders | maybe))
         if (spent := spent + len(face)) > _MOST_CLOSURES or len(found) > most:

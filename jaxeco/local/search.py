@@ -18,6 +18,7 @@ from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.assembly import assemble
 from jaxeco.local.faces import MOST_SPECIES, Communities, faces_to_search
+from jaxeco.local.stability import spectrum
 from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
 from jaxeco.system.piecewise import piecewise
@@ -167,13 +168,21 @@ class Search:
                 "equilibria were sought, by invasion and assembly. Name other combinations with "
                 "communities= (--community)"
             )
-        elif self.cost > 1 and (found.hits == 1).sum() > len(cells) / 2 and not self.named:
+        elif self.cost == 1 or self.named:
+            return found
+        elif (found.hits == 1).sum() > len(cells) / 2:
             self.partial = "new equilibria were still turning up when the search ended"
-        else:
+        elif spectrum(
+            self.flow, found.y, self.grid.members(found.cell)[1], self.scale
+        ).stable.any():
             return found
         count = int(np.clip(2**20 // len(self.scale) ** 2, 16, 512) // len(cells)) + 1
         cell, y = assemble(self.flow, self.grid, cells, self.scale, count)
         inside = ((self.box[0] <= y) & (y <= self.box[1])).all(1)
+        if inside.any() and not self.partial:
+            self.partial = (
+                "Newton's method missed a stable equilibrium, and so may have missed more"
+            )
         absent = len(self.communities) + (y == 0).sum(1)
         more = (cell, absent, y, np.zeros(len(y), bool), np.ones(len(y), int))
         return self._merged(

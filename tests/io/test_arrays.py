@@ -218,3 +218,9 @@ def test_showing_arrays(community, capsys):
     assert run("models", community) == 0
     lines = [" ".join(line.split()) for line in capsys.readouterr().out.split("\n")]
     assert {"cutoff: N = 1e-06", "N population [0.2, 0.3]", "1 -0.5 2"} <= set(lines)
+
+
+def test_brackets_after_a_plain_name_are_a_unit_even_if_they_hold_a_number():
+    model = je.Model.from_equations({"share": "-share"}, states={"share": 1})
+    table = pd.DataFrame({"share[1]": [0.25, 0.5]})
+    assert read_samples(table, model)["share"].tolist() == [0.25, 0.5]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeco._messages import JaxecoWarning, listed, nearest, unknown
 from jaxeco.io.tables import cells
-from jaxeco.io.tables.sheets import Sheet, header_key, read_sheet, without_unit
+from jaxeco.io.tables.sheets import Sheet, header_key, read_sheet, without_brackets, without_unit
 from jaxeco.system import Model, arrays, system_of
 
 _CLOCKS = ("t", "time", "year", "month", "week", "day", "hour", "minute", "generation")
@@ -32,7 +32,7 @@ class Counts(NamedTuple):
 def _find(sheet: Sheet, name: str, others: Sequence[str] = ()) -> int | None:
     """The column of that name; failing that, the one that differs in case, or adds a unit."""
     for form in (str, header_key):
-        for bare in (str, without_unit):
+        for bare in (str, without_brackets):
             found = [
                 i
                 for i, header in enumerate(map(bare, sheet.headers))
@@ -49,7 +49,9 @@ def _find(sheet: Sheet, name: str, others: Sequence[str] = ()) -> int | None:
 
 def _match(sheet: Sheet, names: Sequence[str], what: str) -> dict[str, int]:
     """The column of each name that has one."""
-    keys = {header_key(form(header)) for header in sheet.headers for form in (str, without_unit)}
+    keys = {
+        header_key(form(header)) for header in sheet.headers for form in (str, without_brackets)
+    }
     found = {name: _find(sheet, name, names) for name in names if header_key(name) in keys}
     used = {name: i for name, i in found.items() if i is not None}
     if not used:

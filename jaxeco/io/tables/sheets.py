@@ -61,8 +61,11 @@ def header_key(header: str) -> str:
 
 def without_unit(header: str) -> str:
     """`hare` from `hare (thousands)`. The index in `N[0]` is no unit."""
-    if " [" not in header and arrays.split(header)[1]:
-        return header
+    return header if " [" not in header and arrays.split(header)[1] else without_brackets(header)
+
+
+def without_brackets(header: str) -> str:
+    """As `without_unit`, where no array is meant: then the 1 in `share[1]` is a unit too."""
     return re.sub(r"[(\[][^()\[\]]*[)\]]$", "", header).strip()
 
 

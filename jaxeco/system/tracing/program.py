@@ -34,6 +34,8 @@ class Program:
 
     def __init__(self, closed: Any, whole: Container[str] = ()) -> None:
         self.closed, self._whole = closed, whole
+        self.written = closed
+        """The trace before it was vectorised, by which stores know a function."""
         self.constants: dict[int, Any] = {}
         self.operations: list[Operation] = []
         self._slots = len(closed.jaxpr.invars)

@@ -261,4 +261,5 @@ def vectorised(program: Program) -> Program:
     if program.shapes[1][0] <= _FEW_STATES or len(program.operations) <= _FEW_OPERATIONS:
         return program
     new = Program(jax.make_jaxpr(_Vectorised(program))(*program.closed.in_avals))
+    new.written = program.closed
     return new if 2 * len(new.operations) < len(program.operations) else program
