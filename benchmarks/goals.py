@@ -64,7 +64,7 @@ GOALS = {
     ("control", "the release"): Goal(0.65, 0.91),
     ("sensitivity", "the release"): Goal(1.2, 0.91),
     ("scan of 50 species", "the release"): Goal(3.5, 10),
-    ("basins of 50 competitors", "the release"): Goal(9, 10),
+    ("basins of 50 competitors", "the release"): Goal(3, 10),
     ("a first scan that meets cycles", "the release"): Goal(0.6, 2),
     ("the README's map, outside a card's kernels", "the release"): Goal(0.55, 4),
     ("the README's command, run again", "5 s"): Goal(0.5, 1),

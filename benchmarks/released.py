@@ -5,7 +5,6 @@ Each side is a process that runs this file, and times whichever job it is sent.
 
 import contextlib
 import os
-import signal
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,8 @@ import jaxeco as je
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
 _ROUNDS, _ENOUGH = 5, 30  # the most warm rounds, and the seconds after which no more begin
-_LONGEST = 200  # seconds after which a job is stopped; its ratio is then a bound
+_COMMUNITIES = ("scan of 50 species", "basins of 50 competitors")
+_SPARE_THREADS = {"PJRT_NPROC": "8"}  # without them, the release hangs on those basins on two cores
 _FIRST_SCAN = "a first scan that meets cycles"
 
 
@@ -67,9 +67,9 @@ def _jobs() -> dict[str, Callable[[], object]]:
 
 
 @contextlib.contextmanager
-def _sides(release: str) -> Iterator[Callable[[str], list[float]]]:
+def _sides(release: str, **settings: str) -> Iterator[Callable[[str], list[float]]]:
     """Two new processes, as a function that times a job here and then in the release."""
-    own = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    own = {k: v for k, v in os.environ.items() if "CACHE" not in k} | settings
     command = [sys.executable, "-P", "-W", "ignore", __file__]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 
@@ -101,12 +101,14 @@ def run() -> bool:
             with _sides(folder) as turn:
                 firsts.append(turn(_FIRST_SCAN))
         kept = [compare(_FIRST_SCAN, firsts[0], firsts, "each time in a new process")]
-        with _sides(folder) as turn:
-            for name in list(_jobs())[1:]:
-                cold, warm = turn(name), [turn(name)]
-                while len(warm) < _ROUNDS and np.sum(warm) < _ENOUGH:
-                    warm.append(turn(name))
-                kept.append(compare(name, cold, warm))
+        small = [name for name in _jobs() if name not in (_FIRST_SCAN, *_COMMUNITIES)]
+        for names, settings in ((small, {}), (_COMMUNITIES, _SPARE_THREADS)):
+            with _sides(folder, **settings) as turn:
+                for name in names:
+                    cold, warm = turn(name), [turn(name)]
+                    while len(warm) < _ROUNDS and np.sum(warm) < _ENOUGH:
+                        warm.append(turn(name))
+                    kept.append(compare(name, cold, warm))
         megabytes, idle = np.transpose([of_readme_map(x, _ROUNDS) for x in (ROOT, folder)])
     job = "the README's map, outside a card's kernels"
     moved = "they move {:.1f} and {:.1f} MB".format(*megabytes)
@@ -115,12 +117,8 @@ def run() -> bool:
 
 if __name__ == "__main__":
     jobs = _jobs()
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
     print("ready", flush=True)
     for line in sys.stdin:
         started = time.perf_counter()
-        signal.alarm(_LONGEST)
-        with contextlib.suppress(KeyboardInterrupt):
-            jobs[line.strip()]()
-        signal.alarm(0)
+        jobs[line.strip()]()
         print(time.perf_counter() - started, flush=True)
