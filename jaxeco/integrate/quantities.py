@@ -16,6 +16,7 @@ from jaxeco.integrate.switching.piece import Piece
 from jaxeco.system import System
 from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing.dependencies import reads
+from jaxeco.system.tracing.program import Program
 
 
 def output_field(field: VectorField) -> VectorField:
@@ -57,5 +58,5 @@ def reading(system: System, states: np.ndarray) -> np.ndarray:
 
 def timed(system: System) -> np.ndarray:
     """`(output,)`: which depend on t."""
-    program = system.observed.trace(np.float64)
+    program = Program(system.observed.trace(np.float64).written)  # it has a slot for each
     return np.isin(program.outputs, list(program.downstream({0})))

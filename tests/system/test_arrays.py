@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxeco as je
 from jaxeco._linalg import inverse_of
+from jaxeco.integrate.quantities import timed
 from jaxeco.system import system_of
 from jaxeco.system.tracing.dependencies import reads
 from jaxeco.system.tracing.guarded import run_guarded
@@ -139,3 +140,11 @@ def test_a_large_inverse_keeps_the_zeros_of_an_absent_species():
     found = np.asarray(jax.jit(inverse_of)(jnp.asarray(matrix)))
     assert_allclose(found.T, np.linalg.inv(matrix.T), atol=1e-11)
     assert np.count_nonzero(found[20]) == 2
+
+
+def test_one_output_that_depends_on_time_does_not_mark_the_others():
+    states = {f"x{i}": 1.0 for i in range(20)}
+    total = " + ".join(f"{i + 2}*x{i}*x{j}" for i in range(20) for j in range(4))
+    model = equations(dict.fromkeys(states, "0"), states, outputs={"all": total, "late": "t*x0"})
+    assert len(system_of(model).observed.trace(float).outputs) == 1
+    assert timed(system_of(model)).tolist() == [False, True]
