@@ -12,7 +12,8 @@ from jaxeco.cli import communities
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, span, spread
 from jaxeco.io.csv import flag_names, output_names
 from jaxeco.io.thinning import WHOLE, thinned
-from jaxeco.plotting.species import MANY, array_of, is_community, short_regimes, without_arrays
+from jaxeco.plotting.species import MANY, is_community, short_regimes, without_arrays
+from jaxeco.system.arrays import split
 
 _MOST_LISTED = 60  # states of a simulation
 
@@ -279,11 +280,10 @@ def _show_equilibria(result: xr.Dataset) -> None:
     print_table(["#", "kind", *states, *outputs, "leading eigenvalues", "invasion rates"], rows)
 
 
-def _value(params: dict[str, Any], name: str) -> float:
+def _value(params: dict[str, Any], label: str) -> float:
     """That of a parameter, or of an entry of one such as `A[0,1]`."""
-    if name in params:
-        return params[name]
-    return np.array(params[array_of(name)])[tuple(json.loads(name.removeprefix(array_of(name))))]
+    name, index = split(label)
+    return params[label] if label in params else np.array(params[name])[index]
 
 
 def _show_bifurcations(result: xr.Dataset) -> None:

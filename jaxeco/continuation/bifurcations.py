@@ -20,7 +20,7 @@ from jaxeco.evolution.factory import open_flow
 from jaxeco.local.faces import list_communities
 from jaxeco.local.search import Found, Search, check_box
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
-from jaxeco.system.model import with_numbers
+from jaxeco.system.numbers import with_numbers
 
 _SEEDS = 201  # values of one parameter at which all equilibria are sought
 _SLICES, _SLICE_SEEDS = 9, 41

@@ -15,7 +15,7 @@ from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.invariants import Invariants, find_invariants
 from jaxeco.evolution.level_sets import LevelSets
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 
 
 @dataclasses.dataclass(frozen=True)

@@ -30,7 +30,7 @@ from jaxeco.system import (
     require_model,
     system_of,
 )
-from jaxeco.system.model import start_of, with_numbers
+from jaxeco.system.numbers import start_of, with_numbers
 
 _PATH = ("sample", "time", "state")
 _DIMS = {

@@ -11,7 +11,7 @@ from jaxeco._messages import listed
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.switching.survey import switch_times
 from jaxeco.system import Model, System, system_of
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 
 _PIECES = 100
 _MOST_EVENTS = 20_000

@@ -26,7 +26,7 @@ from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.stiffness import DETECT_EVERY, next_review
 from jaxeco.system import System, check_count, check_range
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 
 _CHECKED = 256  # starts, against any declared totals
 _OK = Status.OK.value  # NumPy would widen a whole array to compare it with the enum
@@ -200,8 +200,7 @@ class Engine:
         self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
     ) -> Any:
         """`kernel(static, block, shared)` in float64, on any number of members."""
-        size, found = jax.tree.leaves(members)[0].shape[-1], []
-        most = self.layout.for_matrices(self.system.size).capacity
+        size, most, found = jax.tree.leaves(members)[0].shape[-1], self.matrices_at_once, []
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
         for start in range(0, max(size, 1), most):
             self.job.check()

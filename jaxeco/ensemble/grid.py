@@ -13,7 +13,7 @@ from jaxeco.ensemble.sampling import Sample
 from jaxeco.ensemble.starts import Starts
 from jaxeco.io.tables.columns import read_samples
 from jaxeco.system import Model, arrays, check_values, is_traced, require_model, system_of
-from jaxeco.system.model import formulas_of, start_of, with_numbers
+from jaxeco.system.numbers import formulas_of, start_of, with_numbers
 from jaxeco.system.start_formulas import StartFormula
 
 _CHECKED = 2**20  # members, whose starts are worked out from their formulas before any work

@@ -20,7 +20,7 @@ from jaxeco.integrate.status import ADVICE, Status
 from jaxeco.io.long_names import annotated
 from jaxeco.io.results import FORMAT
 from jaxeco.system import Model, arrays, system_of
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 from jaxeco.system.text.equations import Equations
 
 _LISTED = 256  # entries of an array that a result's attributes may hold

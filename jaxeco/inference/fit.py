@@ -20,7 +20,7 @@ from jaxeco.inference.variational import VariationalEquations, Variations
 from jaxeco.integrate.state import Tolerances
 from jaxeco.io.tables.columns import read_counts
 from jaxeco.system import Model, arrays, check_count, scales, system_of
-from jaxeco.system.model import numbers_of, with_numbers
+from jaxeco.system.numbers import numbers_of, with_numbers
 
 _ITERATIONS = 200
 _CURVE_POINTS = 301

@@ -19,7 +19,7 @@ from jaxeco.integrate.solve import MAX_STEPS
 from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
 from jaxeco.system import Model, arrays, check_count, check_times, system_of
-from jaxeco.system.model import numbers_of, with_numbers
+from jaxeco.system.numbers import numbers_of, with_numbers
 
 _NAMES = ("trajectory", "sensitivity", "elasticity", "status", "time", "state", "wrt")
 _MOST_PARAMETERS = 400

@@ -30,7 +30,7 @@ from jaxeco.system import (
     require_model,
     system_of,
 )
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 
 MAX_STEPS = 1_000_000
 

@@ -10,7 +10,7 @@ from jaxeco.local.derivatives import Derivatives
 from jaxeco.local.stability import Spectrum
 from jaxeco.system import Model, system_of
 from jaxeco.system.arrays import split
-from jaxeco.system.model import start_of
+from jaxeco.system.numbers import start_of
 from jaxeco.system.piecewise import piecewise, regularised_system
 
 _FLOW_POINTS = 301

@@ -7,22 +7,19 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.local.stability_map import regime_labels
+from jaxeco.system import arrays
 
 MANY = 8
 """More species than this are shown as a community, and not one by one."""
 _LONGEST_LABEL = 48
 
 
-def array_of(name: str) -> str:
-    """The array of which `name` is an entry, or else `name`."""
-    return name.partition("[")[0]
-
-
 def by_array(names: Iterable[str]) -> dict[str, list[str]]:
     """The entries of each array. Other names are together, under ""."""
     groups: dict[str, list[str]] = {}
     for name in names:
-        groups.setdefault(array_of(name) if "[" in name else "", []).append(name)
+        array, index = arrays.split(name)
+        groups.setdefault(array if index else "", []).append(name)
     return groups
 
 
@@ -31,7 +28,7 @@ def species(result: xr.Dataset) -> list[str]:
     others = {*json.loads(result.attrs["model"])["signed"]}
     others |= {*json.loads(result.attrs["settings"]).get("counters", [])}
     names = np.atleast_1d(result["state"].values).tolist()
-    return [name for name in names if others.isdisjoint((name, array_of(name)))]
+    return [name for name in names if others.isdisjoint((name, arrays.split(name)[0]))]
 
 
 def is_community(result: xr.Dataset) -> bool:
@@ -81,11 +78,11 @@ def without_arrays(result: xr.Dataset) -> xr.Dataset:
     """`result` without the model's arrays. A small one that is sampled leaves its entries."""
     used = {dim for variable in result.values() for dim in variable.dims}
     others = {str(k): v.variable for k, v in result.coords.items() if k not in result.dims}
-    arrays = {name: x for name, x in others.items() if not set(x.dims) <= used}
+    whole = {name: x for name, x in others.items() if not set(x.dims) <= used}
     entries = {
-        f"{name}[{','.join(map(str, at))}]": array[(slice(None), *at)]
-        for name, array in arrays.items()
+        arrays.label(name, at): array[(slice(None), *at)]
+        for name, array in whole.items()
         if array.dims[0] == "sample" and array[0].size <= MANY
         for at in np.ndindex(array.shape[1:])
     }
-    return result.drop_vars(arrays).assign_coords(entries)
+    return result.drop_vars(whole).assign_coords(entries)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from jaxeco._messages import unknown
 from jaxeco.io.csv import output_names
 from jaxeco.plotting.species import MANY
+from jaxeco.system.arrays import split
 
 # Okabe and Ito's palette, then part of Paul Tol's muted one; both suit colour-blind readers.
 COLOURS = (
@@ -169,7 +170,7 @@ def chosen_states(result: xr.Dataset, states: Sequence[str] | str | None) -> xr.
     )
     chosen = []
     for name in states:
-        if not (own := [k for k in known if name in (k, k.partition("[")[0])]):
+        if not (own := [k for k in known if name in (k, split(k)[0])]):
             raise ValueError(unknown("state", name, known))
         chosen += own
     return result.sel(state=chosen)

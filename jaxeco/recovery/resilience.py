@@ -24,7 +24,7 @@ from jaxeco.recovery.settling import settling_times
 from jaxeco.recovery.shocks import Shock, minimal_shocks
 from jaxeco.recovery.surroundings import starts_in, surrounding_box
 from jaxeco.system import Model, check_count, check_length, scales, system_of
-from jaxeco.system.model import numbers_of
+from jaxeco.system.numbers import numbers_of
 
 _BLANK: dict[str, Any] = {
     "return_time": np.nan,
