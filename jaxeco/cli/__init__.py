@@ -18,8 +18,10 @@ from jaxeco.cli import (  # noqa: F401
     doctor,
     ensembles,
     files,
+    fitting,
     reproduction,
     resilience,
+    sensitivity,
 )
 from jaxeco.cli.options import app
 from jaxeco.ensemble.backend.cache import user_cache

@@ -1,6 +1,5 @@
-"""The verbs that differentiate through simulations: sensitivity, control and fit."""
+"""The verb `control`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,31 +8,6 @@ import jaxeco as je
 from jaxeco.cli import options as o
 from jaxeco.cli.inputs import GridOptions, ModelOptions
 from jaxeco.cli.outputs import Outputs
-from jaxeco.cli.running import Streaming
-
-
-@o.verb
-def sensitivity(
-    source: ModelOptions,
-    grid: GridOptions,
-    outputs: Streaming,
-    wrt: Annotated[o.Texts, typer.Option(metavar="A,B", help="Names; by default, all.")] = None,
-    t_end: o.TEnd = 100.0,
-    t_start: o.TStart = 0.0,
-    points: o.Points = 501,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    max_steps: o.MaxSteps = None,
-    quiet: o.Quiet = False,
-) -> None:
-    """How the trajectory changes with each parameter and start, for one member or a grid."""
-    ts, (model, members) = o.read_times(t_start, t_end, points), grid.read(source)
-    options = o.given(wrt=o.read_names(wrt) or None, rtol=rtol, atol=atol, max_steps=max_steps)
-    with outputs.arguments() as where:
-        result = je.sensitivity(
-            model, ts, progress=False if quiet else None, **members, **options, **where
-        )
-    outputs.finish(result)
 
 
 @o.verb
@@ -97,30 +71,3 @@ def control(
         ),
     )
     outputs.finish(result)
-
-
-@o.verb
-def fit(
-    source: ModelOptions,
-    outputs: Outputs,
-    data: Annotated[Path, typer.Argument(help="A table: times, and a column for each state.")],
-    free: Annotated[list[str], typer.Option(metavar="A,B", help="What to estimate. Repeatable.")],
-    scale: Annotated[str, typer.Option(help="Of the residuals: log or linear.")] = "log",
-    bounds: Annotated[
-        o.Texts, typer.Option("--bound", metavar="NAME=LO:HI", help="Repeatable.")
-    ] = None,
-    restarts: Annotated[int | None, typer.Option(help="Starting guesses.")] = None,
-    time: Annotated[str | None, typer.Option(help="The column of times.")] = None,
-    time_unit: Annotated[str | None, typer.Option(help="For dates: days, weeks, years.")] = None,
-    t_start: Annotated[float | None, typer.Option(help="When the starts apply.")] = None,
-    log: o.Log = False,
-    max_steps: o.MaxSteps = None,
-) -> None:
-    """Estimate parameters and starts from a table of counts."""
-    model = source.read()
-    options = o.given(
-        restarts=restarts, time=time, time_unit=time_unit, t_start=t_start, max_steps=max_steps
-    )
-    limits = o.read_ranges("--bound", bounds)
-    result = je.fit(model, data, o.read_names(free), scale=scale, bounds=limits, **options)
-    outputs.finish(result, log=log)

@@ -23,7 +23,7 @@ _DRAW = {
     "equilibria": "portrait:draw",
     "sensitivity": "sensitivity:draw",
     "optimal_control": "control:draw_control",
-    "fit": "control:draw_fit",
+    "fit": "fit:draw_fit",
     "stability_map": "bifurcations:draw_stability",
     "bifurcations": "bifurcations:draw",
     "impulsive_certificate": "certificate:draw",

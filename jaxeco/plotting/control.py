@@ -1,4 +1,4 @@
-"""Figures for optimal controls and fits."""
+"""Figures for optimal controls."""
 
 import json
 from collections.abc import Sequence
@@ -31,25 +31,6 @@ def _stack(ax: Axes | None, labels: Sequence[str], height: float) -> list[Axes]:
     axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], height)
     axes[-1].set_xlabel("time")
     return axes
-
-
-def draw_fit(
-    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
-) -> Figure:
-    """The counts, and the fitted trajectory through them."""
-    result = chosen_states(result, states)
-    (panel,), entries = _stack(ax, ["state"], 3.2), []
-    for i, name in enumerate(result["state"].values.tolist()):
-        one = result.sel(state=name)
-        (line,) = panel.plot(one["curve_time"], one["curve"], **state_style(i))
-        (dots,) = panel.plot(one["time"], one["observed"], "o", color=colour(i), markersize=4)
-        seen = one["observed"].notnull().any()
-        entries.append(((line, dots), name) if seen else (line, f"{name} (not observed)"))
-    panel.set_yscale("log" if log else "linear")
-    add_legend([panel], ax is None, entries)
-    return titled(
-        [panel], ax is None, result, "fit" + ("" if result["converged"] else " (not converged)")
-    )
 
 
 def _path(one: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
