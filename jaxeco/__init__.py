@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxeco.ensemble.simulate import simulate as simulate
     from jaxeco.fuzzy.certificate import impulsive_certificate as impulsive_certificate
     from jaxeco.fuzzy.takagi_sugeno import takagi_sugeno as takagi_sugeno
-    from jaxeco.inference.fit import fit as fit
+    from jaxeco.inference.fitting.fit import fit as fit
     from jaxeco.inference.reproduction import reproduction_number as reproduction_number
     from jaxeco.inference.sensitivity import sensitivity as sensitivity
     from jaxeco.integrate.solve import solve as solve
@@ -44,7 +44,7 @@ _HOMES = {
     "basins": "basin.basins",
     "bifurcations": "continuation.bifurcations",
     "equilibria": "local.equilibria",
-    "fit": "inference.fit",
+    "fit": "inference.fitting.fit",
     "impulsive_certificate": "fuzzy.certificate",
     "load": "io.results",
     "load_model": "io.models",

@@ -234,14 +234,24 @@ class Criteria:
     """A policy has converged within this many times each aim, since the check is independent."""
     same_cost: float = 1e-3
     """Costs that differ by more, over their scale, are other optima: a hundred tolerances."""
+
+    # Fitting
     fit_gain: tuple[float, float] = (1e-11, 1e-6)
     """The share of the sum of squares left to gain at convergence; and once no step gains it."""
+    same_deviance: float = 1e-2
+    """Fits this close in twice the log-likelihood are equally good: a tenth of a standard error."""
+    exact_fit: float = 1e-6
+    """An estimated scatter is at least this share of the data: a thousand errors of a step."""
+    unfelt: float = 1e-8
+    """An unknown with this share of the largest effect has none, within integration error."""
     confounded: float = 1e-6
     """A singular value of the scaled Jacobian this small is zero within integration error."""
     inflation: float = 300.0
     """An error that collinearity inflates by more than this is of an unidentifiable value."""
-    vanished_estimate: float = -14.0
-    """Such a value, this many e-folds below its guess, is at its bound of zero: a millionth."""
+    overdispersed: float = 1e-3
+    """Scatter this improbable under the stated errors is remarked on: seldom by chance."""
+    profile_limit: float = 1e-4
+    """A profile's limit is located to this many standard errors."""
 
 
 CRITERIA = Criteria()

@@ -109,6 +109,8 @@ class Engine:
     devices: tuple[Any, ...]
     sizes: np.ndarray
     """`(state,)`: the scale of each state, as far as the starts show it."""
+    last_tier: Tier = Tier.STIFF
+    """A member that needs a slower one is left where it is, as if at its step limit."""
 
     @classmethod
     @contextlib.contextmanager
@@ -257,7 +259,8 @@ class Engine:
         step_limit = np.broadcast_to(step_limit, members.size)
         run = Run(members.state, None, recording.record)
         own = (recording.record, recording.observer._replace(shared=None), step_limit)
-        while (live := is_active(run, recording.observer, step_limit)).any():
+        last = self.last_tier.value
+        while (live := is_active(run, recording.observer, step_limit) & (members.tier <= last)).any():
             for tier, index in self._by_tier(members, live, step_limit, recording.most):
                 # A run of neighbours is moved where it lies, without a copy.
                 in_place = index[-1] - index[0] < len(index)

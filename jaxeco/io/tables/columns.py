@@ -1,16 +1,24 @@
 """Tables of counts, and tables of samples."""
 
+import contextlib
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco._messages import JaxecoWarning, listed, nearest, unknown
 from jaxeco.io.tables import cells
-from jaxeco.io.tables.sheets import Sheet, header_key, read_sheet, without_brackets, without_unit
+from jaxeco.io.tables.sheets import (
+    Sheet,
+    cell_text,
+    header_key,
+    read_sheet,
+    without_brackets,
+    without_unit,
+)
 from jaxeco.system import Model, arrays, system_of
 
 _CLOCKS = ("t", "time", "year", "month", "week", "day", "hour", "minute", "generation")
@@ -20,13 +28,14 @@ _SUMMARY = re.compile(r"(?i)(?:(?P<sum>(grand )?totals?|sum)|mean|average|median
 
 
 class Counts(NamedTuple):
-    """Sorted times, and counts `(time, state)` that are NaN where nothing was observed."""
+    """Sorted times, and counts `(time, column)` that are NaN where nothing was observed."""
 
     times: np.ndarray
     values: np.ndarray
     places: Callable[[int], str]  # the file and line of a row
     time_unit: str | None  # if the times were dates
     notes: list[str]
+    groups: dict[str, np.ndarray]  # the rows of each data set
 
 
 def _find(sheet: Sheet, name: str, others: Sequence[str] = ()) -> int | None:
@@ -47,14 +56,16 @@ def _find(sheet: Sheet, name: str, others: Sequence[str] = ()) -> int | None:
     return None
 
 
-def _match(sheet: Sheet, names: Sequence[str], what: str) -> dict[str, int]:
-    """The column of each name that has one."""
+def _match(
+    sheet: Sheet, names: Sequence[str], what: str, taken: Collection[int] = (), needed: bool = True
+) -> dict[str, int]:
+    """The column of each name that has one, unless that is `taken`."""
     keys = {
         header_key(form(header)) for header in sheet.headers for form in (str, without_brackets)
     }
     found = {name: _find(sheet, name, names) for name in names if header_key(name) in keys}
-    used = {name: i for name, i in found.items() if i is not None}
-    if not used:
+    used = {name: i for name, i in found.items() if i is not None and i not in taken}
+    if needed and not used:
         guesses = ((h, nearest(h, names)) for h in sheet.headers if h not in _TIME_NAMES)
         hint = next((f" Did you mean {near!r} for {h!r}?" for h, near in guesses if near), "")
         raise ValueError(
@@ -71,11 +82,11 @@ def _match(sheet: Sheet, names: Sequence[str], what: str) -> dict[str, int]:
     return used
 
 
-def _entries(sheet: Sheet, shapes: arrays.Shapes) -> list[str]:
+def _entries(sheet: Sheet, shapes: arrays.Shapes, taken: Collection[str] = ()) -> list[str]:
     """The entries of arrays that head columns. One that does not exist is refused, since a table
     that counts from 1 would have every other column taken for its neighbour."""
     found, folded = [], {header_key(name): name for name in shapes}
-    for header in sheet.headers:
+    for header in (header for header in sheet.headers if header not in taken):
         name, index = arrays.split(header if arrays.split(header)[1] else without_unit(header))
         name = name if name in shapes else folded.get(header_key(name), "")
         if index and (shape := shapes.get(name)):
@@ -217,22 +228,82 @@ def _times(
     return times, unit, [] if stated else [note]
 
 
+def _groups(sheet: Sheet, column: int | None, order: np.ndarray) -> dict[str, np.ndarray]:
+    """The positions in `order` of the rows that have each label, as the labels first appear."""
+    if column is None:
+        return {"": np.arange(len(order))}
+    own = sheet.columns[column]
+    for row in (row for row, cell in enumerate(own) if cell_text(cell) in ("", "nan")):
+        raise _refusal(sheet, column, row, "Every row must say which data set it belongs to.")
+    labels = [cell_text(cell) for cell in own]
+    with contextlib.suppress(cells.BadCell):
+        numbers = cells.to_numbers(own, _marks(sheet, [column], []))
+        if np.isfinite(numbers).all():
+            labels = [np.format_float_positional(x, trim="-") for x in numbers]
+    ordered = np.array(labels)[order]
+    return {label: np.flatnonzero(ordered == label) for label in dict.fromkeys(labels)}
+
+
+def _column_notes(sheet: Sheet, name: str, column: int, values: np.ndarray) -> list[str]:
+    header, codes = sheet.headers[column], values[np.isin(values, (-99, -999, -9999))]
+    notes = [f"{name} has the value {x:g}. If it means missing, write NA." for x in codes[:1]]
+    if np.isnan(values).all():
+        notes.append(f"The column of {name} has no values, so {name} counts as unobserved.")
+    if header != without_unit(header) and header_key(header) != header_key(name):
+        notes.append(f"The column {header!r} was read as {name}, with no change of unit.")
+    return notes
+
+
+def _unused_notes(sheet: Sheet, read: Sequence[int], unseen: Sequence[str]) -> list[str]:
+    spare = [sheet.headers[i] for i in _spare(sheet, [*read, *sheet.labels]) if sheet.headers[i]]
+    notes, others = [], []
+    for header in spare:
+        near = nearest(header, unseen)
+        if near or (unseen and sheet.hint and not (header.isascii() and "?" not in header)):
+            hint = f" Did you mean {near!r}?" if near else sheet.hint
+            notes.append(f"The column {header!r} names no state, and was not used.{hint}")
+        elif header_key(without_unit(header)) not in (*_TIME_NAMES, *_DATE_NAMES):
+            others.append(repr(header))
+    if others:
+        notes.append(
+            f"The numbers in {listed(others)} were not used. Say what they are with columns= "
+            "(--column), or map them to None."
+        )
+    return notes
+
+
 def read_counts(
-    data: Any, states: Sequence[str], time: str | None = None, time_unit: str | None = None
+    data: Any,
+    states: Sequence[str],
+    time: str | None = None,
+    time_unit: str | None = None,
+    headers: Sequence[str] = (),
+    ignored: Collection[str] = (),
+    by: str | None = None,
+    alone: bool = True,
 ) -> Counts:
-    """The observations in a table with a column of times and one for each observed state."""
+    """The observations in a table with a column of times: those of the `states`, and then those
+    under some `headers`, all of which a table must have if it is `alone`. The column `by` tells
+    data sets apart."""
     if time_unit is not None:
         if (plural := str(time_unit).lower().removesuffix("s") + "s") not in cells.TIME_UNITS:
             raise ValueError(unknown("time_unit", time_unit, cells.TIME_UNITS))
         time_unit = plural
-    sheet = read_sheet(data, states, [time] if time else (*_TIME_NAMES, *_DATE_NAMES))
+    wanted = [*states, *headers, *map(without_unit, headers)]
+    sheet = read_sheet(data, wanted, [time] if time else (*_TIME_NAMES, *_DATE_NAMES))
+    named = {header: _find(sheet, header) for header in (*headers, *ignored, *filter(None, [by]))}
+    for header in (*(headers if alone else ()), *filter(None, [by])):
+        if named[header] is None:
+            raise ValueError(f"{sheet.origin}: " + unknown("column", header, sheet.headers))
+    taken = {header: i for header, i in named.items() if i is not None}
     last = dict(map(arrays.split, states))
-    _entries(sheet, {name: tuple(i + 1 for i in index) for name, index in last.items()})
-    used = _match(sheet, states, "a state")
+    _entries(sheet, {name: tuple(i + 1 for i in index) for name, index in last.items()}, taken)
+    used = _match(sheet, states, "a state", taken.values(), taken.keys().isdisjoint(headers))
     if not sheet.lines:
         raise ValueError(f"{sheet.origin} has no rows of data below its header.")
-    clock = _clock(sheet, used, states, time)
-    read = [clock, *used.values()]
+    columns = [*map(used.get, states), *map(taken.get, headers)]
+    clock = _clock(sheet, {f" {i}": i for i in taken.values()} | used, states, time)
+    read = [clock, *(i for i in columns if i is not None)]
     notes = _trim(sheet, read)
     rows = zip(*(sheet.columns[i] for i in read), strict=True)
     sheet.keep([i for i, row in enumerate(rows) if not all(map(cells.is_missing, row))])
@@ -242,26 +313,18 @@ def read_counts(
     times, unit, said = _times(sheet, clock, marks, time_unit)
     if len(np.unique(times)) < 2:
         raise ValueError(f"{sheet.origin} needs rows for two different times, or more.")
-    found = {name: _numbers(sheet, i, marks) for name, i in used.items()}
-    for name, values in found.items():
-        if np.isnan(values).all():
-            notes.append(f"The column of {name} has no values, so {name} counts as unobserved.")
-        if (codes := values[np.isin(values, (-99, -999, -9999))]).size:
-            notes.append(f"{name} has the value {codes[0]:g}. If it means missing, write NA.")
-        if (header := sheet.headers[used[name]]) != without_unit(header) and (
-            header_key(header) != header_key(name)
-        ):
-            notes.append(f"The column {header!r} was read as {name}, with no change of unit.")
-    if unseen := [name for name in states if name not in used]:
-        for header in (sheet.headers[i] for i in _spare(sheet, read)):
-            near = nearest(header, unseen)
-            if near or (sheet.hint and not (header.isascii() and "?" not in header)):
-                hint = f" Did you mean {near!r}?" if near else sheet.hint
-                notes.append(f"The column {header!r} names no state, and was not used.{hint}")
-    counts = np.column_stack([found.get(name, times * np.nan) for name in states])
+    found = [times * np.nan if i is None else _numbers(sheet, i, marks) for i in columns]
+    for name, i, values in zip((*states, *headers), columns, found, strict=True):
+        notes += [] if i is None else _column_notes(sheet, name, i, values)
+    notes += _unused_notes(sheet, [*read, *taken.values()], [k for k in states if k not in used])
     order = np.argsort(times, kind="stable")
     return Counts(
-        times[order], counts[order], lambda row: sheet.place(order[row]), unit, notes + said
+        times=times[order],
+        values=np.column_stack(found)[order],
+        places=lambda row: sheet.place(order[row]),
+        time_unit=unit,
+        notes=notes + said,
+        groups=_groups(sheet, taken.get(by or ""), order),
     )
 
 

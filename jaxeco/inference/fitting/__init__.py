@@ -1,0 +1,1 @@
+"""Maximum likelihood: from tables of observations to estimates and their intervals."""
