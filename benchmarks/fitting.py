@@ -73,7 +73,11 @@ def _cases() -> dict[str, Case]:
         "a batch culture": Case(
             culture,
             ["Q", "mumax", "K"],
-            lambda rng: {"t": hours, "S": rng.normal(grown[0], 2e-7), "N": rng.normal(grown[1], 3e7)},
+            lambda rng: {
+                "t": hours,
+                "S": rng.normal(grown[0], 2e-7),
+                "N": rng.normal(grown[1], 3e7),
+            },
             {"errors": "normal"},
         ),
         "weekly cases": Case(

@@ -120,9 +120,10 @@ def plot(
         list[str] | None, typer.Option(help="Draw only this state. Repeatable.")
     ] = None,
     log: o.Log = False,
+    profiles: Annotated[bool, typer.Option("--profiles", help="Draw a fit's profiles.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Draw a saved result."""
     saved = je.load(result)
     outputs = Outputs(None, figure or result.with_suffix(".png"), overwrite)
-    outputs.write(saved, **o.given(states=state, log=log or None))
+    outputs.write(saved, **o.given(states=state, log=log or None, profiles=profiles or None))

@@ -1,7 +1,8 @@
 """The verb `fit`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,28 +12,98 @@ from jaxeco.cli.inputs import ModelOptions
 from jaxeco.cli.outputs import Outputs
 
 
+def _repeatable(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=f"{text} Repeatable.")
+
+
+def _by_series(flag: str, items: o.Texts, read: Callable[[str, str], Any]) -> Any:
+    """One value for all series, or one for each that is named."""
+    if items and len(items) == 1 and "=" not in items[0]:
+        return read(items[0], flag)
+    return o.named(flag, "one value, or NAME=VALUE for each series", items, read) or None
+
+
+def _number_or_header(text: str, where: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _conditions(items: o.Texts) -> dict[str, dict[str, float]]:
+    form, found = "DATASET:NAME=VALUE", dict[str, dict[str, float]]()
+    for key, value in o.named("--condition", form, items, o.number).items():
+        dataset, colon, name = key.rpartition(":")
+        if not colon:
+            raise ValueError(f"--condition takes {form}, such as warm:T=25.")
+        found.setdefault(dataset, {})[name] = value
+    return found
+
+
 @o.verb
 def fit(
     source: ModelOptions,
     outputs: Outputs,
-    data: Annotated[Path, typer.Argument(help="A table: times, and a column for each state.")],
-    free: Annotated[list[str], typer.Option(metavar="A,B", help="What to estimate. Repeatable.")],
-    scale: Annotated[str, typer.Option(help="Of the residuals: log or linear.")] = "log",
-    bounds: Annotated[
-        o.Texts, typer.Option("--bound", metavar="NAME=LO:HI", help="Repeatable.")
+    data: Annotated[
+        list[Path], typer.Argument(help="A table of times and observations for each data set.")
+    ],
+    free: Annotated[list[str], _repeatable("--free", "A,B", "What to estimate.")],
+    errors: Annotated[
+        o.Texts,
+        _repeatable("--errors", "[NAME=]KIND", "normal, lognormal, poisson or negative-binomial."),
     ] = None,
-    restarts: Annotated[int | None, typer.Option(help="Starting guesses.")] = None,
+    sigma: Annotated[
+        o.Texts, _repeatable("--sigma", "[NAME=]SD", "A standard deviation, or a column of them.")
+    ] = None,
+    dispersion: Annotated[
+        o.Texts, _repeatable("--dispersion", "[NAME=]K", "The size of a negative binomial.")
+    ] = None,
+    columns: Annotated[
+        o.Texts, _repeatable("--column", "HEADER=NAME", "A state, an output or 'increase(C)'.")
+    ] = None,
+    ignore: Annotated[o.Texts, _repeatable("--ignore", "HEADER", "A column to pass over.")] = None,
+    by: Annotated[str | None, typer.Option(help="The column that tells data sets apart.")] = None,
+    separate: Annotated[
+        o.Texts, _repeatable("--separate", "A,B", "What to estimate for each data set.")
+    ] = None,
+    conditions: Annotated[
+        o.Texts, _repeatable("--condition", "DATASET:NAME=VALUE", "A known value.")
+    ] = None,
+    profile: Annotated[
+        bool | None, typer.Option(help="Profile likelihood intervals. The default with --errors.")
+    ] = None,
+    bootstrap: Annotated[int, typer.Option(help="Replicates, for intervals and a band.")] = 0,
+    scale: Annotated[str, typer.Option(help="Without --errors: log or linear.")] = "log",
+    bounds: Annotated[o.Texts, _repeatable("--bound", "NAME=LO:HI", "Limits.")] = None,
+    restarts: Annotated[int | None, typer.Option(help="Candidates to polish.")] = None,
     time: Annotated[str | None, typer.Option(help="The column of times.")] = None,
     time_unit: Annotated[str | None, typer.Option(help="For dates: days, weeks, years.")] = None,
     t_start: Annotated[float | None, typer.Option(help="When the starts apply.")] = None,
+    seed: Annotated[int, typer.Option(help="Of the search and the bootstrap.")] = 0,
     log: o.Log = False,
     max_steps: o.MaxSteps = None,
 ) -> None:
-    """Estimate parameters and starts from a table of counts."""
-    model = source.read()
-    options = o.given(
-        restarts=restarts, time=time, time_unit=time_unit, t_start=t_start, max_steps=max_steps
+    """Estimate parameters and starts from tables of observations."""
+    result = je.fit(
+        source.read(),
+        data if len(data) > 1 else data[0],
+        o.read_names(free),
+        errors=_by_series("--errors", errors, o.verbatim),
+        sigma=_by_series("--sigma", sigma, _number_or_header),
+        dispersion=_by_series("--dispersion", dispersion, o.number),
+        columns=o.named("--column", "HEADER=NAME", columns, o.verbatim)
+        | dict.fromkeys(ignore or ()),
+        by=by,
+        separate=o.read_names(separate),
+        conditions=_conditions(conditions),
+        profile=profile,
+        bootstrap=bootstrap,
+        scale=scale,
+        bounds=o.read_ranges("--bound", bounds),
+        time=time,
+        time_unit=time_unit,
+        t_start=t_start,
+        seed=seed,
+        **o.given(restarts=restarts, max_steps=max_steps),
     )
-    limits = o.read_ranges("--bound", bounds)
-    result = je.fit(model, data, o.read_names(free), scale=scale, bounds=limits, **options)
     outputs.finish(result, log=log)

@@ -202,14 +202,33 @@ def _show_control(result: xr.Dataset) -> None:
 
 
 def _show_fit(result: xr.Dataset) -> None:
-    """The estimates and their standard errors."""
+    """The estimates with their errors and intervals, and the spread of each series."""
     total, verdict = (
         cell(result["sum_of_squares"], 7),
         "converged" if result["converged"] else "NOT converged",
     )
-    print(f"{result.attrs['model_name']}: sum of squares {total}, {verdict}")
-    columns = ["free", "estimate", "std_error", "identifiable", "at_bound"]
-    print_table(columns, list(zip(*(result[name].values for name in columns), strict=True)), 100)
+    settings = json.loads(result.attrs["settings"])
+    print(f"{result.attrs['model_name']}: {_misfit_name(settings)} {total}, {verdict}")
+    if "aic" in result:
+        likelihood, aic = cell(result["log_likelihood"], 7), cell(result["aic"], 7)
+        print(f"log-likelihood {likelihood}, AIC {aic}; optima seen: {cell(result['n_optima'])}")
+    columns = {name: result[name].values for name in ("free", "estimate", "std_error")}
+    for kind in (kind for kind in ("profile", "bootstrap") if f"{kind}_low" in result):
+        ends = result[f"{kind}_low"].values, result[f"{kind}_high"].values
+        columns[f"95% {kind}"] = np.array([*map(span, *ends)])
+    columns |= {name: result[name].values for name in ("identifiable", "at_bound")}
+    print_table([*columns], list(zip(*columns.values(), strict=True)), 100)
+    if spreads := [name for name in ("sigma", "dispersion") if name in result]:
+        print()
+        rows = zip(*(result[name].values for name in ("series", *spreads)), strict=True)
+        print_table(
+            ["series", "errors", *spreads], [[k, settings["errors"][k], *x] for k, *x in rows]
+        )
+
+
+def _misfit_name(settings: dict[str, Any]) -> str:
+    counts = {"poisson", "negative-binomial"} & {*settings.get("errors", {}).values()}
+    return "deviance" if counts else "sum of squares"
 
 
 def _show_scan(result: xr.Dataset) -> None:

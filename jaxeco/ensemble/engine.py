@@ -260,7 +260,9 @@ class Engine:
         run = Run(members.state, None, recording.record)
         own = (recording.record, recording.observer._replace(shared=None), step_limit)
         last = self.last_tier.value
-        while (live := is_active(run, recording.observer, step_limit) & (members.tier <= last)).any():
+        while (
+            live := is_active(run, recording.observer, step_limit) & (members.tier <= last)
+        ).any():
             for tier, index in self._by_tier(members, live, step_limit, recording.most):
                 # A run of neighbours is moved where it lies, without a copy.
                 in_place = index[-1] - index[0] < len(index)

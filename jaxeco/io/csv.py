@@ -17,7 +17,7 @@ _TABLES = {
     "equilibria": ("kind", ("state", "mode")),
     "sensitivity": ("sensitivity", ("state",)),
     "optimal_control": ("trajectory", ("state", "control")),
-    "fit": ("trajectory", ("state", "free")),
+    "fit": ("trajectory", ("state", "free", "series")),
     "stability_map": ("regime", ("state",)),
     "bifurcations": ("node_branch", ("state", "param", "mode")),
     "impulsive_certificate": ("certified", ("state",)),
@@ -122,9 +122,8 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     columns: list[tuple[str, Any]] = []
     for name in (*result.coords, *result.data_vars):
         variable = result[name].variable
-        per_row = (
-            not rows or not set(variable.dims).isdisjoint(rows) or variable.dims in ((), ("free",))
-        )
+        repeated = variable.dims in ((), ("free",), ("series",))
+        per_row = not rows or not set(variable.dims).isdisjoint(rows) or repeated
         if name in across or not per_row or not set(variable.dims) <= {*rows, *across}:
             continue
         spread = [dim for dim in across if dim in variable.dims]

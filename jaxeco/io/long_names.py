@@ -147,7 +147,7 @@ _LONG_NAMES = {
     "before_pulse": "state just before the pulse",
     "after_pulse": "state just after the pulse",
     # Fitting
-    "estimate": "least-squares estimate",
+    "estimate": "maximum likelihood estimate",
     "std_error": "standard error of the estimate",
     "identifiable": "whether the data determine the quantity",
     "at_bound": "whether the estimate is at a bound",
@@ -157,6 +157,26 @@ _LONG_NAMES = {
     "observed": "observed value",
     "residual": "observed less fitted value",
     "curve": "fitted trajectory",
+    "curve_low": "lower end of the 95% bootstrap band of the fitted trajectory",
+    "curve_high": "upper end of the 95% bootstrap band of the fitted trajectory",
+    "output_observed": "observed value of the output",
+    "output_residual": "observed less fitted value of the output",
+    "output_curve": "fitted output",
+    "output_curve_low": "lower end of the 95% bootstrap band of the fitted output",
+    "output_curve_high": "upper end of the 95% bootstrap band of the fitted output",
+    "log_likelihood": "log-likelihood of the estimate",
+    "aic": "Akaike's information criterion",
+    "optimum_estimate": "estimate at a local optimum",
+    "optimum_log_likelihood": "log-likelihood at a local optimum",
+    "profile_low": "lower end of the 95% profile likelihood interval",
+    "profile_high": "upper end of the 95% profile likelihood interval",
+    "profile_value": "value at which the quantity is held",
+    "profile_deviance": "rise in deviance along the profile",
+    "profile_cutoff": "rise in deviance at the ends of a 95% interval",
+    "bootstrap_low": "lower end of the 95% bootstrap interval",
+    "bootstrap_high": "upper end of the 95% bootstrap interval",
+    "bootstrap_estimate": "estimate from a bootstrap replicate",
+    "bootstrap_converged": "whether the fit of the replicate converged",
     # Impulsive certificates
     "certified": "whether extinction is certified",
     "verdict": "certified or not certified",
@@ -183,6 +203,11 @@ _LONG_NAMES = {
 }
 _BY_QUESTION = {
     ("equilibria", "kind"): "kind of equilibrium",
+    ("fit", "dataset"): "data set name",
+    ("fit", "series"): "observed series",
+    ("fit", "sigma"): "standard deviation of the errors, or of their logarithms",
+    ("fit", "dispersion"): "size of the negative binomial errors",
+    ("fit", "n_optima"): "number of distinct local optima seen",
     ("basin_boundary", "point"): "state on the basin boundary",
 }
 # `_FillValue` or `missing_value` would make xarray read the whole map as floats.

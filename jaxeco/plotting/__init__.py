@@ -42,9 +42,9 @@ def plot(
     With `ax`, everything is drawn into that one set of axes. `over` is a map to draw on top of:
     basins beneath a phase portrait, or a stability map beneath curves. Figures that show states
     take `states=[...]` to choose among them and any outputs, and `log=True` for a logarithmic
-    axis. Basins over parameters take `attractor=`, and sensitivities `time=`. Of a huge result,
-    evenly spaced members are drawn. More than eight species are shown as a community: who
-    survives, richness, rank and abundance, and the spectrum of an equilibrium.
+    axis. Basins over parameters take `attractor=`, sensitivities `time=`, and fits `profiles=True`.
+    Of a huge result, evenly spaced members are drawn. More than eight species are shown as a
+    community: who survives, richness, rank and abundance, and the spectrum of an equilibrium.
     """
     module, function = _DRAW[require_result(result).attrs["question"]].split(":")
     draw = getattr(importlib.import_module(f"{__name__}.{module}"), function)

@@ -1,45 +1,148 @@
-"""Figures for fits."""
+"""Figures for fits: curves through the observations with their residuals, and profiles."""
 
+import json
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from jaxeco.plotting.series import state_style
 from jaxeco.plotting.style import (
+    COLOURS,
+    INK,
     MOST_PANELS,
     add_legend,
-    chosen_states,
-    colour,
-    stacked,
+    panels,
+    text,
     titled,
+    with_outputs,
 )
 
-_MOST_LINES = 8
+_SERIES = ("curve", "observed", "residual", "curve_low", "curve_high")
+_RESIDUALS = {"normal": "residual", "lognormal": "log residual"}
+_ALIKE = 4.0  # series whose sizes are within this factor share a panel
+_MOST_PROFILES = 24
 
 
-def _stack(ax: Axes | None, labels: Sequence[str], height: float) -> list[Axes]:
-    """Panels that share the time axis; in the caller's axes, only the first."""
-    axes = stacked(ax, labels[: MOST_PANELS + 2 if ax is None else 1], height)
-    axes[-1].set_xlabel("time")
+def _rows(sizes: dict[str, float], kinds: dict[str, Any]) -> list[list[str]]:
+    """The series of each panel. Only those of one kind and of like size share one, until there
+    are too many panels."""
+    rows = list[list[str]]()
+    for name in sorted(sizes, key=lambda name: -sizes[name]):
+        fits = (x for x in rows if kinds[x[0]] == kinds[name])
+        if own := next((x for x in fits if sizes[x[0]] <= _ALIKE * sizes[name]), None):
+            own.append(name)
+        else:
+            rows.append([name])
+    while len(rows) > MOST_PANELS:
+        logs = np.log([sizes[row[0]] + 1e-300 for row in rows])
+        i = int(abs(np.diff(logs)).argmin())
+        rows[i : i + 2] = [rows[i] + rows[i + 1]]
+    order = list(sizes).index
+    return sorted((sorted(row, key=order) for row in rows), key=lambda row: order(row[0]))
+
+
+def _draw_series(panel: Axes, beside: Axes | None, one: xr.Dataset, style: dict[str, Any]) -> Any:
+    """One series of one data set. Returns its mark for a legend."""
+    shade, t = style["color"], one["curve_time"]
+    if "curve_low" in one:
+        panel.fill_between(t, one["curve_low"], one["curve_high"], color=shade, alpha=0.25, lw=0)
+    (line,) = panel.plot(t, one["curve"], linewidth=1.6, **style)
+    if not (count := int(one["observed"].count())):
+        return line
+    marks = {"color": shade, "markersize": 4 if count < 100 else 2, "linestyle": "", "marker": "o"}
+    if beside:
+        beside.plot(one["time"], one["residual"], **marks)
+    return line, *panel.plot(one["time"], one["observed"], **marks)
+
+
+def _label(names: list[str]) -> str:
+    return text(", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more")
+
+
+def _draw_curves(
+    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None, log: bool
+) -> list[Axes]:
+    pairs = {name: f"output_{name}" for name in _SERIES if name in result}
+    result, outputs = with_outputs(result, states, pairs)
+    settings = json.loads(result.attrs["settings"])
+    result = result[list(pairs)]
+    if "dataset" not in result.dims:
+        result = result.expand_dims("dataset")
+    seen = result["observed"].count(["dataset", "time"]).to_series()
+    names = [name for name, count in seen.items() if count or states or not seen.any()]
+    plain = "lognormal" if settings["scale"] == "log" else "normal"
+    errors = {name: settings.get("errors", {}).get(name, plain) for name in names}
+    several = result.sizes["dataset"] > 1
+    # Outputs have units of their own, and data sets need the colours.
+    kinds = {k: k if several or k in outputs else errors[k] for k in names}
+    tops = abs(result[["observed", "curve"]]).fillna(0).max(["dataset", "time", "curve_time"])
+    sizes = {k: tops.sel(state=k).to_array().max().item() for k in names}
+    rows = _rows(sizes, kinds) if ax is None else [names]
+    size = (3.9, 1.8 if len(rows) > 1 else 2.6)
+    axes = panels(ax, 2 * len(rows), size, 2, sharex=True, width_ratios=(3, 2))
+    by_dataset, entries = several and len(rows) == len(names), dict[str, Any]()
+    for row, panel, beside in zip(rows, axes[::2], axes[1::2], strict=True):
+        for name, i in ((name, i) for name in row for i in range(result.sizes["dataset"])):
+            one = result.sel(state=name).isel(dataset=i)
+            style = state_style(i if by_dataset else names.index(name))
+            label = name + " (not observed)" * (not seen[name])
+            mark = _draw_series(panel, None if ax else beside, one, style)
+            entries.setdefault(str(one["dataset"].item()) if by_dataset else label, mark)
+        panel.set(ylabel=_label(row), yscale="log" if log else "linear")
+        if ax is None:
+            own = {_RESIDUALS.get(errors[name], "deviance residual") for name in row}
+            beside.set_ylabel(own.pop() if len(own) == 1 else "residual")
+            beside.axhline(0, color=INK, linewidth=0.6)
+            beside.set_ylim(np.array([-1, 1]) * max(map(abs, beside.get_ylim())))
+    for panel in axes[-2:]:
+        panel.set_xlabel("time")
+    entries = entries if len(entries) <= 2 * len(COLOURS) else {}
+    if "curve_low" in result:
+        entries["95% band of the curve"] = Patch(color=INK, alpha=0.2, linewidth=0)
+    add_legend(axes, ax is None, [(mark, label) for label, mark in entries.items()])
+    return axes
+
+
+def _draw_profiles(result: xr.Dataset, ax: Axes | None) -> list[Axes]:
+    if "profile_value" not in result:
+        raise ValueError("This fit has no profiles. They need profile=True, and convergence.")
+    count = result["free"].size
+    if count > (_MOST_PROFILES if ax is None else 1):
+        raise ValueError("There are too many profiles to draw. Choose with .sel(free=...).")
+    axes, limit = panels(ax, count, (2.4, 1.9), 3, sharey=True), result["profile_cutoff"].item()
+    for i, panel in enumerate(axes):
+        one = result.isel(free=i) if "free" in result.dims else result
+        x = one["profile_value"].values
+        (line,) = panel.plot(x, one["profile_deviance"], ".-", markersize=4, **state_style(0))
+        level = panel.axhline(limit, color=INK, linewidth=0.8, linestyle="--")
+        wide = np.nanmax(x) > 30 * np.nanmin(x) > 0
+        panel.set(xlabel=text(one["free"].item()), ylim=(-0.03 * limit, 1.5 * limit))
+        if wide:
+            panel.set_xscale("log")
+        else:
+            panel.locator_params(axis="x", nbins=4)
+            panel.ticklabel_format(axis="x", scilimits=(-2, 4))
+    for panel in axes[::3]:
+        panel.set_ylabel("rise in deviance")
+    add_legend(axes, ax is None, [(line, "profile"), (level, "95% limit")])
     return axes
 
 
 def draw_fit(
-    result: xr.Dataset, ax: Axes | None, states: Sequence[str] | None = None, log: bool = False
+    result: xr.Dataset,
+    ax: Axes | None,
+    states: Sequence[str] | None = None,
+    log: bool = False,
+    profiles: bool = False,
 ) -> Figure:
-    """The counts, and the fitted trajectory through them."""
-    result = chosen_states(result, states)
-    (panel,), entries = _stack(ax, ["state"], 3.2), []
-    for i, name in enumerate(result["state"].values.tolist()):
-        one = result.sel(state=name)
-        (line,) = panel.plot(one["curve_time"], one["curve"], **state_style(i))
-        (dots,) = panel.plot(one["time"], one["observed"], "o", color=colour(i), markersize=4)
-        seen = one["observed"].notnull().any()
-        entries.append(((line, dots), name) if seen else (line, f"{name} (not observed)"))
-    panel.set_yscale("log" if log else "linear")
-    add_legend([panel], ax is None, entries)
-    return titled(
-        [panel], ax is None, result, "fit" + ("" if result["converged"] else " (not converged)")
-    )
+    """The observed series, unless `states` names others. The caller's axes get no residuals."""
+    axes = _draw_profiles(result, ax) if profiles else _draw_curves(result, ax, states, log)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    what = "fit" + ("" if result["converged"] else " (not converged)")
+    return titled(axes, ax is None, result, what)

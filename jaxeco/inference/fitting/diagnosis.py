@@ -195,12 +195,14 @@ def diagnose(
     optima, converged = _optima(found, best, linear, tolerance), not notes
     rivals = found.x[optima[1:][found.value[optima[1:]] < found.value[best] + limit]]
     differs = (abs(rivals - x) > 3 * linear.errors).any(0)
+    confounded = ~linear.identifiable & ~vanished
     remarks = {
-        f"The data cannot tell {unknowns.listed(~linear.identifiable & ~vanished)} apart from other values. Fix "
-        "some of them, or observe more states.": (~linear.identifiable & ~vanished).any(),
+        f"The data cannot tell {unknowns.listed(confounded)} apart from other values. Fix some of "
+        "them, or observe more states.": confounded.any(),
         f"{unknowns.listed(at_bound)} ended at a bound, so errors mean little.": at_bound.any(),
-        f"Another optimum fits about as well, with other values of {unknowns.listed(differs)}, and "
-        "errors and intervals leave it out. See `optimum_estimate`, and choose with bounds.": differs.any(),
+        f"Another optimum fits about as well, with other values of {unknowns.listed(differs)}, "
+        "and errors and intervals leave it out. See `optimum_estimate`, and choose with "
+        "bounds.": differs.any(),
     }
     if converged:
         notes += [text for text, holds in remarks.items() if holds]

@@ -90,7 +90,8 @@ def fit(
 
     >>> import jaxeco as je
     >>> decay = je.Model.from_equations({"N": "-m*N"}, states={"N": 90}, params={"m": 50})
-    >>> found = fit(decay, {"day": [0, 1, 2, 4], "N": [98, 52, 23, 7]}, ["m", "N"], errors="poisson")
+    >>> counts = {"day": [0, 1, 2, 4], "N": [98, 52, 23, 7]}
+    >>> found = fit(decay, counts, ["m", "N"], errors="poisson")
     >>> print(found["estimate"].values.round(2), found["converged"].item())
     [ 0.68 98.73] True
     """
@@ -170,10 +171,8 @@ def _predictor(
     starts = [dataset.start for dataset in observations.datasets]
     span = min(starts), max(dataset.times[-1] for dataset in observations.datasets)
     rtol = Tolerances.checked(1e-9 if rtol is None else rtol, atol, *span, np.float64).rtol
-    with (
-        jax.enable_x64(True),
-        np.errstate(all="ignore"),
-    ):  # a candidate may overflow, and then fails
+    # A candidate may overflow, and then it fails.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         grid = Grid(model, unknowns.of_dataset(unknowns.coordinates(unknowns.guess)[None], 0), None)
         with Engine.open("fit", grid, RunOptions(rtol, atol, progress=False), span) as engine:
             yield Predictor(engine, grid, unknowns, starts, observations.design, max_steps)
@@ -200,7 +199,8 @@ def _examined(
         ]
         raise ValueError(
             "No starting guess gives a usable trajectory: each fails, or is zero where something "
-            f"was counted.{''.join(where[:1])} Set values nearer the data (--set), free a start, or raise max_steps."
+            f"was counted.{''.join(where[:1])} Set values nearer the data (--set), free a start, "
+            "or raise max_steps."
         )
     while True:
         best = best_of(found, guess)
@@ -240,10 +240,7 @@ def _estimates(
         "log_likelihood": ((), -found.value[best] / 2),
         "aic": ((), found.value[best] + 2 * count),
         "sum_of_squares": ((), squares[best]),
-        "restart_sum_of_squares": (
-            "restart",
-            np.append(squares[others], [np.inf] * (restarts - len(others))),
-        ),
+        "restart_sum_of_squares": ("restart", squares[others]),
         "n_optima": ((), len(diagnosis.optima)),
         "optimum_estimate": (("optimum", "free"), unknowns.values(found.x[diagnosis.optima])),
         "optimum_log_likelihood": ("optimum", -found.value[diagnosis.optima] / 2),

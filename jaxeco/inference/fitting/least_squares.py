@@ -13,7 +13,7 @@ _REVIEW = 10  # iterations after which a row that is far behind may be given up
 
 
 class Misfit(NamedTuple):
-    """A `value (row,)` that changes as the sum of the squared `residuals (row, observation)` does."""
+    """A `value (row,)` that changes as the sum of squared `residuals (row, observation)` does."""
 
     value: np.ndarray
     residuals: np.ndarray

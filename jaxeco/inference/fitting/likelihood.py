@@ -1,4 +1,4 @@
-"""The likelihood of the observations, with any spread that is not given at its most likely value."""
+"""The likelihood of the observations. A spread that is not given takes its most likely value."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -126,7 +126,8 @@ def _check_values(term: Term, observations: Observations) -> list[str]:
             "and a count cannot be negative. Correct it, or empty such cells."
             if counts
             else 'and a zero or negative count has no logarithm. Use errors="poisson" or '
-            '"negative-binomial" (--errors), or scale="linear" (--scale linear), or empty such cells.'
+            '"negative-binomial" (--errors), or scale="linear" (--scale linear), or empty such '
+            "cells."
         )
         raise ValueError(f"{observations.describe(i)}, {advice}")
     return [

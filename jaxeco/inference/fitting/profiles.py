@@ -1,4 +1,4 @@
-"""Profile likelihood intervals, after Venzon and Moolgavkar: every unknown, both ways, as a batch."""
+"""Profile likelihood intervals: every unknown, both ways, as one batch."""
 
 from typing import NamedTuple
 

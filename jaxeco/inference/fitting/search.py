@@ -183,7 +183,8 @@ def search(
     for _ in range(_ROUNDS):
         x = _candidates(unknowns, seen, best, _CANDIDATES * pool // _POOL, rng)
         x = _explore(predictor.cheaper(level, _RTOL), likelihood, magnitudes, x, pool)
-        x = np.vstack([best, x])[:restarts]
+        nearby = rng.normal(best, 1, (restarts, len(best))).clip(*edges)  # if few were usable
+        x = np.vstack([best, x, nearby])[:restarts]
         rounds.append(levenberg_marquardt(objective, x, edges, ITERATIONS, race=True))
         found = Solution(*map(np.concatenate, zip(*rounds, strict=True)))
         leader = best_of(found, guess)

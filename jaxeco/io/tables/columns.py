@@ -267,7 +267,7 @@ def _unused_notes(sheet: Sheet, read: Sequence[int], unseen: Sequence[str]) -> l
     if others:
         notes.append(
             f"The numbers in {listed(others)} were not used. Say what they are with columns= "
-            "(--column), or map them to None."
+            "(--column), or map them to None (--ignore)."
         )
     return notes
 
