@@ -118,7 +118,7 @@ def _draw_profiles(result: xr.Dataset, ax: Axes | None) -> list[Axes]:
     for i, panel in enumerate(axes):
         one = result.isel(free=i) if "free" in result.dims else result
         x = one["profile_value"].values
-        (line,) = panel.plot(x, one["profile_deviance"], ".-", markersize=4, **state_style(0))
+        (line,) = panel.plot(x, one["profile_deviance"], ".-", markersize=4, color=COLOURS[0])
         level = panel.axhline(limit, color=INK, linewidth=0.8, linestyle="--")
         wide = np.nanmax(x) > 30 * np.nanmin(x) > 0
         panel.set(xlabel=text(one["free"].item()), ylim=(-0.03 * limit, 1.5 * limit))

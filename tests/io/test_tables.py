@@ -76,7 +76,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_saved_forms(form, saved):
-    assert assert_clean(saved(FORMS[form])) == []
+    if form == "extra":
+        assert "numbers in 'id' were not used" in assert_clean(saved(FORMS[form]))[0]
+    assert assert_clean(saved(FORMS[form]), ignored=["id"]) == []
 
 
 def test_what_is_left_out_or_assumed_is_said(saved):

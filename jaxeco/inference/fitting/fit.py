@@ -195,7 +195,7 @@ def _examined(
         )
         where = [
             f" {observations.describe(i)}, where the guess gives {mu[0, i]:g}."
-            for i in np.flatnonzero(impossible)
+            for i in np.flatnonzero(impossible).tolist()
         ]
         raise ValueError(
             "No starting guess gives a usable trajectory: each fails, or is zero where something "

@@ -213,7 +213,8 @@ def read_observations(
     own = [x for x in plain if x not in mapped.values()]
     read = {k: x for k, x in mapped.items() if x}
     headers, ignored = [*dict.fromkeys([*read, *sigmas.values()])], mapped.keys() - read.keys()
-    datasets, cells, notes, units, tables = [], [], [], set(), _tables(data)
+    datasets, cells, tables = list[DataSet](), list[dict[str, np.ndarray]](), _tables(data)
+    notes, units = list[str](), set[str | None]()
     for title, table in tables.items():
         names = [x.name for x in own]
         counts = read_counts(table, names, *clock[:2], headers, ignored, by, len(tables) == 1)

@@ -62,7 +62,7 @@ def series_variables(
     ends = np.array([(dataset.start, dataset.times[-1]) for dataset in datasets])
     smooth = np.unique(np.append(np.linspace(ends.min(), ends.max(), _CURVE_POINTS), ends))
     if (shortest := np.ptp(ends, axis=1).min()) < np.ptp(ends) / 3 and shortest:
-        smooth = np.unique(np.linspace(*ends.T, _CURVE_POINTS // 3))
+        smooth = np.unique(np.linspace(ends[:, 0], ends[:, 1], _CURVE_POINTS // 3))
     everything, count = slice(None), len(observations.series)
     tables = {"trajectory": _predicted(predictor, observations, x[None], times, everything)[0]}
     for name, values in (("observed", observations.value), ("residual", residuals)):

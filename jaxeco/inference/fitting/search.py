@@ -107,7 +107,7 @@ def _candidates(
 def _unlike(values: np.ndarray, points: np.ndarray, radius: Any, count: int) -> np.ndarray:
     """The rows of the lowest finite `values` whose `points` lie a `radius` from any lower one's."""
     rows = np.argsort(values)[: np.isfinite(values).sum()][: 32 * count]
-    radius, chosen = np.broadcast_to(radius, len(values)), []
+    radius, chosen = np.broadcast_to(radius, len(values)), list[int]()
     while len(rows) and len(chosen) < count:
         chosen.append(first := rows[0])
         rows = rows[np.linalg.norm(points[rows] - points[first], axis=1) > radius[first]]
