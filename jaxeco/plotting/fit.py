@@ -60,6 +60,12 @@ def _draw_series(panel: Axes, beside: Axes | None, one: xr.Dataset, style: dict[
     return line, *panel.plot(one["time"], one["observed"], **marks)
 
 
+def _headers(settings: dict[str, Any]) -> dict[str, str]:
+    """The header of each increase that one column holds: "cases" says more than "increase(C)"."""
+    columns = {k: x for k, x in settings.get("columns", {}).items() if x and "increase(" in x}
+    return {x: k for k, x in columns.items() if [*columns.values()].count(x) == 1}
+
+
 def _label(names: list[str]) -> str:
     return text(", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more")
 
@@ -77,6 +83,7 @@ def _draw_curves(
     names = [name for name, count in seen.items() if count or states or not seen.any()]
     plain = "lognormal" if settings["scale"] == "log" else "normal"
     errors = {name: settings.get("errors", {}).get(name, plain) for name in names}
+    shown = {name: name for name in names} | _headers(settings)
     several = result.sizes["dataset"] > 1
     # Outputs have units of their own, and data sets need the colours.
     kinds = {k: k if several or k in outputs else errors[k] for k in names}
@@ -89,11 +96,13 @@ def _draw_curves(
     for row, panel, beside in zip(rows, axes[::2], axes[1::2], strict=True):
         for name, i in ((name, i) for name in row for i in range(result.sizes["dataset"])):
             one = result.sel(state=name).isel(dataset=i)
+            if seen[name] and not one["observed"].count():
+                continue
             style = state_style(i if by_dataset else names.index(name))
-            label = name + " (not observed)" * (not seen[name])
+            label = shown[name] + " (not observed)" * (not seen[name])
             mark = _draw_series(panel, None if ax else beside, one, style)
             entries.setdefault(str(one["dataset"].item()) if by_dataset else label, mark)
-        panel.set(ylabel=_label(row), yscale="log" if log else "linear")
+        panel.set(ylabel=_label([shown[name] for name in row]), yscale="log" if log else "linear")
         if ax is None:
             own = {_RESIDUALS.get(errors[name], "deviance residual") for name in row}
             beside.set_ylabel(own.pop() if len(own) == 1 else "residual")
@@ -101,6 +110,7 @@ def _draw_curves(
             beside.set_ylim(np.array([-1, 1]) * max(map(abs, beside.get_ylim())))
     for panel in axes[-2:]:
         panel.set_xlabel("time")
+        panel.locator_params(axis="x", nbins=6)
     entries = entries if len(entries) <= 2 * len(COLOURS) else {}
     if "curve_low" in result:
         entries["95% band of the curve"] = Patch(color=INK, alpha=0.2, linewidth=0)

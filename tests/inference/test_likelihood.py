@@ -116,6 +116,17 @@ def test_negative_binomial_errors_match_scipy():
     assert found["log_likelihood"] == pytest.approx(-best.fun)
 
 
+def test_series_with_different_errors_add_their_likelihoods():
+    counts = np.random.default_rng(4).poisson(3 + 0.5 * 2 * T)
+    data = {"fed": {"t": T, "x": counts}, "usual": {"t": T, "small": 1e-9 * Y}}
+    options = {"errors": {"x": "poisson", "small": "normal"}, "conditions": {"fed": {"dose": 2}}}
+    found = line(data, profile=False, restarts=4, **options)
+    (a, b), sigma = found["estimate"].values, found["sigma"].sel(series="small").item()
+    expected = stats.poisson.logpmf(counts, a + 2 * b * T).sum()
+    expected += stats.norm.logpdf(1e-9 * Y, 1e-9 * (a + b * T), sigma).sum()
+    assert found["log_likelihood"] == pytest.approx(expected)
+
+
 def test_a_fit_that_is_no_better_than_a_constant_has_not_converged():
     with pytest.warns(je.JaxecoWarning, match="no better than a constant"):
         assert not line({"t": T, "x": Y[::-1]})["converged"]  # the slope stays positive

@@ -159,7 +159,7 @@ class Poisson(Distribution):
         return residuals, weights * np.where(abs(mu - y) > 1e-6 * y, pearson / residuals, 1)
 
     def saturated(self, y: np.ndarray, spread: Any) -> np.ndarray:
-        return 2 * (y + gammaln(y + 1) - xlog1py(y, y - 1))
+        return 2 * (y + gammaln(y + 1) - xlog1py(y, y - 1)) + np.zeros_like(spread)
 
     def draw(self, rng: np.random.Generator, mu: np.ndarray, spread: Any) -> np.ndarray:
         return rng.poisson(np.maximum(mu, 0)).astype(float)

@@ -70,7 +70,7 @@ def fit(
             "increase(C, 7)", over a fixed time; or None, for a column to pass over.
         by: The column that tells data sets apart. If it names a parameter, it also sets that.
         separate: Names that are estimated for each data set. The others in `free` are shared.
-        conditions: Known values by data set, as in `{"warm": {"T": 25}, "cold": {"T": 10}}`.
+        conditions: Known values by data set, as in `{"warm": {"T": 25}}`. Others are the model's.
         profile: Whether to find profile likelihood intervals. By default, if `errors` is given.
         bootstrap: How many data sets to draw and refit, for intervals and a band round the curve.
         scale: Without `errors`, the fit is plain least squares of "log" or "linear" differences.
@@ -145,7 +145,8 @@ def fit(
     record |= {"t_start": starts.get("", starts), "time_unit": observations.time_unit}
     record["errors"] = {k: x.distribution.name for x in likelihood.terms for k in x.series}
     record["estimated_spreads"] = [x.series for x in likelihood.terms if x.estimated]
-    record |= {"columns": dict(columns), "by": by, "bootstrap": int(bootstrap)}
+    record["columns"] = {k: aliases.get(k) for k in columns}
+    record |= {"by": by, "bootstrap": int(bootstrap)}
     record["conditions"] = {k: x for k, x in zip(starts, unknowns.conditions, strict=True) if x}
     coords |= {
         "free": unknowns.labels,

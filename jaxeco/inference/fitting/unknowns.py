@@ -9,7 +9,7 @@ import numpy as np
 from jaxeco._messages import listed, unknown
 from jaxeco.inference.fitting.observations import Observations
 from jaxeco.system import Model, arrays, check_values, scales, system_of
-from jaxeco.system.numbers import numbers_of, with_numbers
+from jaxeco.system.numbers import formulas_of, numbers_of, with_numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,11 +103,15 @@ def _conditions(
             found[str(dataset)][name] = float(
                 check_values(name, number, system.is_population(name))
             )
-    every = {name for values in found.values() for name in values}
+    every = list(dict.fromkeys(name for values in found.values() for name in values))
+    usual, formulas = numbers_of(with_numbers(model, every)), {x.state for x in formulas_of(model)}
     for dataset, values in found.items():
-        if missing := sorted(every - values.keys()):
-            raise ValueError(f"`conditions` gives no {listed(missing)} for {dataset}. Add that.")
-    return list(found.values())
+        if missing := sorted(formulas.intersection(every) - values.keys()):
+            raise ValueError(
+                f"{listed(missing)} starts by a formula, which `conditions` must replace in all "
+                f"data sets or in none. Give it for {dataset} too."
+            )
+    return [{k: values.get(k, float(usual[k])) for k in every} for values in found.values()]
 
 
 def unknowns_of(
