@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxeco.fuzzy.certificate import impulsive_certificate as impulsive_certificate
     from jaxeco.fuzzy.takagi_sugeno import takagi_sugeno as takagi_sugeno
     from jaxeco.inference.fit import fit as fit
+    from jaxeco.inference.global_sensitivity import global_sensitivity as global_sensitivity
     from jaxeco.inference.reproduction import reproduction_number as reproduction_number
     from jaxeco.inference.sensitivity import sensitivity as sensitivity
     from jaxeco.integrate.solve import solve as solve
@@ -45,6 +46,7 @@ _HOMES = {
     "bifurcations": "continuation.bifurcations",
     "equilibria": "local.equilibria",
     "fit": "inference.fit",
+    "global_sensitivity": "inference.global_sensitivity",
     "impulsive_certificate": "fuzzy.certificate",
     "load": "io.results",
     "load_model": "io.models",

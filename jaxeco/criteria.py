@@ -193,6 +193,18 @@ class Criteria:
     no_shock: float = 1e-9
     """A shock this small a share of a state's size is none, being below the error of a step."""
 
+    # Global sensitivity
+    resolved_spread: float = 30.0
+    """A quantity varies if its spread is this many errors. Error is then 0.1% of its variance."""
+    visible_spread: float = 1e-3
+    """A state that does not, yet spreads over this share of its size, is lost in error."""
+    tied_ranks: tuple[float, float] = (100.0, 1e-3)
+    """Values are ranked to so many tolerances, but no more coarsely than this share of a spread."""
+    unexplained_ranks: float = 1e-12
+    """Ranks with less of their variance left by the other inputs have none left: rounding."""
+    effective_count: float = 20.0
+    """With the variance in fewer members, Sobol intervals cover much less than they should."""
+
     # Bifurcations
     test_noise: tuple[float, float, float] = (1e-10, 1e-12, 1e-13)
     """Rounding in the tests for a fold, a real part and an invasion rate. Less has no sign."""

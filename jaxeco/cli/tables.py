@@ -9,6 +9,7 @@ import xarray as xr
 from jaxeco._messages import listed
 from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.cli import communities
+from jaxeco.cli.indices import show_indices
 from jaxeco.cli.text import MOST_ROWS, MOST_STATES, cell, print_table, span, spread
 from jaxeco.io.csv import flag_names, output_names
 from jaxeco.io.thinning import WHOLE, thinned
@@ -338,6 +339,7 @@ _SHOW = {
     "stability_map": _show_stability,
     "bifurcations": _show_bifurcations,
     "sensitivity": _show_sensitivity,
+    "global_sensitivity": show_indices,
     "optimal_control": _show_control,
     "fit": _show_fit,
 }

@@ -16,6 +16,7 @@ _TABLES = {
     "scan": ("status", ("state",)),
     "equilibria": ("kind", ("state", "mode")),
     "sensitivity": ("sensitivity", ("state",)),
+    "global_sensitivity": ("first_order", ("state",)),
     "optimal_control": ("trajectory", ("state", "control")),
     "fit": ("trajectory", ("state", "free")),
     "stability_map": ("regime", ("state",)),

@@ -44,6 +44,31 @@ _LONG_NAMES = {
     "output_max": "maximum of the output on the attractor",
     "output_sensitivity": "derivative of the output",
     "output_elasticity": "relative change in the output per relative change in the quantity",
+    # Global sensitivity
+    **{
+        prefix + name + suffix: limit + text.format(quantity)
+        for prefix, quantity in (("", "state"), ("output_", "output"))
+        for name, text in (
+            ("first_order", "first-order Sobol index of the {}"),
+            ("total_order", "total Sobol index of the {}"),
+            ("prcc", "partial rank correlation of the {} with the input"),
+        )
+        for suffix, limit in (
+            ("", ""),
+            ("_low", "lower 95% confidence limit of the "),
+            ("_high", "upper 95% confidence limit of the "),
+        )
+    },
+    "mean": "mean of the state over the ranges",
+    "variance": "variance of the state over the ranges",
+    "effective_count": "number of members that carry the variance of the state",
+    "output_variance": "variance of the output over the ranges",
+    "output_effective_count": "number of members that carry the variance of the output",
+    "output_undefined": "number of members that have not failed, but whose output is not finite",
+    "failed": "number of members that failed before this time",
+    "failure": "number of the member that failed",
+    "failure_time": "time at which the member failed",
+    "failure_point": "inputs of the member that failed",
     # Attractors and basins
     "kind": "kind of attractor",
     "stable": "whether it is stable",
@@ -183,6 +208,8 @@ _LONG_NAMES = {
 }
 _BY_QUESTION = {
     ("equilibria", "kind"): "kind of equilibrium",
+    ("global_sensitivity", "wrt"): "input that is drawn from a range",
+    ("global_sensitivity", "output_mean"): "mean of the output over the ranges",
     ("basin_boundary", "point"): "state on the basin boundary",
 }
 # `_FillValue` or `missing_value` would make xarray read the whole map as floats.

@@ -22,6 +22,7 @@ _DRAW = {
     "scan": "scan:draw",
     "equilibria": "portrait:draw",
     "sensitivity": "sensitivity:draw",
+    "global_sensitivity": "global_sensitivity:draw",
     "optimal_control": "control:draw_control",
     "fit": "fit:draw_fit",
     "stability_map": "bifurcations:draw_stability",
