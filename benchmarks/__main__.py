@@ -10,8 +10,8 @@ from benchmarks import goals
 
 # Memory comes first: a child process inherits the peak of its parent.
 NAMES = ("memory", "cold", "ensembles", "precision", "gradients", "scaling", "long_run", "diagram")
-NAMES += ("stability", "control", "stiff", "switches", "communities", "released")
-ON_REQUEST = ("device", "audit")
+NAMES += ("stability", "control", "stiff", "switches", "communities", "sobol", "released")
+ON_REQUEST = ("device", "audit", "coverage")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*NAMES, *ON_REQUEST}:
