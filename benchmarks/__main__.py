@@ -11,7 +11,7 @@ from benchmarks import goals
 # Memory comes first: a child process inherits the peak of its parent.
 NAMES = ("memory", "cold", "ensembles", "precision", "gradients", "scaling", "long_run", "diagram")
 NAMES += ("stability", "control", "stiff", "switches", "communities", "sobol", "released")
-ON_REQUEST = ("device", "audit", "coverage")
+ON_REQUEST = ("device", "audit", "sobol_coverage")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - {*NAMES, *ON_REQUEST}:

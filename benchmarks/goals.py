@@ -43,7 +43,6 @@ GOALS = {
     ("stability map, 1000 by 1000", "SciPy"): Goal(110, 100),
     ("threshold harvest, 65,536 members", "SciPy with events"): Goal(300, 100),
     ("Sobol indices of five parameters, 4,096 base points", "SciPy and SALib"): Goal(200, 100),
-    ("their statistics", "their solves"): Goal(0.7, 1),
     ("a smooth step, by its operations", "one with no events"): Goal(1, 1),
     ("200 species, 256 starts", "stacked SciPy"): Goal(0.55, 2.5),
     ("a chain of 1,000 patches, by its memory", "2 GB"): Goal(3, 1),

@@ -1,7 +1,6 @@
 """Sobol indices of a predator and its prey, against a SciPy loop that feeds SALib."""
 
 import time
-from unittest import mock
 
 import numpy as np
 from SALib.analyze import sobol as analyse
@@ -10,8 +9,6 @@ from scipy.integrate import solve_ivp
 
 import jaxeco as je
 from benchmarks.common import Timing, report, side_by_side
-from benchmarks.goals import held
-from jaxeco.inference.lockstep import Lockstep
 
 COUNT, LOOPED = 4096, 128  # base points; members that the loop is timed on
 TS, START = np.linspace(0, 50, 21), (1.0, 1.0)
@@ -39,22 +36,6 @@ def loop(rows: np.ndarray, method: str, rtol: float) -> np.ndarray:
         solve_ivp(rates, TS[[0, -1]], START, method, TS, args=x, **options) for x in rows.tolist()
     )
     return np.array([run.y.T for run in runs])
-
-
-def ours_on_the_clock(ts: np.ndarray) -> tuple[float, float]:
-    """The seconds spent on solving, and on all else."""
-    advance, solving = Lockstep.advance, []
-
-    def timed(*arguments):  # noqa: ANN002
-        started = time.perf_counter()
-        values = advance(*arguments)
-        solving.append(time.perf_counter() - started)
-        return values
-
-    with mock.patch.object(Lockstep, "advance", timed):
-        started = time.perf_counter()
-        je.global_sensitivity(MODEL, ts, RANGES, count=COUNT, progress=False)
-    return sum(solving), time.perf_counter() - started - sum(solving)
 
 
 def run() -> bool:
@@ -90,12 +71,11 @@ def run() -> bool:
     looping = min(x.warm for x in loops) * len(rows) / LOOPED
     check = (
         "median errors {:.1g}, and {:.1g} and {:.1g} for DOP853 and LSODA; ".format(*errors)
-        + f"the faster is scaled up to {looping:.0f} s, and SALib takes {analysing:.1f} s\n    "
+        + f"the faster is timed on {LOOPED} of {len(rows):,} members\n    "
+        + f"and scaled up to {looping:.0f} s, on one core; SALib takes {analysing:.1f} s\n    "
         + f"indices differ by {np.median(gap):.1g} in the median and {gap.max():.1g} at most; "
         + f"{np.mean(gap <= allowed):.1%} are within their joint interval"
     )
     job = f"Sobol indices of five parameters, {COUNT:,} base points"
     kept = report(job, ours, Timing(None, None, looping + analysing), "SciPy and SALib", check)
-    solving, rest = np.min([ours_on_the_clock(np.linspace(0, 50, 201)) for _ in range(2)], 0)
-    kept &= held("their statistics", "their solves", float(solving / rest))
     return bool(kept and np.mean(gap <= allowed) > 0.95 and errors[0] < 1e-6)

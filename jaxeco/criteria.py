@@ -202,6 +202,8 @@ class Criteria:
     """Values are ranked to so many tolerances, but no more coarsely than this share of a spread."""
     unexplained_ranks: float = 1e-12
     """Ranks with less of their variance left by the other inputs have none left: rounding."""
+    resolved_ranks: float = 5.0
+    """If the other inputs fix a rank to within so many places, a PRCC may be far too near zero."""
     effective_count: float = 20.0
     """With the variance in fewer members, Sobol intervals cover much less than they should."""
 

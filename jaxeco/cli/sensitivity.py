@@ -51,7 +51,6 @@ def global_sensitivity(
         list[str],
         typer.Option(
             "--sample",
-            "--range",
             metavar="NAME=LO:HI[:log]",
             help="The range of a parameter or start. Repeatable.",
         ),

@@ -65,6 +65,9 @@ def global_sensitivity(
         of these for outputs, as `output_first_order` and so on. Indices are NaN where a quantity
         varies no more than its numerical error. All is NaN from the first time that any member
         fails to reach: see `failed (time)`, `status (member)` and `failure_point (failure, wrt)`.
+
+    The estimators are from Saltelli and others, "Variance based sensitivity analysis of model
+    output", as in `scipy.stats.sobol_indices`.
     """
     design = Design.of(read_ranges(require_concrete(model), ranges, log), count, seed)
     times = check_times(ts, jnp.result_type(float))
@@ -103,16 +106,6 @@ def _check_size(design: Design, system: System, times: int) -> None:
             f"{free / 1e9:,.1f} GB of memory are free. Lower `count`, or ask for fewer ranges or "
             "times."
         )
-
-
-def _rounded(values: np.ndarray, relative: np.ndarray, absolute: np.ndarray) -> np.ndarray:
-    """`values (quantity, ...)` without the digits below each quantity's errors. Members that
-    have reached one equilibrium then tie, and are not ranked by their errors."""
-    bits = (52 + np.log2(relative).round()).clip(1, 52).astype(np.int64).reshape(-1, 1, 1, 1)
-    kept = ((values.view(np.int64) + (1 << (bits - 1))) & -(1 << bits)).view(float)
-    if absolute.any():
-        kept[abs(values) < absolute.reshape(bits.shape)] = 0
-    return kept
 
 
 class _Analysis:
@@ -174,8 +167,7 @@ class _Analysis:
         )
         atol = np.pad(self.probe.atol, (0, len(self.names) - len(self.probe.atol)))
         absolute = np.minimum(tolerances * atol[rows % len(self.names)], widest)
-        base = _rounded(values[varies, :2], relative, absolute)
-        self._keep(rows, _INDICES[6:], self.ranks.of(base))
+        self._keep(rows, _INDICES[6:], self.ranks.of(values[varies], relative, absolute))
 
     @property
     def _failed(self) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 The estimate pools all scrambles, and its standard error is from the spread of the same statistic
 within each. Each ranks its own members: with the pooled ranks, intervals would be too narrow.
+Ranks are whole numbers, which biases a correlation towards zero when the other inputs leave little
+of them to explain. The intervals allow for that.
 """
 
 import numpy as np
@@ -40,8 +42,9 @@ class _Regression:
         self.precision = np.linalg.pinv(gram, hermitian=True)
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def partial(self, values: np.ndarray) -> np.ndarray:
-        """`(quantity, input, group)`, from `values (quantity, group, member)`."""
+    def partial(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From `values (quantity, group, member)`: the correlations `(quantity, input, group)`,
+        and the root mean square of what the other inputs leave of the ranks."""
         ranks = centred_ranks(values)
         whole = np.vecdot(ranks, ranks)[:, None]
         products = np.vecdot(ranks[:, None], self.ranks)
@@ -49,8 +52,19 @@ class _Regression:
         residual = np.maximum(whole - (slopes * products).sum(1, keepdims=True), 0)
         own = slopes**2 / np.einsum("gii->ig", self.precision)
         # Where the other inputs explain everything, this one has no effect, and not 0/0.
-        left = own + residual > CRITERIA.unexplained_ranks * whole
-        return np.where(left, np.sign(slopes) * np.sqrt(own / (own + residual)), 0.0)
+        some = (left := own + residual) > CRITERIA.unexplained_ranks * whole
+        found = np.where(some, np.sign(slopes) * np.sqrt(own / left), 0.0)
+        return found, np.sqrt(left / values.shape[-1])
+
+
+def _rounded(values: np.ndarray, relative: np.ndarray, absolute: np.ndarray) -> np.ndarray:
+    """Without the digits below their resolution. Members that have reached one equilibrium then
+    tie, and are not ranked by their errors."""
+    bits = (52 + np.log2(relative).round()).clip(1, 52).astype(np.int64)
+    kept = ((values.view(np.int64) + (1 << (bits - 1))) & -(1 << bits)).view(float)
+    if absolute.any():
+        kept[abs(values) < absolute] = 0
+    return kept
 
 
 def _pooled(x: np.ndarray) -> np.ndarray:
@@ -67,8 +81,19 @@ class PartialRanks:
     def __init__(self, inputs: np.ndarray) -> None:
         self.pooled, self.sections = _Regression(_pooled(inputs)), _Regression(_by_scramble(inputs))
 
-    def of(self, values: np.ndarray) -> Estimate:
-        """`(quantity, input)`, from `values (quantity, 2, scramble, point)`."""
-        pooled = self.pooled.partial(_pooled(values))[..., 0]
-        found = Estimate.around(pooled, self.sections.partial(_by_scramble(values)))
-        return Estimate(*np.clip(found, -1, 1))
+    def of(self, values: np.ndarray, relative: np.ndarray, absolute: np.ndarray) -> Estimate:
+        """`(quantity, input)`, from `values (quantity, matrix, scramble, point)`. Differences
+        below each quantity's `relative` and `absolute` resolution are taken for error."""
+        relative, absolute = (x.reshape(-1, 1, 1, 1) for x in (relative, absolute))
+        base = _rounded(values[:, :2], relative, absolute)
+        value, left = (x[..., 0] for x in self.pooled.partial(_pooled(base)))
+        sections = self.sections.partial(_by_scramble(base))[0]
+        # Scrambles are more biased than their union, whose own bias is under half of the gap.
+        bias = (value - sections.mean(-1)) / 2
+        half = np.hypot(Estimate.around(value, sections).high - value, bias)
+        low, high, coarse = value - half, value + half, left < CRITERIA.resolved_ranks
+        low[coarse & (low <= 0)], high[coarse & (high >= 0)] = -1, 1
+        # The design redraws each input alone. If that moves no member, it has no effect at all.
+        first = values[:, :1]
+        acts = (abs(values[:, 2:] - first) > relative * abs(first) + absolute).any((2, 3))
+        return Estimate(*np.where(acts, np.clip([value, low, high], -1, 1), 0.0))

@@ -113,13 +113,14 @@ def _lines(result: xr.Dataset, ax: Axes | None, kinds: list[str]) -> list[Axes]:
     cells = _grid(result, ax, kinds, 1.6 if result.sizes["state"] > 1 else 2.6, sharex=True)
     for panel, one, kind in cells:
         panel.axhline(0, color="0.7", linewidth=0.7)
+        few = _few(one, kind)
         curves = zip(*(one[kind + limit].values for limit in _LIMITS), strict=True)
         for i, (name, (value, low, high)) in enumerate(zip(one["wrt"].values, curves, strict=True)):
             dots = "o" if len(ts) <= 12 else None
             (entries[str(name)],) = panel.plot(ts, value, marker=dots, ms=3, **state_style(i))
-            panel.fill_between(ts, low, high, color=colour(i), alpha=0.25, linewidth=0)
+            panel.fill_between(ts, low, high, ~few, color=colour(i), alpha=0.25, linewidth=0)
         for label, where, style in (
-            (_FEW_LABEL, _few(one, kind), _FEW),
+            (_FEW_LABEL, few, _FEW),
             ("members have failed", one["failed"].values > 0, _FAILED),
         ):
             if where.any():
