@@ -20,6 +20,7 @@ from jaxeco.plotting.style import (
     add_legend,
     colour,
     fitting,
+    is_geometric,
     panels,
     text,
     tint,
@@ -126,7 +127,11 @@ def _lines(result: xr.Dataset, ax: Axes | None, kinds: list[str]) -> list[Axes]:
             if where.any():
                 _shade(panel, ts, where, style)
                 marks[label] = Patch(**style)
-        panel.set(xlim=(ts[0], ts[-1]), ylim=_span(kind))
+        if is_geometric(ts[1:]):
+            panel.set(xscale="log", xlim=(ts[ts > 0][0], ts[-1]), ylim=_span(kind))
+        else:
+            panel.set(xlim=(ts[0], ts[-1]), ylim=_span(kind))
+            panel.ticklabel_format(axis="x", scilimits=(-3, 4))  # longer labels would collide
         if kind == kinds[0]:
             what = f"{_TITLES[kind]} of " * (len(kinds) == 1)
             panel.set_ylabel(text(what + one["state"].item()))

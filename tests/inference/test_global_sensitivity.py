@@ -183,6 +183,12 @@ def test_files_and_figures(wide, tmp_path):
     assert_allclose([bar.get_width() for bar in bars], wide["prcc"][1, 0])
 
 
+def test_geometric_times_get_a_logarithmic_axis():
+    found = je.global_sensitivity(MODEL, [0, 0.01, 0.1, 1], NARROW, count=64)
+    ax = je.plot(found, plt.subplots()[1]).axes[0]
+    assert (ax.get_xscale(), ax.get_xlim()) == ("log", (0.01, 1))
+
+
 def test_the_command(tmp_path, capsys):
     je.save_model(MODEL, tmp_path / "m.toml")
     verb = ["global-sensitivity", tmp_path / "m.toml", "--t-end", 1, "--points", 2, "--count", 256]
