@@ -31,8 +31,8 @@ from jaxeco.plotting.style import (
 _TITLES = {"first_order": "first order", "total_order": "total order", "prcc": "PRCC"}
 _LIMITS = ("", "_low", "_high")
 _MOST_LINES, _MOST_BARS, _MOST_ROWS = 8, 12, 30  # inputs
-_FEW = {"facecolor": "0.9", "linewidth": 0, "zorder": 0}
-_FAILED = {"facecolor": "none", "edgecolor": "0.6", "hatch": "///", "linewidth": 0}
+_FEW: dict[str, Any] = {"facecolor": "0.9", "linewidth": 0, "zorder": 0}
+_FAILED: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.6", "hatch": "///", "linewidth": 0}
 _FEW_LABEL = "too few members carry the variance"
 
 
@@ -145,7 +145,7 @@ def _lines(result: xr.Dataset, ax: Axes | None, kinds: list[str]) -> list[Axes]:
 
 
 def _bars(result: xr.Dataset, ax: Axes | None, kinds: list[str]) -> list[Axes]:
-    places, marks = np.arange(result.sizes["wrt"]), {}
+    places, marks = np.arange(result.sizes["wrt"]), dict[str, Any]()
     cells = _grid(result, ax, kinds, 0.5 + 0.2 * max(len(places), 3), sharex="col", sharey=True)
     for panel, one, kind in cells:
         value, low, high = (one[kind + limit].values for limit in _LIMITS)
