@@ -22,6 +22,8 @@ class Criteria:
     """Logarithms: a trough worth following; and two in a row that are deeper than any cycle's."""
     deepening: float = 1.02
     """Troughs that deepen by this factor between windows are followed. A cycle's level off."""
+    lost_depth: float = -1e15
+    """A map's population with a lower logarithm reads as zero: no growth could change that."""
     hopeless_depth: float = -1e9
     """With a logarithm this low and no verdict, time is too coarse for more steps to help."""
     escape_windows: int = 4

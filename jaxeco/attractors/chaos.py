@@ -19,7 +19,7 @@ def _stretches(evolution: Evolution, window: Window) -> np.ndarray:
 
 def _judge(evolution: Evolution, window: Window) -> Verdict:
     """Follow copies of each orbit for further stretches, whose means give the exponent and its
-    error. The copies begin with different steps, and so part within the first stretch.
+    error. The copies part within the first stretch.
 
     Chaotic transients end at a constant rate, so several short orbits find an end as well as one
     long one does, and they fill the lanes. If one ends on the way, its member is moved to there.
@@ -33,7 +33,9 @@ def _judge(evolution: Evolution, window: Window) -> Verdict:
     lanes, owner = np.arange(size * copies).reshape(size, copies), np.arange(size).repeat(copies)
     point, like, tangent = take((window.community, window.members, window.now.tangent), owner)
     orbits, regular = members_at(point, like, populations), np.zeros((size, copies), int)
-    orbits.state.h[:] = np.outer(window.now.pace, np.linspace(0.1, 0.5, copies)).ravel()
+    evolution.set_apart(
+        orbits, window.now.pace[owner], np.tile(np.linspace(0.1, 0.5, copies), size)
+    )
     sums, total, going, count = (
         np.zeros((2, size)),
         np.zeros(window.fall.shape),

@@ -21,6 +21,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, joined, put, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.iterated import Map, PeriodicMap
 from jaxeco.evolution.stroboscopic import StroboscopicMap
 from jaxeco.integrate.status import Status
 from jaxeco.local.stability import spectrum
@@ -41,7 +42,7 @@ class _Tests(NamedTuple):
 
 _TESTS: dict[type, _Tests] = {
     Flow: _Tests((HELD_AT_REST, LIMIT_CYCLE, CHAOS, TORUS), attracted),
-    StroboscopicMap: _Tests((PERIODIC_POINT, CHAOS, TORUS)),
+    **dict.fromkeys((StroboscopicMap, PeriodicMap, Map), _Tests((PERIODIC_POINT, CHAOS, TORUS))),
 }
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxeco._messages import listed
 from jaxeco.attractors.verdict import Kind
+from jaxeco.io.results import is_discrete
 
 
 def describe(
@@ -43,7 +44,8 @@ def scan_outcomes(result: xr.Dataset) -> tuple[xr.DataArray, list[str]]:
     kind, stable = (result[k].transpose(*status.dims).values.ravel() for k in ("kind", "stable"))
     known = status.values.ravel() == 0
     # Sorted by these keys, stable outcomes come first, and among them the richest.
-    ratio = (result["period"] / result.get("forcing_period", np.nan)).transpose(*status.dims)
+    step = result.get("forcing_period", 1 if is_discrete(result) else np.nan)
+    ratio = (result["period"] / step).transpose(*status.dims)
     periods = ratio.fillna(0).round().clip(0, 255).values.ravel()
     columns = [~stable, (~survives).sum(1), ~survives, kind, periods]
     keys = np.column_stack([column.astype(np.uint8) for column in columns])[known]

@@ -40,7 +40,8 @@ def simulate(
     engine: Annotated[str, typer.Option(help="blocks, or diffrax for plain solves.")] = "blocks",
 ) -> None:
     """Trajectories, for one start or a grid of them."""
-    ts, (model, members) = o.read_times(t_start, t_end, points), grid.read(source)
+    model, members = grid.read(source)
+    ts = o.read_times(t_start, t_end, points, model)
     with outputs.arguments() as where:
         result = je.simulate(model, ts, engine=engine, **members, **accuracy.read(), **where)
     outputs.finish(result, log=log)

@@ -28,7 +28,9 @@ MaxSteps = Annotated[int | None, typer.Option("--max-steps", help="Steps allowed
 Dtype = Annotated[str | None, typer.Option("--dtype", help="float64 (default) or float32.")]
 TEnd = Annotated[float, typer.Option("--t-end", help="The last time.")]
 TStart = Annotated[float, typer.Option("--t-start", help="The first time.")]
-Points = Annotated[int, typer.Option("--points", help="Evenly spaced output times.", min=2)]
+Points = Annotated[
+    int, typer.Option("--points", help="Evenly spaced output times. A map has every step.", min=2)
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 Log = Annotated[bool, typer.Option("--log", help="Draw the states on a logarithmic axis.")]
 
@@ -141,10 +143,12 @@ def read_ranges(flag: str, items: list[str] | None) -> dict[str, tuple[float, fl
     return named(flag, "NAME=LO:HI", items, _range)
 
 
-def read_times(t_start: float, t_end: float, points: int) -> np.ndarray:
-    """The output times."""
+def read_times(t_start: float, t_end: float, points: int, model: "je.Model") -> np.ndarray:
+    """The output times. A map has all its own, since fewer could hide a cycle."""
     if not -math.inf < t_start < t_end < math.inf:
         raise ValueError(f"--t-end ({t_end:g}) must be finite and after --t-start ({t_start:g}).")
+    if model.discrete:
+        return np.arange(t_start, math.floor(t_end) + 1)
     return np.linspace(t_start, t_end, points)
 
 

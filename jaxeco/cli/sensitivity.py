@@ -27,7 +27,8 @@ def sensitivity(
     quiet: o.Quiet = False,
 ) -> None:
     """How the trajectory changes with each parameter and start, for one member or a grid."""
-    ts, (model, members) = o.read_times(t_start, t_end, points), grid.read(source)
+    model, members = grid.read(source)
+    ts = o.read_times(t_start, t_end, points, model)
     options = o.given(wrt=o.read_names(wrt) or None, rtol=rtol, atol=atol, max_steps=max_steps)
     with outputs.arguments() as where:
         result = je.sensitivity(
@@ -70,7 +71,7 @@ def global_sensitivity(
 ) -> None:
     """Sobol indices and partial rank correlations over time, with intervals."""
     ranges = o.named("--sample", "NAME=LO:HI[:log]", sides, _range)
-    ts, model = o.read_times(t_start, t_end, points), source.read(ranges)
+    ts = o.read_times(t_start, t_end, points, model := source.read(ranges))
     options = o.given(
         count=count, seed=seed, rtol=rtol, atol=atol, max_steps=max_steps, device=device
     )

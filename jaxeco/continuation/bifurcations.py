@@ -12,6 +12,7 @@ from jaxeco.continuation.chart import Chart, parameters_at, shares_of
 from jaxeco.continuation.curves import grow_curves
 from jaxeco.continuation.cycles import grow_cycles
 from jaxeco.continuation.diagram import Diagram
+from jaxeco.continuation.periodic_points import grow_periodic_points
 from jaxeco.continuation.variables import to_variables
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
@@ -23,6 +24,7 @@ from jaxeco.system import Model, arrays, check_interval, check_values, require_m
 from jaxeco.system.numbers import with_numbers
 
 _SEEDS = 201  # values of one parameter at which all equilibria are sought
+_MOST_DOUBLINGS = 7
 _SLICES, _SLICE_SEEDS = 9, 41
 _CLEAN_ENDS = {
     "range",
@@ -31,6 +33,8 @@ _CLEAN_ENDS = {
     "boundary",
     "unbounded",
     "hopf",
+    "period-doubling",
+    "resonance",
     "infinite-period",
     "bogdanov-takens",
     "imperfect",
@@ -112,6 +116,7 @@ def bifurcations(
     ranges: Mapping[str, Sequence[float]],
     *,
     cycles: bool = True,
+    doublings: int = 3,
     at: Sequence[float] = (),
     box: Mapping[str, Sequence[float]] | None = None,
     communities: Iterable[Iterable[str]] | None = None,
@@ -120,7 +125,8 @@ def bifurcations(
 
     Args:
         ranges: `{name: (low, high)}` for one or two parameters.
-        cycles: With one parameter, whether to follow the cycles from each Hopf point.
+        cycles: With one parameter, whether to follow the cycles from each Hopf point; or a map's.
+        doublings: For a map, how many period doublings in a row to follow.
         at: With one parameter, values at which every branch gets a node.
         box, communities: Where to seek equilibria to start from; see `equilibria`.
 
@@ -130,6 +136,8 @@ def bifurcations(
     """
     ranges = _check_ranges(require_model(model), ranges)
     model = with_numbers(model, ranges)
+    if not isinstance(doublings, int | np.integer) or not 0 <= doublings <= _MOST_DOUBLINGS:
+        raise ValueError(f"`doublings` must be a whole number from 0 to {_MOST_DOUBLINGS}.")
     values = np.ravel(check_values("`at`", at, population=False))
     if len(values) and len(ranges) == 2:
         raise ValueError(
@@ -159,7 +167,10 @@ def bifurcations(
         else:
             missed = grow_branches(diagram := Diagram(stable_only=partial), chart, *seeds)
             unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
-            if cycles and (unstarted := grow_cycles(diagram)):
+            if cycles and chart.discrete:
+                if unstarted := grow_periodic_points(diagram, flow, grid, chart, doublings):
+                    notes.append(f"No cycles could be followed from {unstarted} special point(s).")
+            elif cycles and (unstarted := grow_cycles(diagram)):
                 notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
             for branch in diagram.branches:
                 branch.mark_values(shares_of(spans, values[:, None])[:, 0])
@@ -167,10 +178,12 @@ def bifurcations(
         variables, coords = to_variables(flow, chart, diagram, list(ranges))
     notes += _advice(found, diagram, missed, unresolved)
     cyclic = ~np.isnan(variables["node_period"][1])
-    if unread := (cyclic & np.isnan(variables["node_multiplier_real"][1][:, 1:2]).any(1)).sum():
+    leading = variables["node_multiplier_real"][1][:, flow.continuous :][:, :1]
+    if unread := (cyclic & np.isnan(leading).any(1)).sum():
         notes.append(
             f"The multipliers of {unread} of {cyclic.sum()} cycles failed their checks, and are "
             "NaN. Those cycles are not called stable, and no bifurcation was sought among them."
         )
     settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
+    settings |= {"doublings": int(doublings)} if model.discrete else {}
     return make_result("bifurcations", model, settings, variables, coords, notes)

@@ -141,7 +141,7 @@ def _tests(
     tangents = np.array([node.tangent for node in nodes])
     bordered = np.concatenate([linear.slope, tangents[:, None]], 1)
     sign, size = np.linalg.slogdet(np.nan_to_num(bordered))
-    values = chart.eigenvalues(linear)
+    values = chart.exponents(chart.eigenvalues(linear))
     rates = [chart.eigenvalues(linear, group).real.max(1) for group in groups]
     tests = np.column_stack(
         [sign * np.exp(size.clip(-600, 600)), tangents[:, -1], np.sort(values.real), *rates]
@@ -236,11 +236,15 @@ def _at_crossing(node: Node, low: float, high: float, test: Any) -> tuple[float,
 def _is_new_mode(branch: Branch, special: Special, rank: int, crossed: bool) -> bool:
     """Name the point where an eigenvalue crosses, and say whether another test has not had it."""
     chart, x = branch.chart, special.node.x
-    values = chart.eigenvalues(chart.linearised(x[None]))[0]
+    values = chart.exponents(chart.eigenvalues(chart.linearised(x[None]))[0])
     value = values[np.argsort(values.real)[rank]]
     if abs(value.imag) > CRITERIA.hopf_frequency * abs(values).max():
-        special.kind, special.l1 = "hopf", first_lyapunov(chart, x)
-        return not any(s.kind == "hopf" and abs(s.node.x - x).max() < 1e-9 for s in branch.specials)
+        if chart.discrete:
+            special.kind = "period-doubling" if abs(value.imag) == np.pi else "torus"
+        else:
+            special.kind, special.l1 = "hopf", first_lyapunov(chart, x)
+        same = (s.node.x for s in branch.specials if s.kind == special.kind)
+        return not any(abs(other - x).max() < 1e-9 for other in same)
     # Otherwise it is a fold or a crossing, unless symmetry makes two eigenvalues cross together.
     return not crossed and not any(
         abs(s.node.x - x).max() < CRITERIA.together for s in branch.specials
@@ -283,8 +287,9 @@ def _offshoots(branch: Branch, special: Special) -> Iterator[Node]:
 
 def _repels(special: Special) -> bool:
     """Whether some direction other than the critical one is unstable."""
-    jacobian = special.node.problem.chart.linearised(special.node.x[None]).jacobian
-    values = np.linalg.eigvals(np.nan_to_num(jacobian[0]))
+    chart = special.node.problem.chart
+    jacobian = chart.linearised(special.node.x[None]).jacobian
+    values = chart.exponents(np.linalg.eigvals(np.nan_to_num(jacobian[0])))
     return bool(values.real.max() > CRITERIA.neutral_invasion * abs(values).max())
 
 

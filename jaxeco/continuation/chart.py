@@ -5,6 +5,8 @@ crossing it, and never meets the branch that lies there. A parameter runs from 0
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from jaxeco.continuation.pieces import Piece
 from jaxeco.continuation.totals import Totals
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.local.derivatives import Derivatives
 
 _STRETCH = 4.0  # e-folds that weigh as much as a parameter's whole range
@@ -67,9 +69,11 @@ class Chart:
     """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
     piece: Piece | None = None
     """Of a switching model: the one that `derivatives` are of."""
+    exponents: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """Those of the model's `Evolution`."""
 
     @classmethod
-    def of(cls, flow: Flow, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
+    def of(cls, flow: Autonomous, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
         """With every species present, and the parameters of `grid` free."""
         model, system = grid.model, flow.engine.system
         free = tuple(model.param_names.index(name) for name in grid.names)
@@ -77,6 +81,7 @@ class Chart:
         totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
         everyone = np.ones(len(scale), bool)
         chart = cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
+        chart = dataclasses.replace(chart, exponents=flow.exponents)
         return chart.with_piece(Piece.of(system, free))
 
     def with_piece(self, piece: Piece | None) -> "Chart":
@@ -145,6 +150,10 @@ class Chart:
         return self.derivatives.system.populations
 
     @property
+    def discrete(self) -> bool:
+        return self.derivatives.system.discrete
+
+    @property
     def size(self) -> int:
         """How many states are present."""
         return int(self.present.sum())
@@ -197,26 +206,45 @@ class Chart:
         """States followed by parameters, from coordinates that begin and end with those."""
         return np.concatenate([self.state(x), self.params(x[..., -self.free :])[0]], -1)
 
+    def _drawn_back(
+        self, law: Derivatives, rows: np.ndarray, dparams: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A `law` with any totals drawn back at a `rate`, its derivative, and where it feeds an
+        absent population."""
+        (f, derivative, terms), n, absent = law.first(rows), len(self.present), ~self.present
+        fed = np.asarray(~(abs(f[:, absent]) <= CRITERIA.rounding * terms[:, absent]).all(1))
+        if not self.totals.count:
+            return f, derivative, fed
+        weight = np.where(self.populations, rows[:, :n], self.scale)
+        steps = dict(zip(self.names, 1e-6 * dparams.T, strict=True))
+        move, slopes = self.totals.pull(rows[:, :n], weight, self._all_params(rows[:, n:]), steps)
+        return f + rate * move, derivative + rate * slopes, fed
+
+    @functools.cached_property
+    def _successor(self) -> Derivatives:
+        old = self.derivatives
+        return Derivatives(old.system.successor, old.params, old.free, old.trace)
+
+    def iterated(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a map, at the rows of `x`: all the next states, their derivatives by the states and
+        the parameters, and where an absent population is fed."""
+        dparams = self.params(x[:, -self.free :])[1]
+        return self._drawn_back(self._successor, self.row(x), dparams, 1.0)
+
     def linearised(self, x: np.ndarray) -> Linearisation:
         """The model at the rows of `x`."""
         k, n, keep = self.size, len(self.present), self.present
         (y, unit, bend), (params, dparams) = self._states(x[:, :k]), self.params(x[:, -self.free :])
         rows = np.zeros((len(x), n + self.free))
         rows[:, :n][:, keep], rows[:, n:] = y, params
-        f, derivative, terms = self.derivatives.first(rows)
-        fed = ~(abs(f[:, ~keep]) <= CRITERIA.rounding * terms[:, ~keep]).all(1)
-        if self.totals.count:
-            weight = np.where(self.populations, rows[:, :n], self.scale)
-            steps = dict(zip(self.names, 1e-6 * dparams.T, strict=True))
-            move, slopes = self.totals.pull(rows[:, :n], weight, self._all_params(params), steps)
-            f, derivative = f + self.rate * move, derivative + self.rate * slopes
+        f, derivative, fed = self._drawn_back(self.derivatives, rows, dparams, self.rate)
         velocity, own = f[:, keep] / unit, derivative[:, keep]
         slope = np.concatenate(
             [own[..., :n][..., keep] * unit[:, None], own[..., n:] * dparams[:, None]], 2
         )
         slope /= unit[..., None]
         slope[:, range(k), range(k)] -= velocity * bend
-        return Linearisation(velocity, slope, derivative[..., :n], np.asarray(fed))
+        return Linearisation(velocity, slope, derivative[..., :n], fed)
 
     def eigenvalues(self, linear: Linearisation, states: np.ndarray | None = None) -> np.ndarray:
         """Of the block of some `states`; by default, of the present ones."""

@@ -23,7 +23,7 @@ from jaxeco.criteria import CRITERIA
 
 @dataclasses.dataclass(eq=False)
 class Critical(Steady):
-    """Equilibria at which one more condition holds: `fold`, `hopf`, or invasion by `group`."""
+    """Equilibria at which one more condition holds: a kind of bifurcation, or invasion by `group`."""
 
     kind: str = "fold"
     group: np.ndarray | None = None
@@ -31,7 +31,12 @@ class Critical(Steady):
     def condition(self, linear: Linearisation) -> np.ndarray:
         if self.kind == "fold":
             return np.linalg.det(linear.slope[..., : self.chart.size])
+        if self.kind == "period-doubling":
+            k = self.chart.size
+            return np.linalg.det(linear.slope[..., :k] + 2 * np.eye(k))
         values = self.chart.eigenvalues(linear, self.group)
+        if self.kind == "torus":
+            return np.array([_unit_pair(1 + row)[0] for row in values])
         return (
             np.array([critical_pair(row)[0] for row in values])
             if self.kind == "hopf"
@@ -48,12 +53,27 @@ class Critical(Steady):
     def ending(self, path: list[Node]) -> str | None:
         if self.kind == "hopf" and _frequency_squared(path[-1]) < 0:
             return "bogdanov-takens"  # beyond it lie neutral saddles
+        if self.kind == "torus" and _sine_squared(path[-1]) < 0:
+            return "resonance"  # likewise
         return super().ending(path)
 
 
 def _frequency_squared(node: Node) -> float:
     chart = node.problem.chart
     return critical_pair(chart.eigenvalues(chart.linearised(node.x[None]))[0])[1]
+
+
+def _unit_pair(multipliers: np.ndarray) -> tuple[float, float]:
+    """Of the two whose product is nearest 1: its excess over that, and their mean."""
+    a, b = multipliers[np.array(np.triu_indices(len(multipliers), 1))]
+    i = np.nan_to_num(abs(a * b - 1)).argmin()
+    return (a[i] * b[i]).real - 1, (a[i] + b[i]).real / 2
+
+
+def _sine_squared(node: Node) -> float:
+    """Of the angle by which a map turns at a torus point."""
+    chart = node.problem.chart
+    return 1 - _unit_pair(1 + chart.eigenvalues(chart.linearised(node.x[None]))[0])[1] ** 2
 
 
 def _second_zero(node: Node) -> float:
@@ -119,17 +139,18 @@ def _find_specials(branch: Branch) -> None:
             return _fold_curvature(node, facings[1 + abs(xs - node.x).sum(1).argmin()])[0]
 
         _mark(branch, "cusp", curvature)
-        _mark(branch, "bogdanov-takens", _second_zero)
+        _mark(branch, "resonance" if branch.chart.discrete else "bogdanov-takens", _second_zero)
         for end, inwards in zip(branch.ends, (path, path[::-1]), strict=True):
             branch.specials += _backward_onset(inwards) if end == "boundary" else ()
     if branch.kind == "hopf":
         _mark(branch, "generalized-hopf", _l1)
         _mark(branch, "bogdanov-takens", _frequency_squared)
+    if branch.kind == "torus":
+        _mark(branch, "resonance", _sine_squared)
     for special in branch.specials:
         special.l1 = 0.0 if special.kind == "generalized-hopf" else np.nan
-    branch.hidden = [
-        n for n in (path[0], path[-1]) if branch.kind == "hopf" and _frequency_squared(n) < 0
-    ]
+    if turning := {"hopf": _frequency_squared, "torus": _sine_squared}.get(branch.kind):
+        branch.hidden = [node for node in (path[0], path[-1]) if turning(node) < 0]
 
 
 def _seeds(chart: Chart, kind: str, x: np.ndarray, along: int) -> Iterator[Node]:

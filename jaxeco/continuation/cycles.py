@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
 from jaxeco.continuation.pieces import Piece
 from jaxeco.criteria import CRITERIA
-from jaxeco.local.floquet import Cycle, by_modulus
 
 _FIRST_AMPLITUDES = (1e-3, 1e-4, 1e-5, 1e-6)  # in a slow-fast model only tiny cycles are round
 
@@ -58,22 +59,11 @@ class Family(Periodic):
         return "below 1e-280" if depth < -160 else None
 
 
-def cycle_at(node: Node) -> Cycle:
-    """A node of any branch in the model's own terms."""
-    if isinstance(problem := node.problem, Periodic):
-        values = by_modulus(np.concatenate(multipliers(node)))
-        mean, low, high = problem.extent(node.x)
-        return Cycle(problem.period(node.x), mean, low, high, values)
-    y = problem.chart.state(node.x)
-    return Cycle(np.nan, y, y, y, np.zeros(0, complex))
-
-
-def _tests(node: Node) -> np.ndarray:
+def _tests(within: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """A multiplier at 1, one at -1, a pair whose product is 1, and each invader's at 1.
 
     A test that is NaN has no sign, and no point is located beside it.
     """
-    within, outside = multipliers(node)
     i, j = np.triu_indices(len(within), 1)
     squashed = [
         (x / (abs(x) + 2)).prod().real for x in (within - 1, within + 1, within[i] * within[j] - 1)
@@ -81,11 +71,12 @@ def _tests(node: Node) -> np.ndarray:
     return np.append(squashed, np.tanh(np.log(abs(outside) + 1e-300)))
 
 
-def _find_specials(branch: Branch) -> None:
+def find_specials(branch: Branch, multipliers: Callable[[Node], Any]) -> None:
+    """`multipliers` gives a node's own, and those of its invaders."""
     path = branch.path
-    table = np.array([_tests(node) for node in path])
+    table = np.array([_tests(*multipliers(node)) for node in path])
     for column, values in enumerate(table.T):
-        test = functools.partial(lambda c, node: float(_tests(node)[c]), column)
+        test = functools.partial(lambda c, node: float(_tests(*multipliers(node))[c]), column)
         for i, low, high in zeros(path, values, CRITERIA.multiplier_noise, test):
             turns = any(
                 a.tangent[-1] * path[i].tangent[-1] < 0 for a in path[max(i - 1, 0) : i + 3]
@@ -165,7 +156,7 @@ def grow_cycles(diagram: Diagram) -> int:
             missed += 1
             continue
         diagram.branches.append(branch := Branch("cycle", path, ("hopf", end)))
-        _find_specials(branch)
+        find_specials(branch, multipliers)
         last, chart = path[-1], branch.chart
         if end == "infinite-period":
             branch.specials.append(Special(end, last))

@@ -6,11 +6,14 @@ import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, Node
 from jaxeco.continuation.chart import Chart
-from jaxeco.continuation.cycles import cycle_at
+from jaxeco.continuation.collocation import Periodic
 from jaxeco.continuation.diagram import Branch, Diagram, Special
+from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import first_lyapunov
+from jaxeco.continuation.periodic_points import PeriodicPoints
 from jaxeco.criteria import CRITERIA
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.local.floquet import Cycle, by_modulus
 from jaxeco.local.stability import spectrum
 
 _MOST_GRADIENTS = 64  # parameters; each costs two Newton solves at every special point
@@ -18,6 +21,31 @@ _MOST_GRADIENTS = 64  # parameters; each costs two Newton solves at every specia
 
 def _params(node: Node) -> np.ndarray:
     return node.problem.chart.params(node.q)[0]
+
+
+def cycle_at(node: Node) -> Cycle:
+    """A node of any branch in the model's own terms."""
+    if isinstance(problem := node.problem, Periodic):
+        values = by_modulus(np.concatenate(multipliers(node)))
+        mean, low, high = problem.extent(node.x)
+        return Cycle(problem.period(node.x), mean, low, high, values)
+    if isinstance(problem, PeriodicPoints):
+        return problem.cycle(node)
+    y = problem.chart.state(node.x)
+    return Cycle(np.nan, y, y, y, np.zeros(0, complex))
+
+
+def _points(nodes: list[Node], states: int) -> np.ndarray:
+    """`(node, point, state)`: a map's fixed points and cycles, padded with NaN."""
+    each = [x.problem.chart.state(x.x[:-1].reshape(_period(x), -1)) for x in nodes]
+    table = np.full((len(nodes), max(map(len, each), default=1), states), np.nan)
+    for row, y in zip(table, each, strict=True):
+        row[: len(y)] = y
+    return table
+
+
+def _period(node: Node) -> int:
+    return node.problem.period if isinstance(node.problem, PeriodicPoints) else 1
 
 
 def _gradient(special: Special, name: str) -> np.ndarray:
@@ -63,7 +91,9 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
     return nodes
 
 
-def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
+def to_variables(
+    flow: Autonomous, chart: Chart, diagram: Diagram, names: list[str]
+) -> tuple[Any, Any]:
     """The variables and the coordinates."""
     values, branches, n = chart.values, diagram.branches, len(chart.scale)
     numbered = _distinct(diagram, chart)
@@ -83,9 +113,10 @@ def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -
     cyclic = table(orbit.period for orbit in orbits) > 0
     stable = np.where(cyclic, table(orbit.stable for orbit in orbits) > 0, linear.stable)
     eigenvalues, floquet = np.full((2, *y.shape), blank)
-    eigenvalues[~cyclic, : linear.eigenvalues.shape[1]] = linear.eigenvalues[~cyclic]
+    eigenvalues[~cyclic, : linear.eigenvalues.shape[1]] = flow.of_law(*linear[:2])[1][~cyclic]
     for i in np.flatnonzero(cyclic):
-        floquet[i, : 1 + len(orbits[i].multipliers)] = [1, *orbits[i].multipliers]
+        own = [*[1] * flow.continuous, *orbits[i].multipliers]  # a flow has a trivial one
+        floquet[i, : len(own)] = own
     points = [cycle_at(special.node) for special in specials]
     periods = [
         np.inf if s.kind == "infinite-period" else p.period
@@ -132,8 +163,16 @@ def to_variables(flow: Flow, chart: Chart, diagram: Diagram, names: list[str]) -
         "node_multiplier_real": (modes, floquet.real),
         "node_multiplier_imag": (modes, floquet.imag),
     }
-    for name in ("special_state", "node_state", "node_min", "node_max"):
-        variables[name][1][:, flow.invariants.counters] = np.nan
+    if chart.discrete and len(names) == 1:
+        variables["node_points"] = ("node", "point", "state"), _points(nodes, n)
+    for name in variables.keys() & {
+        "special_state",
+        "node_state",
+        "node_min",
+        "node_max",
+        "node_points",
+    }:
+        variables[name][1][..., flow.invariants.counters] = np.nan
     coords = {
         "param": names,
         "wrt": np.array(others, str),

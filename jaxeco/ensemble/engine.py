@@ -120,6 +120,7 @@ class Engine:
         """An engine for the members of `grid`, over a `span` of time whose end may be infinite."""
         model, dtype, lanes = grid.model, check_dtype(options.dtype), options.block_size
         tolerances = Tolerances.checked(options.rtol, options.atol, *span, dtype)
+        grid.system.check_times(span)
         check_range({**model.states, **model.params, **grid.vary, **grid.drawn}, dtype)
         lanes = None if lanes is None else check_count("block_size", lanes)
         devices = choose_devices(options.device, grid.size)

@@ -29,9 +29,9 @@ class _Saving(Recording):
         """For no more times than `_times_in_a_call`."""
         table, (size, count, n) = np.full(_MOST_TIMES + WINDOW + 1, np.inf), out.shape
         table[:count] = ts
-        # The outputs may be all that keeps a brief forcing from being stepped over. And an
-        # accelerator would interpolate in every step, so it is only asked to for many outputs.
-        dense &= not engine.system.trace(float).uses_time
+        engine.system.check_times(ts)
+        # An accelerator would interpolate in every step, so it is only asked to for many outputs.
+        dense &= engine.system.interpolates
         wide = engine.layout.wide
         width = WINDOW if dense and (count > WINDOW or not wide) else int(count > 1 or not wide)
         times = Times(Width(width), table, count, (count + width) * n)

@@ -95,6 +95,26 @@ class _Averaging(NamedTuple):
         return Run(state._replace(steps=step.state.steps + step.arrived), slope, record)
 
 
+class _Summing(_Averaging):
+    """For a map, whose outputs count once in each generation."""
+
+    def stop(self, run: Run) -> Array:
+        return self.duration
+
+    def update(self, driver: Driver, before: Run, step: Step) -> Run:
+        record, start, s = before.record, step.start, (step.start.t + 0.5) / self.duration
+        values = outputs_at(driver.field, start.t, driver.field.system.wrapped(start.y))
+        weight = jnp.where(self.tapered, (s * (1 - s)) ** 4, 1)
+        new = record._replace(
+            total=record.total + weight * values,
+            weight=record.weight + weight,
+            low=jnp.minimum(record.low, values),
+            high=jnp.maximum(record.high, values),
+            arrived=step.arrived,
+        )
+        return before.after(step, where(step.accepted, new, record))
+
+
 def _states(field: VectorField, step: Step, u: Array) -> Array:
     """As outputs see them, from the coordinates of a step."""
     y = step.start._replace(u=u).y
@@ -148,7 +168,8 @@ def average_outputs(
         reach=_LONGEST * duration,
         arrived=np.zeros(members.size, bool),
     )
-    engine.drive(members, Recording(_Averaging(duration, tapered), record), max_steps)
+    observer = (_Summing if engine.system.discrete else _Averaging)(duration, tapered)
+    engine.drive(members, Recording(observer, record), max_steps)
     with np.errstate(invalid="ignore"):
         mean = (record.total / record.weight).clip(record.low, record.high)
     return np.where(record.arrived, [mean, record.low, record.high], np.nan), record.arrived

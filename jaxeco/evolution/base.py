@@ -170,6 +170,11 @@ class Evolution(abc.ABC):
         """The steps to allow for a `duration` that should take about `steps`."""
         return steps
 
+    def set_apart(self, copies: Members, pace: np.ndarray, shares: np.ndarray) -> None:
+        """Give copies of an orbit errors of their own, by `shares` that differ, so that in chaos
+        they soon part. Here they get different first steps."""
+        copies.state.h[:] = pace * shares
+
     @abc.abstractmethod
     def range_floor(self, largest: np.ndarray) -> Any:
         """The least relative range to measure a state by, beside the `largest` of any state."""

@@ -11,13 +11,22 @@ import numpy as np
 
 from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.invariants import find_invariants
+from jaxeco.evolution.iterated import Map, PeriodicMap
 from jaxeco.evolution.stroboscopic import StroboscopicMap
 from jaxeco.system import System
 
 MOST_STATES = 1000
+_KINDS = {
+    (False, False): Flow,
+    (False, True): StroboscopicMap,
+    (True, False): Map,
+    (True, True): PeriodicMap,
+}
+"""By whether a model is discrete, and whether it is forced."""
 
 
 @contextlib.contextmanager
@@ -68,12 +77,12 @@ def open_evolution(title: str, grid: Grid, options: RunOptions) -> Iterator[Evol
                 "cannot tell its long run. If the forcing repeats, give `period=` (--period); "
                 "otherwise use simulate."
             )
-        kind = StroboscopicMap if engine.system.schedule else Flow
+        kind = _KINDS[engine.system.discrete, bool(engine.system.schedule)]
         yield _evolution(kind, engine, grid, grid.system if _has_transient(grid) else None)
 
 
 @contextlib.contextmanager
-def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Flow]:
+def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Autonomous]:
     """For a question that only an autonomous model has an answer to."""
     with _endless(title, grid, options) as engine:
         if grid.model.pulses:
@@ -86,4 +95,4 @@ def open_flow(title: str, grid: Grid, options: RunOptions) -> Iterator[Flow]:
                 f"{title} needs a model that does not depend on t. Use simulate for this one, or "
                 "scan and basins if it declares its `period`, or replace the forcing by a constant."
             )
-        yield _evolution(Flow, engine, grid, None)
+        yield _evolution(_KINDS[engine.system.discrete, False], engine, grid, None)

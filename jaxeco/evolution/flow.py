@@ -1,6 +1,5 @@
 """The flow of an autonomous differential equation."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.ensemble.starts import Starts
-from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.coordinates import present_in, to_point, to_state
 from jaxeco.evolution.statistics import (
     Observation,
@@ -22,16 +19,14 @@ from jaxeco.evolution.statistics import (
     around_jumps,
     observe_orbits,
 )
-from jaxeco.evolution.surfaces import Places, places
 from jaxeco.evolution.transients import Arrivals, Passing
 from jaxeco.integrate.driver import Step
-from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.state import SolverState, Tier
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.steppers.hermite import Hermite
 from jaxeco.integrate.stiffness import next_review
 from jaxeco.system import scales
-from jaxeco.system.piecewise import sliding_system
 
 
 class _PoincareSection(NamedTuple):
@@ -63,60 +58,16 @@ class _PoincareSection(NamedTuple):
         return step.state, observer.returned(field, record, crossed, before.t + s * h, path.at(s))
 
 
-def _linear_kernel(config: Configuration, block: Any, params: Any) -> Any:
-    return with_jacobian(VectorField.of_block(config, params, block[1]).autonomous, block[0])
-
-
-def _rates_kernel(config: Configuration, block: Any, params: Any) -> Any:
-    return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),)
-
-
-def _terms_kernel(config: Configuration, block: Any, params: Any) -> Any:
-    field, y = VectorField.of_block(config, params, block[1]), block[0]
-    return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y))
-
-
-@dataclasses.dataclass(frozen=True)
-class Flow(Evolution):
-    """Its equilibria are the roots of `residual`, which can be found without integrating."""
-
-    unslid: Engine | None = None
-    """If this is the sliding field of a switching model: the engine of that model itself."""
+class Flow(Autonomous):
+    """Its orbits are curves."""
 
     continuous, chaotic_dimension = True, 3  # by Poincare and Bendixson's theorem
 
-    @property
-    def as_written(self) -> Engine:
-        return self.unslid or self.engine
+    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
+        return eigenvalues
 
-    def sliding(self, chosen: int = -1) -> "Flow":
-        """The field on the surface of the `chosen` switch, or on the nearest. Its roots there are
-        the pseudo-equilibria."""
-        engine = self.as_written
-        params = [*engine.params, engine.sizes, float(chosen)]
-        own = dataclasses.replace(engine.for_system(sliding_system(engine.system)), params=params)
-        return dataclasses.replace(self, engine=own, unslid=engine)
-
-    def places(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> Places:
-        """Where each of `y (member, state)` lies among the switching surfaces."""
-        return places(self.as_written, y, varied, self.engine.params[-1] if self.unslid else -1)
-
-    def residual(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The rates `(member, state)` at `y (member, state)`."""
-        # For a few states, a second kernel would cost more than it saves.
-        kernel = _linear_kernel if y.shape[1] <= 4 else _rates_kernel
-        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T.copy()
-
-    def linearise(
-        self, y: np.ndarray, varied: tuple[np.ndarray, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The residual, and its Jacobians `(member, state, state)` by automatic differentiation."""
-        f, jacobian = self.engine.evaluate(_linear_kernel, (y.T, varied), self.engine.params)
-        return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
-
-    def balance(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-        """The residual, and the size of the terms that it is the sum of."""
-        return [x.T for x in self.engine.evaluate(_terms_kernel, (y.T, varied), self.engine.params)]
+    def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return linear, exponents
 
     def time_step(self, members: Members) -> np.ndarray:
         return np.full(members.size, np.nan)

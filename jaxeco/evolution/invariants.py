@@ -19,6 +19,7 @@ from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
+from jaxeco.integrate.steppers.iteration import next_field
 from jaxeco.integrate.switching.survey import switch_times
 from jaxeco.system import scales
 from jaxeco.system.tracing.dependencies import reads
@@ -138,6 +139,7 @@ class _Survey:
             after = [float(first) + 1e-9 * span for x in series for first in x.firsts]
             after += (switch_times(self.first, self.y[:, 0], 0, span) + 1e-9 * span).tolist()
             self.t[: 3 * len(after)] = np.repeat(after, 3)[: shape[1]]
+            self.t = self.t.round() if system.discrete else self.t
 
     def at(self, varied: tuple[np.ndarray, ...], probes: Any = slice(None)) -> list[np.ndarray]:
         """The changes and their terms `(member, probe, state)`; zero where they are not finite."""
@@ -149,18 +151,20 @@ class _Survey:
         return list(found.reshape(2, members, -1, len(y)))
 
     def unread(self) -> np.ndarray:
-        """`(state,)`: which no rate or condition reads, nor any pulse but to add to them."""
+        """`(state,)`: which no rate or condition reads, nor any pulse or map but to add to them."""
         system = self.engine.system
-        unread, others = (
-            ~np.asarray(reads(system.trace(float)).any(0)),
-            ~np.eye(system.size, dtype=bool),
-        )
+        unread, others = np.ones(system.size, bool), ~np.eye(system.size, dtype=bool)
+        pulses = [jump_field(self.first, i) for i in range(len(system.jumps))]
+        if system.discrete:
+            pulses = [next_field(self.first)]
+        else:
+            unread &= ~reads(system.trace(float)).any(0)
         for condition in system.conditions:
             unread &= ~reads(condition.trace(float)).any(0)
-        for jump in system.jumps:
-            unread &= ~(reads(jump.trace(float)) & others).any(0)
-        if unread.any() and system.jumps:
-            for pulse in (jump_field(self.first, i) for i in range(len(system.jumps))):
+        for pulse in pulses:
+            unread &= ~(reads(pulse.system.trace(float)) & others).any(0)
+        if unread.any():
+            for pulse in pulses:
                 slope = jax.jvp(
                     lambda y, pulse=pulse: pulse.plain(jnp.asarray(self.t), y),
                     (self.y,),

@@ -137,8 +137,8 @@ class OrbitObserver(NamedTuple):
         y0, y1 = before.y, end.y
         f0, f1 = (v * jnp.where(field.populations, y, 1) for v, y in ((v0, y0), (v1, y1)))
         (m0, d0), (m1, d1) = (
-            self._weighted(field, before.t, x0, v0),
-            self._weighted(field, end.t, x1, v1),
+            self.weighted(field, before.t, x0, v0),
+            self.weighted(field, end.t, x1, v1),
         )
         visited = self.section.visited(field, (before, end), (x0, x1, extreme))
         new: Any = record._replace(
@@ -153,9 +153,8 @@ class OrbitObserver(NamedTuple):
         if piecewise(field.system):
             new = self._peaked_at_switch(record, new, step, (x0, v0), (x1, v1))
         state, new = self.section.update(self, field, new, before, step, path)
-        return self._rescaled(
-            field, before, Run(state, step.slope, where(step.accepted, new, record))
-        )
+        due = (state.steps & _RESCALE_EVERY - 1 == 0) & (state.steps > before.steps)
+        return self.rescaled(field, due, Run(state, step.slope, where(step.accepted, new, record)))
 
     def _peaked_at_switch(
         self, old: Statistics, new: Statistics, step: Step, *ends: Any
@@ -167,14 +166,13 @@ class OrbitObserver(NamedTuple):
         peak = jnp.where((jump < 0) & (v1 >= 0) & counted, x1, peak)
         return new._replace(peak=peak, velocity=jnp.where(jump * v1 < 0, -v1, v1))
 
-    def _rescaled(self, field: VectorField, before: SolverState, run: Run) -> Run:
-        """Now and then the tangent is given unit length, as Benettin, Galgani, Giorgilli and
-        Strelcyn do."""
+    def rescaled(self, field: VectorField, due: Array, run: Run) -> Run:
+        """The tangents that are `due` get unit length, as Benettin, Galgani, Giorgilli and Strelcyn
+        give them."""
         (state, slope, record, _), n = run, len(run.state.u)
-        due = (state.steps & _RESCALE_EVERY - 1 == 0) & (state.steps > before.steps)
 
         def rescaled() -> tuple[Array, Array, Array]:
-            length = jnp.where(due, _length(state, field.populations, self.weight), 1)
+            length = jnp.where(due, tangent_length(state, field.populations, self.weight), 1)
             return (
                 state.tangent / length,
                 slope[n:] / length,
@@ -187,7 +185,7 @@ class OrbitObserver(NamedTuple):
         slope = jnp.concatenate([slope[:n], push])
         return Run(state._replace(tangent=tangent), slope, record._replace(growth=growth))
 
-    def _weighted(
+    def weighted(
         self, field: VectorField, t: Array, x: Array, velocity: Array
     ) -> tuple[Array, Array]:
         """The integrand of a weighted Birkhoff average, and its derivative. A weight that vanishes
@@ -228,7 +226,7 @@ def _tangent_unit(state: SolverState, populations: np.ndarray) -> Any:
     return xp.where(populations & ~state.logged & (state.u > 0), state.u, 1.0)
 
 
-def _length(state: SolverState, populations: np.ndarray, weight: Any) -> Any:
+def tangent_length(state: SolverState, populations: np.ndarray, weight: Any) -> Any:
     """Of the tangent, in NumPy or JAX; 1 if it has none."""
     xp = np if isinstance(state.u, np.ndarray) else jnp
     parts = xp.where(weight > 0, weight, 1) * state.tangent / _tangent_unit(state, populations)
@@ -260,6 +258,7 @@ def observe_orbits(
     tangent: Any = 0.0,
     near: Any = 0.0,
     stop_at_peak: bool = False,
+    kind: type[OrbitObserver] = OrbitObserver,
 ) -> Observation:
     """Advance `members` in place for `duration`, or at most `steps`.
 
@@ -271,7 +270,7 @@ def observe_orbits(
     populations, state = engine.system.populations, members.state
     present, point = present_in(state, populations), point_of(state, populations)
     row, zeros = np.ones(members.size), np.zeros(point.shape)
-    observer = OrbitObserver(
+    observer = kind(
         start=state.t.copy(),
         duration=duration * row,
         anchor=np.where(present, point, 0),
@@ -287,7 +286,7 @@ def observe_orbits(
     mask = populations[:, None]
     state = state._replace(tangent=present * tangent * _tangent_unit(state, mask))
     engine.drive(members._replace(state=state), Recording(observer, record), state.steps + steps)
-    length = _length(state, mask, observer.weight)
+    length = tangent_length(state, mask, observer.weight)
     state.u[:] = engine.system.wrapped(state.u)
     _wrap_ranges(engine.system, record, state.t - observer.start)
     return Observation(

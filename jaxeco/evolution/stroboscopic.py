@@ -77,6 +77,8 @@ class StroboscopicMap(Evolution):
 
     continuous, chaotic_dimension, phase = False, 1, "the start of a period of the forcing"
 
+    observer: ClassVar[type[OrbitObserver]] = OrbitObserver
+
     def time_step(self, members: Members) -> np.ndarray:
         """The forcing period; NaN if the intervals have no common multiple."""
         row = np.ones(members.size)
@@ -109,7 +111,10 @@ class StroboscopicMap(Evolution):
             return
         random = np.random.default_rng(0)
         y = y + scales.of_states(y)[:, None] * random.uniform(0.01, 0.3, y.shape)
-        t, repeats = period * random.random(_PROBES), jax.jit(_repeats, static_argnums=0)
+        t, repeats = (
+            self._phases(period, random.random(_PROBES)),
+            jax.jit(_repeats, static_argnums=0),
+        )
         for values in repeats(engine.config, engine.params, varied, t, period, y):
             now, *later = np.asarray(values)
             with np.errstate(invalid="ignore"):
@@ -123,6 +128,9 @@ class StroboscopicMap(Evolution):
                     "Correct `period`, to full precision or as text such as '2*pi/omega', or use "
                     "simulate."
                 )
+
+    def _phases(self, period: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return period * shares
 
     def start(self, y0: np.ndarray, varied: tuple[np.ndarray, ...], max_steps: int) -> Members:
         members = super().start(y0, varied, max_steps)
@@ -142,7 +150,9 @@ class StroboscopicMap(Evolution):
         state, period = members.state, self.time_step(members)
         state.t[:], duration = 0, period * np.maximum(np.ceil(duration / period - 1e-6), 1)
         options.pop("velocity", None)
-        found = observe_orbits(self.engine, members, duration, steps, _Strobe(period), **options)
+        found = observe_orbits(
+            self.engine, members, duration, steps, _Strobe(period), kind=self.observer, **options
+        )
         state.status[~found.statistics.arrived & (state.status == Status.OK)] = Status.UNDECIDED
         return found._replace(intact=found.intact & (state.status == Status.OK))
 

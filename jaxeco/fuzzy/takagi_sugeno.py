@@ -268,6 +268,8 @@ def takagi_sugeno(
       z: 0 to 1.5 (interval, proved)
     """
     require_concrete(model)
+    if system_of(model).discrete:
+        raise ValueError("Fuzzy forms are for differential equations. Use scan or basins on a map.")
     if system_of(model).declared:
         raise ValueError("A Takagi-Sugeno model takes no array of states. Give each state a name.")
     with jax.enable_x64(True), on_host():

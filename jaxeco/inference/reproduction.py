@@ -95,6 +95,11 @@ def reproduction_number(
     1.5 [ 1. -1.]
     """
     grid = Grid(model, vary, samples, _NAMES)
+    if model.discrete:
+        raise ValueError(
+            "reproduction_number is for differential equations. For a map, `equilibria` gives the "
+            "invasion rate of the disease."
+        )
     if model.pulses or grid.system.uses_time:
         raise ValueError(
             "reproduction_number needs a model without pulses or forcing, so replace them by "

@@ -20,7 +20,8 @@ from jaxeco.integrate.pulses import apply_events, cut_off, refill
 from jaxeco.integrate.state import SolverState, Tolerances
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.step_control import ErrorControl, with_first_step
-from jaxeco.integrate.steppers.tiers import Stepper, stepper_of
+from jaxeco.integrate.steppers.iteration import Iteration
+from jaxeco.integrate.steppers.tiers import STAGES, Stepper, stepper_of
 from jaxeco.integrate.switching.crossing import after_switches, pinned
 from jaxeco.integrate.switching.location import Margins, passage
 from jaxeco.integrate.switching.piece import Piece
@@ -110,17 +111,26 @@ class Driver(NamedTuple):
 
     def init(self, state: SolverState) -> tuple[SolverState, Array]:
         """Ready members for `advance`, and give the slope to pass to it."""
-        return self.stepper.init(self.field, self.tolerances, state)
+        stepper = Iteration() if self.field.system.discrete else self.stepper
+        return stepper.init(self.field, self.tolerances, state)
 
     def advance(self, run: Run, observer: Observer, step_limit: Array) -> Run:
         """Step each member until the observer is done with it, or it fails or is at its limit."""
 
+        attempt = self._iterate if self.field.system.discrete else self._attempt
+
         def once(run: Run) -> Run:
             active = is_active(run, observer, step_limit)
-            step = self._attempt(run.state, run.slope, observer.stop(run), active)
+            step = attempt(run.state, run.slope, observer.stop(run), active)
             return observer.update(self, run, step)
 
         return lax.while_loop(lambda run: is_active(run, observer, step_limit).any(), once, run)
+
+    def _iterate(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
+        """To an observer, a map stands still for a unit of time, and then has a pulse."""
+        new, accepted, arrived = Iteration().step(self.field, state, stop, active)
+        still, stages = state._replace(t=new.t), [jnp.zeros_like(slope)] * STAGES
+        return Step(new, slope, stages, state, state.u, still, accepted, arrived, self.field)
 
     def _attempt(self, state: SolverState, slope: Array, stop: Array, active: Array) -> Step:
         """Try one step for each `active` member, as far as `stop` or the next pulse or break."""

@@ -19,7 +19,7 @@ from jaxeco.system.tracing.elementary import NEGLIGIBLE
 from jaxeco.system.tracing.guarded import run_guarded, run_in_block
 from jaxeco.system.tracing.per_capita import is_per_capita
 from jaxeco.system.tracing.terms import term_sizes
-from jaxeco.system.tracing.wide import UnsupportedOperation, Wide, run_wide
+from jaxeco.system.tracing.wide import Manner, UnsupportedOperation, Wide, run_wide
 
 
 def depth_limit(dtype: Any) -> float:
@@ -90,6 +90,8 @@ class VectorField:
     """It will be differentiated in reverse, where storing its intermediate values is a loss."""
     locked: bool = False
     """It is one piece of a switching model, and holds for one step."""
+    deep: bool = False
+    """Its exponentials and powers may be too small for a float, as a map's are."""
 
     @classmethod
     def of_block(cls, config: Configuration, params: Any, varied: Sequence[Any]) -> "VectorField":
@@ -182,7 +184,7 @@ class VectorField:
     def wide(self, t: Array, u: Array, logged: Array, params: Any) -> Wide:
         """The rates of the states themselves, however small, at `u`."""
         y = Wide(jnp.where(logged, 1, u), jnp.where(logged, u, 0))
-        run = functools.partial(run_wide, reversible=self.reversible)
+        run = functools.partial(run_wide, manner=Manner(self.reversible, self.deep))
         parts = self._over_members(run, t, y, params)
         return Wide(*map(jnp.concatenate, zip(*parts, strict=True)))
 

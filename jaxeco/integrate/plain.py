@@ -33,6 +33,8 @@ def check_engine(system: System, engine: str, solver: Any, step: float | None) -
                 '`solver` and `step` belong to the plain engine: add engine="diffrax".'
             )
         return None
+    if system.discrete:
+        raise ValueError('engine="diffrax" solves differential equations, not maps. Leave it out.')
     if system.schedule.pulses or system.schedule.breaks or system.triggers:
         raise ValueError(
             'engine="diffrax" knows nothing of pulses and breaks, or of cutoffs. Leave it out.'

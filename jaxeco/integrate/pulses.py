@@ -26,7 +26,7 @@ def jump_field(field: VectorField, number: int) -> VectorField:
     return dataclasses.replace(field, config=config, window=None)
 
 
-def _jumped(
+def jumped(
     jump: VectorField, logged: Array, t: Array, u: Array, params: Any
 ) -> tuple[Array, Array]:
     """`u` after a jump, and which of it is a logarithm."""
@@ -47,12 +47,12 @@ def _jumped(
 def _pulse(jump: VectorField, state: SolverState, delay: Array | None) -> SolverState:
     """Members after a pulse, whose time moves by `delay` with the perturbation."""
     if state.tangent is None:
-        u, logged = _jumped(jump, state.logged, state.t, state.u, jump.params)
+        u, logged = jumped(jump, state.logged, state.t, state.u, jump.params)
         tangent = None
     else:
 
         def moved(t: Array, u: Array, values: list[Any]) -> tuple[Array, Array]:
-            return _jumped(jump, state.logged, t, u, jump.with_values(values))
+            return jumped(jump, state.logged, t, u, jump.with_values(values))
 
         pushes = (
             jnp.zeros_like(state.t) if delay is None else delay,

@@ -53,6 +53,8 @@ def _solve_jvp(system: System, primals: Any, tangents: Any) -> Any:
     (starts, params, ts, settings), (dstarts, dparams, dts, _) = primals, tangents
     ys, status = _solve(system, *primals)
     timed = not isinstance(dts, SymbolicZero)
+    if timed and system.discrete:
+        raise TypeError("A map has no derivative by its times. Differentiate by its values.")
     moving = tuple(i for i, x in enumerate(dparams) if not isinstance(x, SymbolicZero))
     fixed = [isinstance(x, SymbolicZero) for x in dstarts]
     states = tuple(np.flatnonzero(~np.repeat(fixed, [x.size for x in starts])).tolist())
@@ -136,6 +138,7 @@ def solve(
     starts = [jnp.asarray(x, dtype) for x in model.states.values()]
     params = [jnp.asarray(x, dtype) for x in model.params.values()]
     system = system_of(model)
+    system.check_times(() if is_traced(ts) else ts)
     warn_of_pulse_at_start(model, ts)
     if is_traced([part.trace(dtype).constants for part in system.parts]):
         raise TypeError(

@@ -98,6 +98,8 @@ def choose_tier(
     field: VectorField, tolerances: Tolerances, state: SolverState, present: Any
 ) -> Array:
     """`(member,)`: the tier after the `present` one, by the eigenvalues of the Jacobian."""
+    if field.system.discrete:
+        return jnp.zeros_like(state.status) + present
     field, absent = field_at(field.during(state.t), state), absent_in(field, state)
     judge = _by_matrix if len(state.u) <= _MOST_FOR_A_MATRIX else _by_products
     slope, decay, slowest, response = judge(

@@ -147,6 +147,7 @@ _LONG_NAMES = {
     "node_branch": "branch on which the node lies",
     "node_params": "parameter values at the node",
     "node_state": "state at the node, or its mean over the cycle",
+    "node_points": "state at each point of the cycle of a map",
     "node_min": "minimum over the cycle",
     "node_max": "maximum over the cycle",
     "node_period": "period at the node",

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import json
 import os
 import shutil
 import tempfile
@@ -32,6 +33,11 @@ class _TargetExists(ValueError, FileExistsError):
 
 class MissingFile(ValueError, FileNotFoundError):
     """A wrong input to callers who catch those, and a missing file to those who catch that."""
+
+
+def is_discrete(result: xr.Dataset) -> bool:
+    """Whether it is of a map."""
+    return bool(json.loads(result.attrs["model"]).get("discrete"))
 
 
 def require_result(result: Any) -> xr.Dataset:

@@ -20,7 +20,7 @@ from jaxeco.system.text.equations import Equations
 MOST_TOML_BYTES = 10_000_000
 _TABLES = ("states", "params", "definitions", "equations", "outputs", "meanings")
 _TEXT = ("name", "description", "source")
-_OPTIONS = ("signed", "conserved", "angles", "period", "breaks", "cutoff", "pulses")
+_OPTIONS = ("discrete", "signed", "conserved", "angles", "period", "breaks", "cutoff", "pulses")
 _PULSE_KEYS = ("jump", "every", "first", "at", "when")
 # TOML wants quotes around a key with Greek or accented letters or an index, and people leave
 # them out.
@@ -44,7 +44,7 @@ def _check_entry(key: str, value: Any) -> None:
             misplaced = name in ("signed", "conserved") or (
                 name in ("breaks", "angles") and key != "params"
             )
-            if misplaced and isinstance(inner, list):
+            if (misplaced and isinstance(inner, list)) or (name == "discrete" and inner is True):
                 raise ValueError(f"`{name}` is inside [{key}]. Move it above the first table.")
             if key == "params" and isinstance(inner, str) and not is_table(inner):
                 raise ValueError(
@@ -135,6 +135,8 @@ def _key(name: str) -> str:
 
 
 def _value(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
     if isinstance(value, Mapping):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members, put, take
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.local.newton import nearby_roots
 from jaxeco.local.stability import spectrum
 
@@ -26,7 +26,7 @@ class Assembled(NamedTuple):
     y: np.ndarray
 
 
-def _starts(flow: Flow, own: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
+def _starts(flow: Autonomous, own: np.ndarray, scale: np.ndarray, count: int) -> np.ndarray:
     """`(start, state)`: the model's `own`, and then pools of all sizes."""
     random, shape = np.random.default_rng(0), (count, len(own))
     logarithmic = np.arange(count)[:, None] % 2 == 1
@@ -36,7 +36,9 @@ def _starts(flow: Flow, own: np.ndarray, scale: np.ndarray, count: int) -> np.nd
     return np.vstack([own, y[1:]])
 
 
-def assemble(flow: Flow, grid: Grid, cells: np.ndarray, scale: np.ndarray, count: int) -> Assembled:
+def assemble(
+    flow: Autonomous, grid: Grid, cells: np.ndarray, scale: np.ndarray, count: int
+) -> Assembled:
     """From `count` starts in each of some `cells`."""
     cell, populations = cells.repeat(count), flow.populations
     own, varied = grid.members(cell)

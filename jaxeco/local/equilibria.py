@@ -11,8 +11,8 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.factory import open_flow
-from jaxeco.evolution.flow import Flow
 from jaxeco.integrate.quantities import outputs_kernel, reading, timed
 from jaxeco.local.faces import list_communities
 from jaxeco.local.portrait import check_orbits, portrait
@@ -21,13 +21,14 @@ from jaxeco.local.stability import Spectrum, invasion_groups, spectrum
 from jaxeco.system import Model
 
 
-def _kind(linear: Spectrum, i: int, continuum: bool) -> str:
+def _kind(linear: Spectrum, i: int, own: np.ndarray, continuum: bool) -> str:
+    """`own` are the eigenvalues of the model's function."""
     values = linear.eigenvalues[i]
     if continuum or linear.singular[i]:
         return "continuum" if continuum else "singular"
     if linear.marginal[i].any():
         return "non-hyperbolic"
-    turns = (abs(values.imag) > CRITERIA.focus * abs(values)).any()
+    turns = (abs(own.imag) > CRITERIA.focus * abs(own)).any()
     pseudo = "pseudo-" * bool(linear.sliding[i])
     if values.real.min() < 0 < values.real.max():
         return pseudo + ("saddle-focus" if turns else "saddle")
@@ -35,14 +36,15 @@ def _kind(linear: Spectrum, i: int, continuum: bool) -> str:
     return f"{stability} {pseudo}{'focus' if turns else 'node'}"
 
 
-def _invasion_rates(jacobian: np.ndarray, absent: np.ndarray) -> np.ndarray:
+def _invasion_rates(flow: Autonomous, jacobian: np.ndarray, absent: np.ndarray) -> np.ndarray:
     rates = np.full(len(absent), np.nan)
     for group in invasion_groups(jacobian, absent):
-        rates[group] = _linalg.eigenvalues(jacobian[np.ix_(group, group)][None]).real.max()
+        values = _linalg.eigenvalues(jacobian[np.ix_(group, group)][None])
+        rates[group] = flow.exponents(values).real.max()
     return rates
 
 
-def _outputs(flow: Flow, y: np.ndarray) -> np.ndarray | None:
+def _outputs(flow: Autonomous, y: np.ndarray) -> np.ndarray | None:
     """`(equilibrium, output)`; NaN for one that reads a counter or t."""
     if not (system := flow.engine.system).outputs:
         return None
@@ -81,7 +83,8 @@ def equilibria(
         order = np.lexsort([*found.y.T[::-1], found.community])
         y, continuum = found.y[order], found.continuum[order]
         linear = spectrum(flow, y, (), search.scale)
-        kinds = np.array([_kind(linear, i, continuum[i]) for i in range(len(y))], str)
+        jacobian, values = flow.of_law(linear.jacobian, linear.eigenvalues)
+        kinds = np.array([_kind(linear, i, values[i], continuum[i]) for i in range(len(y))], str)
         counters, outputs = flow.invariants.counters, _outputs(flow, y)
         drawing = (
             {}
@@ -90,15 +93,18 @@ def equilibria(
                 model, flow.invariants.matrix, y, linear, kinds, starts, limits, search.scale
             )
         )
-    invasion = list(map(_invasion_rates, linear.jacobian, flow.populations & (y == 0)))
+    invasion = [
+        _invasion_rates(flow, *x)
+        for x in zip(linear.jacobian, flow.populations & (y == 0), strict=True)
+    ]
     each, modes = ("equilibrium", "state"), ("equilibrium", "mode")
     variables: dict[str, Any] = {
         "point": (each, np.where(counters, np.nan, y)),
         "kind": ("equilibrium", kinds),
         "stable": ("equilibrium", linear.stable & ~continuum),
-        "jacobian": ((*each, "wrt"), linear.jacobian),
-        "eigenvalue_real": (modes, linear.eigenvalues.real),
-        "eigenvalue_imag": (modes, linear.eigenvalues.imag + 0),
+        "jacobian": ((*each, "wrt"), jacobian),
+        "eigenvalue_real": (modes, values.real),
+        "eigenvalue_imag": (modes, values.imag + 0),
         "invasion_rate": (each, np.reshape(invasion, y.shape)),
     }
     coords = {"equilibrium": np.arange(len(y)), "wrt": list(model.state_names)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.system import Model, system_of
 
 MOST_SPECIES = 12
@@ -50,7 +50,7 @@ def list_communities(model: Model, chosen: Iterable[Iterable[str]] | None) -> Co
 class _Probes:
     """Members of a grid at states of all sizes."""
 
-    def __init__(self, flow: Flow, grid: Grid) -> None:
+    def __init__(self, flow: Autonomous, grid: Grid) -> None:
         # Sampled matrices may each have links of their own.
         count = max(_PROBES, min(grid.size, 1024) * any(x.ndim > 1 for x in grid.drawn.values()))
         random, shape = np.random.default_rng(0), (count, grid.system.size)
@@ -95,7 +95,7 @@ class _Probes:
         return ~passive | (np.bincount(loop)[loop] > 1)
 
 
-def _invariant_faces(flow: Flow, grid: Grid, most: int) -> np.ndarray | None:
+def _invariant_faces(flow: Autonomous, grid: Grid, most: int) -> np.ndarray | None:
     """`(face, state)`, fullest first; None if there are more than `most`."""
     probes, eye = _Probes(flow, grid), np.eye(grid.system.size, dtype=bool)
     feed = np.array([probes.rates(~row[None])[0, :, i] for i, row in enumerate(eye)]).T
@@ -116,7 +116,9 @@ def _invariant_faces(flow: Flow, grid: Grid, most: int) -> np.ndarray | None:
     return np.array(sorted(found.values(), key=lambda x: (-x.sum(), (~x).tobytes())))
 
 
-def faces_to_search(flow: Flow, grid: Grid, asked: Communities) -> tuple[np.ndarray, np.ndarray]:
+def faces_to_search(
+    flow: Autonomous, grid: Grid, asked: Communities
+) -> tuple[np.ndarray, np.ndarray]:
     """The communities `(community, state)`, and the numbers of those that are worth searching.
     There are none if they are too many."""
     n, counters = grid.system.size, flow.invariants.counters

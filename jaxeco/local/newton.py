@@ -7,7 +7,7 @@ import numpy as np
 from jaxeco import _linalg
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.system import scales
 
@@ -31,7 +31,7 @@ def has_converged(size: Any, last: Any) -> Any:
 
 
 def nearby_roots(
-    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+    flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Roots:
     """The equilibrium close to each `y (member, state)` that has the same totals, if any.
 
@@ -78,7 +78,7 @@ def nearby_roots(
 
 
 def on_continuum(
-    flow: Flow, roots: Roots, varied: tuple[np.ndarray, ...], scale: np.ndarray
+    flow: Autonomous, roots: Roots, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> np.ndarray:
     """Whether other equilibria lie right beside each of these, along its flattest direction."""
     populations, n = flow.populations, roots.y.shape[1]

@@ -28,7 +28,7 @@ def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndar
             example = {model.state_names[0]: 1.0}
             raise ValueError(f"Each orbit is a start that names states, as in {example}.")
         starts.append(start_of(model.replace(**start)))
-    if starts and len(model.state_names) not in (2, 3):
+    if starts and not 2 - model.discrete <= len(model.state_names) <= 3:
         raise ValueError("Orbits are drawn for two or three states. Use simulate for this model.")
     return np.reshape(starts, (len(starts), len(model.state_names)))
 
@@ -71,6 +71,17 @@ def _trace(
             path.append(y)
             if solver.status != "running" or not (_away(y, frame) < reach).all():
                 break
+    return np.array(path)
+
+
+def _generations(derivatives: Derivatives, y0: np.ndarray) -> np.ndarray:
+    """The orbit of a map; NaN from where it fails."""
+    system, path = derivatives.system, [y0]
+    law = Derivatives(system.successor, derivatives.params, (), derivatives.trace)
+    for _ in range(_CURVE_POINTS - 1):
+        y = law.first(path[-1][None])[0][0]
+        y = system.wrapped(np.where(system.populations & (y < 0), 0, y))
+        path.append(np.where(abs(y).max() < 1e100, y, np.nan))
     return np.array(path)
 
 
@@ -122,6 +133,11 @@ def portrait(
     own, reach = start_of(model), abs(y).max(0, initial=0)
     points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
     frame = _frame(points, populations, box, scale)
+    if system.discrete:
+        paths = [_generations(derivatives, y0) for y0 in (starts if len(starts) else [own])]
+        bounded = [path for path in paths if _is_bounded(path, frame)]
+        frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
+        return _variables(derivatives, frame, [("generations", path) for path in paths])
     size = frame[1] - frame[0]
     forward: list[np.ndarray] = []
     backward: list[np.ndarray] = []
@@ -145,12 +161,19 @@ def portrait(
     curves[:0] = [
         ("stable manifold", _trace(derivatives, totals, y0, -1, frame)) for y0 in backward
     ]
+    return _variables(derivatives, frame, [(kind, _evenly(path, frame)) for kind, path in curves])
+
+
+def _variables(
+    derivatives: Derivatives, frame: np.ndarray, curves: list[tuple[str, np.ndarray]]
+) -> dict[str, Any]:
+    n, populations, size = frame.shape[1], derivatives.system.populations, frame[1] - frame[0]
     variables: dict[str, Any] = {
         "frame": (("edge", "state"), frame),
         "curve_kind": ("curve", np.array([name for name, _ in curves], str)),
         "curve_path": (
             ("curve", "curve_point", "state"),
-            np.reshape([_evenly(path, frame) for _, path in curves], (-1, _CURVE_POINTS, n)),
+            np.reshape([path for _, path in curves], (-1, _CURVE_POINTS, n)),
         ),
     }
     if n < 3:

@@ -13,7 +13,7 @@ from jaxeco._linalg import inverse_of, product_of, with_jacobian
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import take
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.assembly import assemble
@@ -112,7 +112,9 @@ class Found(NamedTuple):
 class Search:
     """A search over the cells of a grid. It learns the scale of the states from what it finds."""
 
-    def __init__(self, flow: Flow, grid: Grid, communities: Communities, box: np.ndarray) -> None:
+    def __init__(
+        self, flow: Autonomous, grid: Grid, communities: Communities, box: np.ndarray
+    ) -> None:
         self.flow, self.grid, self.box, self.named = flow, grid, box, communities.named
         self.communities, self.searched = faces_to_search(flow, grid, communities)
         self.partial: str | None = None
@@ -227,7 +229,7 @@ class Search:
             parts.append(found)
         return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _roots(self, flow: Flow, cells: np.ndarray, effort: int, hasty: bool) -> Found:
+    def _roots(self, flow: Autonomous, cells: np.ndarray, effort: int, hasty: bool) -> Found:
         (y0, varied), sizes = self.grid.members(cells), self.communities[self.searched].sum(1)
         parts = [Found(cells[:0], cells[:0], y0.T[:0], cells[:0] > 0, cells[:0])]
         engine, iterations = flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS

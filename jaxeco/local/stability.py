@@ -11,7 +11,7 @@ from jaxeco import _linalg
 from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import put, take
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.integrate.field import Configuration, VectorField, largest
 from jaxeco.system import scales
 from jaxeco.system.tracing.guarded import guards
@@ -74,7 +74,7 @@ class Spectrum(NamedTuple):
     jacobian: np.ndarray
     """As seen from inside; NaN where it has no limit."""
     eigenvalues: np.ndarray
-    """Within the level set, by falling real part; NaN at a singular point."""
+    """The `exponents` within the level set, by falling real part; NaN at a singular point."""
     singular: np.ndarray
     """The model has no derivative there, as at a ratio or a root of zero, a constant harvest, or a
     corner."""
@@ -96,7 +96,7 @@ class Spectrum(NamedTuple):
         return np.asarray(((self.eigenvalues.real > 0) & ~self.marginal).any(1))
 
 
-def _within_levels(flow: Flow, values: np.ndarray) -> np.ndarray:
+def _within_levels(flow: Autonomous, values: np.ndarray) -> np.ndarray:
     """Eigenvalues `(row, mode)`, less the zero that each conserved total adds."""
     if not (count := flow.invariants.count):
         return values
@@ -105,13 +105,15 @@ def _within_levels(flow: Flow, values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, abs(values).argsort(1)[:, count:], 1)
 
 
-def _linearised(flow: Flow, y: np.ndarray, varied: Any, scale: np.ndarray) -> list[np.ndarray]:
+def _linearised(
+    flow: Autonomous, y: np.ndarray, varied: Any, scale: np.ndarray
+) -> list[np.ndarray]:
     """With rows along the last axis."""
     return list(flow.engine.evaluate(_kernel, (y.T, scale.T, varied), flow.engine.params))
 
 
 def spectrum(
-    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+    flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Spectrum:
     """At the equilibria `y (equilibrium, state)`. `scale` broadcasts against them."""
     scale, places = np.broadcast_to(scale, y.shape), flow.places(y, varied)
@@ -128,13 +130,13 @@ def spectrum(
         jacobian = np.where(
             (sliding[:, None] & ~(flow.populations & (y == 0)))[..., None], np.nan, jacobian
         )
-    values = -np.sort(-values, 1)
+    values = -np.sort(-flow.exponents(values), 1)
     values[singular] = complex(np.nan, np.nan)
     return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest, sliding)
 
 
 def jacobian_from_inside(
-    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+    flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> np.ndarray:
     """Along one way of nearing `y (row, state)`: absent populations are a trace of `scale`.
 
@@ -147,7 +149,7 @@ def jacobian_from_inside(
 
 
 def leading_rates(
-    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+    flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fastest growth rate at each of `y (row, state)`, and whether its eigenvalue is zero.
 

@@ -14,8 +14,8 @@ from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.run import run
 from jaxeco.ensemble.tiles import Question, Summary, Task, Tile, TileResult
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.factory import open_flow
-from jaxeco.evolution.flow import Flow
 from jaxeco.io.store import Column
 from jaxeco.local.faces import Communities, faces_to_search, list_communities
 from jaxeco.local.search import Search, check_box
@@ -108,7 +108,9 @@ class _Stability(Question):
     numbered = "regime"
     smallest = 4096
 
-    def __init__(self, flow: Flow, grid: Grid, communities: Communities, box: np.ndarray) -> None:
+    def __init__(
+        self, flow: Autonomous, grid: Grid, communities: Communities, box: np.ndarray
+    ) -> None:
         super().__init__(flow.engine, grid)
         rows = communities.rows
         if not len(rows) and not len(rows := faces_to_search(flow, grid, communities)[0]):

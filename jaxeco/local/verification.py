@@ -4,11 +4,15 @@ import numpy as np
 
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
-from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.autonomous import Autonomous
 
 
 def are_roots(
-    flow: Flow, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray, flat: np.ndarray
+    flow: Autonomous,
+    y: np.ndarray,
+    varied: tuple[np.ndarray, ...],
+    scale: np.ndarray,
+    flat: np.ndarray,
 ) -> np.ndarray:
     """For each of `y (row, state)`: whether every rate is small beside its own terms.
 

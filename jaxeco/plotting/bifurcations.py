@@ -36,6 +36,7 @@ _MARKERS = {
     "torus": "h",
     "infinite-period": "*",
     "corner": "P",
+    "resonance": "s",
     "unresolved": "X",
     "cusp": "^",
     "bogdanov-takens": "s",
@@ -56,6 +57,7 @@ _HOPF_SIDES: dict[int, Any] = {
 }
 _MOST_VARIED = 4
 _CURVE_COLOURS = {"fold": INK, "hopf": colour(8), "branch": colour(7)}
+_CURVE_COLOURS |= {"torus": colour(8), "period-doubling": colour(5)}
 
 
 def draw_stability(result: xr.Dataset, ax: Axes | None) -> Figure:
@@ -100,6 +102,8 @@ def _one_state(ax: Axes, result: xr.Dataset, log: bool, entries: dict[str, Any])
     for kind, nodes, special in _branches(result):
         x, cyclic = nodes["node_params"].values[:, 0], kind == "cycle"
         edges = [nodes[k].values for k in (("node_min", "node_max") if cyclic else ("node_state",))]
+        if "node_points" in nodes:
+            edges = [y for y in nodes["node_points"].values.T if np.isfinite(y).any()] or edges
         for stable, part in _stretches(nodes["node_stable"].values, special):
             style: Any = {"color": colour(5 * cyclic), "linestyle": "-" if stable else "--"}
             for y in edges:
@@ -134,7 +138,7 @@ def _two_parameters(ax: Axes, result: xr.Dataset, entries: dict[str, Any]) -> No
             (line,) = ax.plot(
                 *nodes["node_params"].values[part].T, color=_CURVE_COLOURS[kind], linestyle=style
             )
-            entries[side + _NAMES.get(kind, kind)] = line
+            entries[side + _NAMES.get(kind, kind.replace("-", " "))] = line
     for kind, (x, y) in zip(
         result["special_kind"].values, result["special_params"].values, strict=True
     ):

@@ -1,4 +1,4 @@
-"""Phase portraits: a line, a plane or a 3-D view, and a table for more than three states."""
+"""Phase portraits: a line or a cobweb, a plane or a 3-D view, and a table for more than three states."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxeco.io.results import is_discrete
 from jaxeco.plotting.communities import draw_equilibria
 from jaxeco.plotting.species import is_community
 from jaxeco.plotting.style import INK, add_legend, colour, figure_of, panels, text, titled
@@ -18,8 +19,10 @@ _CURVES: dict[str, dict[str, Any]] = {
     "stable manifold": {"color": INK, "linewidth": 1.4},
     "unstable manifold": {"color": colour(5), "linewidth": 1.1},
     "orbit": {"color": colour(7), "linewidth": 0.9},
+    "generations": {"color": colour(7), "linestyle": "", "marker": ".", "markersize": 3},
 }
 _MOST_ROWS = 40
+_WEB = 40  # generations
 
 
 def _mark(kind: str, stable: bool) -> tuple[str, dict[str, Any]]:
@@ -68,6 +71,18 @@ def _line(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) -> 
         ax.set_ylim((-reach, reach) if reach else None)
 
 
+def _cobweb(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) -> None:
+    low, high = result["frame"].values[:, 0]
+    x, change = result["flow_x"].values, result["flow"].values[:, 0]
+    entries["next generation"] = ax.plot(x, x + change, color=colour(0))[0]
+    entries["no change"] = ax.plot(x, x, color="0.6", linewidth=0.8)[0]
+    for path in result["curve_path"].values[:, :_WEB, 0].repeat(2, 1):
+        entries["orbit"] = ax.plot(path[:-1], path[1:], **_CURVES["orbit"])[0]
+    _marks(ax, result, result["point"].values.repeat(2, 1), entries)
+    ax.set(xlabel=text(f"{names[0]}(t)"), ylabel=text(f"{names[0]}(t + 1)"))
+    ax.set(xlim=(low, high), ylim=(low, high))
+
+
 def _plane(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) -> None:
     over = ax.has_data()
     limits: Any = (ax.get_xlim(), ax.get_ylim())
@@ -86,16 +101,9 @@ def _plane(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) ->
         shown = shown.isel({dim: slice(first - 1, last + 2)})
     flow = np.ma.masked_invalid(shown.values.transpose(2, 1, 0))
     x, y = (shown[dim].values for dim in shown.dims[:2])
-    ax.streamplot(
-        x,
-        y,
-        flow[0],
-        flow[1],
-        color="white" if over else "0.78",
-        linewidth=0.5,
-        density=0.9,
-        arrowsize=0.7,
-    )
+    if not is_discrete(result):
+        shade = "white" if over else "0.78"
+        ax.streamplot(x, y, *flow, color=shade, linewidth=0.5, density=0.9, arrowsize=0.7)
     for i, (name, rate) in enumerate(zip(names, flow, strict=True)):
         style: Any = {
             "color": (INK, "0.35")[i] if over else colour(2 * i),
@@ -151,10 +159,12 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     entries: _Entries = {}
     if len(names) == 3 and own and "frame" in result:
         ax = plt.figure(figsize=(6, 5.4), layout="constrained").add_subplot(projection="3d")
-    (panel,) = panels(ax, 1, (5.0, 4.2 if len(names) > 1 else 2.4))
+    (panel,) = panels(ax, 1, (5.0, 4.2 if len(names) > 1 or is_discrete(result) else 2.4))
     if "frame" not in result or len(names) > 3 or (len(names) == 3 and panel.name != "3d"):
         _table(panel, result, names)
     else:
-        (_line, _plane, _space)[len(names) - 1](panel, result, names, entries)
+        (_cobweb if is_discrete(result) else _line, _plane, _space)[len(names) - 1](
+            panel, result, names, entries
+        )
     add_legend([panel], own, [(handle, name) for name, handle in entries.items()])
     return titled([panel], own, result, "equilibria")

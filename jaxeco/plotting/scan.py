@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from jaxeco.attractors.outcomes import scan_outcomes
 from jaxeco.attractors.verdict import Kind
+from jaxeco.io.results import is_discrete
 from jaxeco.plotting import richness
 from jaxeco.plotting.maps import draw_map, draw_values, legend_entries, with_failures
 from jaxeco.plotting.species import is_community
@@ -79,6 +80,7 @@ def _orbit_diagram(
     x, kind, stable = result[name].values, result["kind"].values, result["stable"].values
     axes = stacked(ax, names, 1.9, log)
     points = ", once a period" if {"forcing_period", "state_peaks"} <= set(result) else " maxima"
+    points = "" if is_discrete(result) and "forcing_period" not in result else points
     size = float(np.clip(400 / len(x), 1.3, 4))
     entries: dict[tuple[int, bool], tuple[Any, str]] = {}
     for panel, state in zip(axes, names, strict=True):

@@ -1,17 +1,19 @@
 """How an attractor answers small displacements: return time, reactivity and amplification."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco.attractors.invasion import invasion_rate
-from jaxeco.attractors.verdict import WANDERING
+from jaxeco.attractors.verdict import WANDERING, Kind
 from jaxeco.basin.attractors import Attractor
 from jaxeco.basin.cloud import Cloud
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_point
+from jaxeco.evolution.iterated import Map
 from jaxeco.local.floquet import across, floquet_exponent, transverse
 from jaxeco.local.stability import spectrum
 
@@ -56,8 +58,18 @@ def largest_amplification(matrix: np.ndarray) -> tuple[float, float]:
     return best
 
 
+def _largest_power(matrix: np.ndarray) -> tuple[float, float]:
+    """The same for the powers of a matrix whose spectral radius is below one."""
+    power, best = matrix, (1.0, 0.0)
+    for count in range(1, _STEPS):
+        if (norm := float(np.linalg.norm(power, 2))) <= 1:
+            return best
+        power, best = matrix @ power, max(best, (norm, float(count)))
+    return np.nan, np.nan
+
+
 def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray) -> Recovery:
-    """Neubert and Caswell's measures."""
+    """Neubert and Caswell's measures, or for a map Caswell and Neubert's."""
     linear, rate = (
         spectrum(flow, attractor.verdict.mean.T, (), attractor.scale.T),
         attractor.verdict.lyapunov[0],
@@ -70,13 +82,18 @@ def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray)
     matrix = basis.T @ (weights * linear.jacobian[0] / weights.T) @ basis
     if not matrix.size:
         return Recovery(time, note="the conserved totals leave no room for a displacement")
-    reactivity = float(np.linalg.eigvalsh(matrix + matrix.T)[-1] / 2)
+    if flow.continuous:
+        reactivity, peak = (
+            float(np.linalg.eigvalsh(matrix + matrix.T)[-1] / 2),
+            largest_amplification,
+        )
+    else:
+        matrix, peak = matrix + np.eye(len(matrix)), _largest_power
+        reactivity = math.log(norm) if (norm := np.linalg.norm(matrix, 2)) else -np.inf
     if not np.isfinite(time):
         note = "recovers more slowly than any exponential" if time == np.inf else "unstable"
         return Recovery(time, reactivity, note=note)
-    return Recovery(
-        time, reactivity, *(largest_amplification(matrix) if reactivity > 0 else (1, 0))
-    )
+    return Recovery(time, reactivity, *(peak(matrix) if reactivity > 0 else (1, 0)))
 
 
 def _transverse_exponent(evolution: Evolution, cloud: Cloud) -> float:
@@ -118,7 +135,8 @@ def recovery(
 ) -> Recovery:
     """The measures of one attractor, in the norm with `weights (state, 1)`."""
     verdict, rate = attractor.verdict, attractor.verdict.lyapunov[0]
-    if attractor.cloud is None:
+    fixed = isinstance(evolution, Map) and attractor.kind == Kind.EQUILIBRIUM
+    if attractor.cloud is None or fixed:
         return _at_root(evolution, attractor, stable, weights)
     if not stable:
         return Recovery(note="unstable")

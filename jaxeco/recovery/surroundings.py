@@ -8,8 +8,8 @@ from jaxeco.attractors.classify import classify
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.sampling import sample_box
+from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.factory import open_evolution
-from jaxeco.evolution.flow import Flow
 from jaxeco.local.faces import list_communities
 from jaxeco.local.search import Search, check_box
 from jaxeco.system import Model
@@ -24,7 +24,7 @@ def _landmarks(model: Model, max_steps: int) -> np.ndarray:
     with open_evolution("resilience", grid, RunOptions(progress=False)) as evolution:
         verdict = classify(evolution, evolution.start(start, (), max_steps), start, max_steps)
         points = [start, verdict.low, verdict.high]
-        if isinstance(evolution, Flow):  # only a flow's equilibria can be searched for
+        if isinstance(evolution, Autonomous):
             species = [k for k in model.state_names if k not in model.signed]
             few = None if len(species) <= _MOST_SPECIES else [species, *([k] for k in species)]
             search = Search(evolution, grid, list_communities(model, few), check_box(model, None))

@@ -69,6 +69,7 @@ class Model:
         angles: Iterable[str] = (),
         cutoff: Time | Mapping[str, Time] | None = None,
         outputs: Mapping[str, str | Callable[..., Any]] | None = None,
+        discrete: bool = False,
         name: str | None = None,
         description: str = "",
         source: str = "",
@@ -110,6 +111,7 @@ class Model:
             triggers,
             Outputs.checked(outputs, function, list(states), list(params)),
             tuple(shapes.items()) * any(shapes.values()),
+            _is_map(discrete, pulses=pulses, breaks=np.size(breaks), conserved=conserved),
         )
         name = name or str(getattr(function, "__name__", "model"))
         about = About(name, description, source, tuple((meanings or {}).items()))
@@ -139,7 +141,7 @@ class Model:
         definitions: Mapping[str, str] | None = None,
         **options: Any,
     ) -> "Model":
-        """A model from the text of each state's rate of change.
+        """A model from the text of each state's rate of change; or if `discrete`, its next value.
 
         `definitions` names subexpressions. Other options are those of `jaxeco.model`.
 
@@ -172,6 +174,11 @@ class Model:
     def signed(self) -> tuple[str, ...]:
         """The states that may be negative."""
         return self._system.signed
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it is a map, whose function gives the next state."""
+        return self._system.discrete
 
     @property
     def conserved(self) -> tuple[str, ...] | None:
@@ -294,7 +301,7 @@ class Model:
     def _rebuilt(self, **changes: Any) -> "Model":
         """This model with other options, checked afresh."""
         kept = ["params", "signed", "period", "pulses", "breaks", "conserved", "angles", "cutoff"]
-        options = {name: getattr(self, name) for name in (*kept, "outputs")}
+        options = {name: getattr(self, name) for name in (*kept, "outputs", "discrete")}
         options |= {"states": {**self._given, **self.start_formulas}, **changes}
         return Model(self._system.function, **options)._annotated(**self._about._asdict())
 
@@ -368,6 +375,7 @@ class Model:
         signed = f"; signed: {listed(self.signed)}" if self.signed else ""
         outputs = f"; outputs: {', '.join(self.outputs)}" if self.outputs else ""
         values = f"states: {show(self._given)}; params: {show(self.params)}"
+        values = "a map, " * self.discrete + values
         return f"Model({self.name!r}, {values}{signed}{outputs})"
 
 
@@ -388,6 +396,21 @@ def _check_names(states: Any, params: Any) -> None:
         with concerning("params", name):
             if name in params:
                 raise ValueError(f"{name!r} is both a state and a parameter. Rename one of them.")
+
+
+def _is_map(discrete: Any, **options: Any) -> bool:
+    """`discrete`, if it goes with those other options."""
+    remedies = {
+        "pulses": "Write the event into the equations, as in where(mod(t, 5) == 4, N/2, N).",
+        "breaks": "Leave them out: its equations may jump at any time.",
+        "conserved": "Leave it out: the linear totals are found.",
+    }
+    with concerning("", "discrete"):
+        if not isinstance(discrete, bool | np.bool_):
+            raise TypeError(f"`discrete` must be true or false, not {discrete!r:.60}.")
+        for name in (name for name, value in options.items() if discrete and value):
+            raise ValueError(f"A map takes no `{name}`. {remedies[name]}")
+    return bool(discrete)
 
 
 def _shapes(starts: Mapping[str, Any]) -> dict[str, arrays.Shape]:
@@ -462,6 +485,7 @@ def model(
     angles: Iterable[str] = (),
     cutoff: Time | Mapping[str, Time] | None = None,
     outputs: Mapping[str, str | Callable[..., Any]] | None = None,
+    discrete: bool = False,
     **about: Any,
 ) -> Callable[[Callable[..., Any]], Model]:
     """Turn a JAX function `(t, y, p)` into a `Model`.
@@ -474,7 +498,8 @@ def model(
     linear ones are found, and `[]` turns that off. `angles` are the same after 2 pi. A population
     that falls to its `cutoff` is extinct: give one for all, or some by name. `outputs` names
     quantities for results to report, each as text or a function `(t, y, p)`. A start may be a
-    formula in the parameters, such as "N - I0", which then follows them.
+    formula in the parameters, such as "N - I0", which then follows them. If `discrete`, the model
+    is a map: the function gives the states at `t + 1`, and times are whole numbers.
     `name`, `description`, `source` and `meanings` are documentation.
 
     >>> @model(states={"N": 0.1}, params={"K": 3.0})
@@ -490,5 +515,5 @@ def model(
         "breaks": breaks,
     }
     options |= {"conserved": conserved, "angles": angles, "cutoff": cutoff, "outputs": outputs}
-    options |= about
+    options |= {"discrete": discrete, **about}
     return lambda function: Model(function, states=states, params=params, **options)

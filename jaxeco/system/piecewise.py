@@ -204,7 +204,7 @@ def _piecewise(system: System, dtype: np.dtype, free: tuple[int, ...], _: Any) -
 def piecewise(system: System, dtype: Any = float, free: tuple[int, ...] = ()) -> Piecewise | None:
     """None for a smooth system. With `free` parameters, what only those move is a switch too."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    if isinstance(system.function, _Piece):
+    if system.discrete or isinstance(system.function, _Piece):
         return None
     if not (system.triggers or may_switch(system.trace(dtype))):
         return None
@@ -214,7 +214,11 @@ def piecewise(system: System, dtype: Any = float, free: tuple[int, ...] = ()) ->
 def doubtful_times(system: System) -> list[str]:
     """Warnings about uses of t whose effect a solution may miss."""
     dtype = jnp.result_type(float)
-    found = doubts(_switches(system, dtype, (), dtype)) if system.uses_time else []
+    found = (
+        doubts(_switches(system, dtype, (), dtype))
+        if system.uses_time and not system.discrete
+        else []
+    )
     return [text for text in found if not (system.schedule.breaks and "`breaks`" in text)]
 
 

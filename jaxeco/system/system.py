@@ -68,6 +68,9 @@ class System:
     outputs: Outputs = Outputs()  # noqa: RUF009
     declared: tuple[tuple[str, arrays.Shape], ...] = ()
     """The states with their shapes, if any is an array."""
+    discrete: bool = False
+    """Whether it is a map. Its function then gives the next states, and its `rates` are the
+    changes in one step, whose roots are the fixed points."""
 
     def __hash__(self) -> int:
         return hash((self.state_names, self.param_names))  # the function need not be hashable
@@ -115,6 +118,17 @@ class System:
     def jumps(self) -> list["System"]:
         """Each pulse's jump, as a model whose "rates" are the new states. Timed ones are first."""
         return [self.with_law(jump) for jump in (*self.schedule.jumps, *self.triggers.jumps)]
+
+    @property
+    def successor(self) -> "System":
+        """A map's law, as a model whose "rates" are the next states."""
+        return self.with_law(_Successor(self))
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether a step may pass over output times. Those may be all that keeps a brief forcing
+        from being stepped over, and a map has nothing between its steps."""
+        return not self.discrete and not self.trace(float).uses_time
 
     @property
     def conditions(self) -> list["System"]:
@@ -185,7 +199,7 @@ class System:
         cutoffs = tuple(x for x in self.triggers.cutoffs if x[0] not in names)
         return dataclasses.replace(
             self,
-            function=_Frozen(self, mask, keeps=False),
+            function=_Frozen(self.successor if self.discrete else self, mask, self.discrete),
             signed=tuple(k for k in self.state_names if k in (*self.signed, *names)),
             schedule=dataclasses.replace(self.schedule, jumps=jumps[:timed]),
             triggers=dataclasses.replace(self.triggers, jumps=jumps[timed:], cutoffs=cutoffs),
@@ -195,12 +209,21 @@ class System:
     def record(self) -> dict[str, Any]:
         """The options that make this system, beyond its function and names, as plain data."""
         totals = {} if self.conserved is None else {"conserved": list(self.conserved.texts)}
-        options: dict[str, Any] = {"angles": list(self.angles)}
+        options: dict[str, Any] = {"discrete": self.discrete, "angles": list(self.angles)}
         options["cutoff"] = dict(self.triggers.cutoffs)
         options |= self.schedule.record()
         options["pulses"] = [x.record() for x in (*self.schedule.pulses, *self.triggers.pulses)]
         options["outputs"] = self.outputs.declared
         return totals | {name: value for name, value in options.items() if value}
+
+    def check_times(self, times: Any) -> None:
+        """Refuse any at which it has no states."""
+        times = np.ravel(times if self.discrete else ())
+        for time in times[times != times.round()]:
+            raise ValueError(
+                f"A map has states only at whole times, and not at {time:.10g}. Count time in its "
+                "steps, as in range(51)."
+            )
 
     def is_population(self, name: str) -> bool:
         """Whether `name` is a state that cannot be negative."""
@@ -212,6 +235,9 @@ class System:
 
     def rates(self, t: Any, y: Any, *values: Any) -> list[Any]:
         """The law. The result is one vector, or one scalar for each state."""
+        if self.discrete:
+            parts = self.successor.rates(t, y, *values)
+            return [parts[0] - y] if parts[0].ndim else [x - y[i] for i, x in enumerate(parts)]
         parts = self.as_written(t, y, *values)
         if self.conserved is None or not self.conserved.texts:
             return parts
@@ -266,6 +292,21 @@ class _Frozen(Derived):
             (y[i] if self.keeps else 0.0) if frozen else parts[i]
             for i, frozen in enumerate(self.mask)
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Successor(Derived):
+    """A map's function, giving zero for a population that would be below its cutoff."""
+
+    system: System
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        parts, triggers = self.system.as_written(t, y, *vars(p).values()), self.system.triggers
+        if not triggers:
+            return parts
+        y, names = jnp.hstack(parts), self.system.state_names
+        below = jnp.concatenate(triggers.below(names, y, vars(p)))
+        return jnp.where(triggers.by_state(names, below), 0, y)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,6 +63,7 @@ def series_variables(
     smooth = np.unique(np.append(np.linspace(ends.min(), ends.max(), _CURVE_POINTS), ends))
     if (shortest := np.ptp(ends, axis=1).min()) < np.ptp(ends) / 3 and shortest:
         smooth = np.unique(np.linspace(ends[:, 0], ends[:, 1], _CURVE_POINTS // 3))
+    smooth = smooth.round() if predictor.grid.system.discrete else smooth
     smooth = np.union1d(smooth, times)  # where rows crowd together, things happen quickly
     everything, count = slice(None), len(observations.series)
     tables = {"trajectory": _predicted(predictor, observations, x[None], times, everything)[0]}

@@ -23,6 +23,7 @@ from jaxeco.integrate.pulses import apply_events
 from jaxeco.integrate.state import SolverState, initial_state
 from jaxeco.integrate.steppers.dense import mixed
 from jaxeco.integrate.steppers.dopri8 import combine
+from jaxeco.integrate.steppers.iteration import image
 from jaxeco.integrate.steppers.tiers import STAGES
 from jaxeco.integrate.switching.crossing import crossed, has_met
 from jaxeco.integrate.switching.location import Margins
@@ -175,6 +176,12 @@ def _over_step(field: VectorField, stiff: Array | None, entry: Entry, later: Arr
     )
 
 
+def _over_iteration(field: VectorField, start: SolverState, later: Array) -> Adjoint:
+    field = field.with_own(field.moving, len(start.t))
+    pull = jax.vjp(functools.partial(image, field, start), start.u, field.values, has_aux=True)[1]
+    return Adjoint(*pull(later))
+
+
 def _transposed(
     moved: Callable[[VectorField, Array], Array], field: VectorField, chosen: Array, later: Array
 ) -> Adjoint:
@@ -241,7 +248,11 @@ def over_tape(
         if entry.events:
             by_state, by_values = _over_events(own, piece, start, entry, by_state).plus(by_values)
         by_state = jnp.where(entry.factor == 0, 0, by_state * entry.factor)
-        earlier = _over_step(piece.field if piece else own, stiff, entry, by_state).plus(by_values)
+        earlier = (
+            _over_iteration(own, start, by_state)
+            if field.system.discrete
+            else _over_step(piece.field if piece else own, stiff, entry, by_state)
+        ).plus(by_values)
         by_state, by_values = where(entry.t1 > entry.t0, earlier, Adjoint(by_state, by_values))
         if piece and piece.pieces.slides:
             by_state, by_values = _over_projection(piece, start, by_state).plus(by_values)

@@ -42,8 +42,7 @@ def trajectories(problem: Problem, tangent: Array | None = None) -> tuple[Array,
     if tangent is not None:
         state = course.state._replace(tangent=surviving(problem.field, course.state))
         course = course._replace(state=state)
-    # The outputs may be all that keeps a brief forcing from being stepped over.
-    dense = count > WINDOW and not problem.field.system.trace(ts.dtype).uses_time
+    dense = count > WINDOW and problem.field.system.interpolates
     width, rows = WINDOW if dense else int(count > 1), first.shape[2]
     table = jnp.concatenate([ts[1:], jnp.full((WINDOW + 1, *ts.shape[1:]), np.inf, ts.dtype)])
     times = Times(Width(width), table, count, (count + width) * rows)

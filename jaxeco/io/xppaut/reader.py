@@ -34,7 +34,6 @@ _REFUSED = {
     "op": ("Option files (options)", "Write the options on @ lines."),
 }
 _KEYWORDS = ("par", "number", "init", "aux", "global", "set", "done")
-_MAPS = "Difference equations, or maps,"
 # Each output, start formula and pulse holds all the states and definitions, so limit the product.
 _MOST_FORMULAS, _MOST_PULSES = 10_000, 100_000
 
@@ -61,13 +60,6 @@ def _values(text: str) -> Iterable[tuple[str, float]]:
         yield name, float(value)
 
 
-def _check_option(name: str, value: str) -> None:
-    if key(name).startswith("meth") and key(value).startswith("d"):
-        raise unsupported(f"{_MAPS} which {name}={value} asks for,")
-    if key(name).startswith("dll_"):
-        raise unsupported(f"External libraries ({name})")
-
-
 class _File:
     """What a file declares, by kind and in order."""
 
@@ -83,6 +75,7 @@ class _File:
         self.folds: list[tuple[int, str]] = []
         self.sets: dict[str, tuple[int, str]] = {}
         self.options: dict[str, str] = {}
+        self.discrete = False
         self.surprising: list[int] = []
         self.unused: list[int] = []
         self.formula_starts: list[tuple[int, str, float]] = []
@@ -108,8 +101,11 @@ class _File:
         return node
 
     def option(self, line: int, name: str, value: str) -> None:
-        _check_option(name, value)
-        if key(name) == "fold":
+        if key(name).startswith("dll_"):
+            raise unsupported(f"External libraries ({name})")
+        if key(name).startswith("meth") and key(value).startswith("d"):
+            self.discrete = True
+        elif key(name) == "fold":
             self.folds.append((line, value))
         else:
             self.options[key(name)] = value
@@ -142,8 +138,8 @@ class _File:
             number = re.match(rf"[-+]?{NUMBER}", body := body.replace(" ", ""))
             if not number or number[0] != body:
                 self.formula_starts.append((self.line, name, float(number[0]) if number else 0))
-        elif re.fullmatch(r"\w+\+1", inside):
-            raise unsupported(f"{_MAPS} such as {name}({inside}),")
+        elif inside == "t+1":
+            self.formulas["rate"][self.declare(name)], self.discrete = self.formula(body), True
         elif all(re.fullmatch(NAME, a) and arguments.count(a) == 1 for a in arguments[:100]):
             self.functions[key(self.declare(name))] = Function(
                 self.line, arguments, self.formula(body)
@@ -365,7 +361,7 @@ def read_ode(text: str, name: str, chosen: str = "", signed: Any = None) -> Mode
         signs: dict[str, float] = {}
         if signed is None:
             lowest = states | dict.fromkeys(angles, -math.pi)
-            signed, signs = infer_signed(equations, lowest, file.params, jumps)
+            signed, signs = infer_signed(equations, lowest, file.params, jumps, file.discrete)
         most = _MOST_FORMULAS // size
         formulas = [k for k, text in texts.items() if "t" not in equations.inputs(parse(text))]
         model = Model(
@@ -375,6 +371,7 @@ def read_ode(text: str, name: str, chosen: str = "", signed: Any = None) -> Mode
             signed=signed,
             pulses=pulses,
             angles=angles,
+            discrete=file.discrete,
             outputs={k: k for k in aux[:most]},
             name=f"{name}:{chosen}" if chosen else name,
         )

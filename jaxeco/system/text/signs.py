@@ -1,7 +1,8 @@
 """Which states can be shown never to go negative, for files that do not say.
 
 A state is a population if it starts at zero or above, and its rate cannot be negative when it is
-zero and the other populations are not negative, nor can any jump make it so. Only the signs of
+zero and the other populations are not negative, nor can any jump make it so. A map's next state is
+a jump. Only the signs of
 parameters are used, so the answer holds as they vary. Whatever cannot be shown is signed, which
 leaves its equation as it is.
 """
@@ -152,6 +153,7 @@ def infer_signed(
     starts: Mapping[str, float],
     params: Mapping[str, float],
     jumps: Sequence[Mapping[str, str]] = (),
+    discrete: bool = False,
 ) -> tuple[list[str], dict[str, float]]:
     """The states that may go negative, and the sign of each parameter that holds the rest up."""
     scope = {name: _Range(value, value) for name, value in CONSTANTS.items()} | {"t": _ANY}
@@ -162,7 +164,7 @@ def infer_signed(
     needed = {name: equations.needed([tree]) for name, tree in rates.items()}
     readers: dict[str, list[str]] = {name: [] for name in starts}
     # What must not be negative for each state, and what is known there.
-    claims = {name: [(tree, {name: _ZERO})] for name, tree in rates.items()}
+    claims = {name: [(tree, {} if discrete else {name: _ZERO})] for name, tree in rates.items()}
     for name, text in (item for jump in jumps for item in jump.items()):
         claims[name].append((parse(text), {}))
     for name, own in claims.items():
@@ -172,7 +174,8 @@ def infer_signed(
     logarithms = {
         name
         for name, tree in rates.items()
-        if any(name in _logarithms(part) for part in (tree, *needed[name].values()))
+        if not discrete
+        and any(name in _logarithms(part) for part in (tree, *needed[name].values()))
     }
     signed = {name for name, start in starts.items() if start < 0} | logarithms
     scope |= {name: _ANY if name in signed else _Range(0, _INF) for name in starts}

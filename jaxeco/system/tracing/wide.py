@@ -25,6 +25,7 @@ MOVES = {
 _LIKE_IDENTITY = {"expm1", "log1p", "tanh", "sin", "tan", "sinh", "asin", "atan", "asinh", "atanh"}
 _FLAT_AT_ZERO = {"exp", "exp2", "cos", "cosh", "acos", "logistic", "erfc", "floor", "round"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_FAR = 60.0  # e-folds from 1
 _ROOTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 
 
@@ -41,6 +42,15 @@ class Wide(NamedTuple):
     def plain(self) -> Array:
         """The nearest float."""
         return self.m * jnp.exp(jnp.where(self.m == 0, jnp.minimum(self.e, 0), self.e))
+
+
+class Manner(NamedTuple):
+    """How a program is run."""
+
+    reversible: bool = False
+    """It adds no loop, which autodiff could not reverse."""
+    deep: bool = False
+    """Exponentials and powers have no floor either."""
 
 
 def widen(x: Any) -> Wide:
@@ -123,7 +133,13 @@ def _like_identity(function: Any, x: Wide) -> Wide:
     return Wide(jnp.where(tiny, x.m, function(x.plain())), jnp.where(tiny, x.e, 0))
 
 
-def _compute(rules: Guards, op: Operation, inputs: list[Any], reversible: bool) -> Sequence[Any]:
+def _normalised(x: Wide) -> Wide:
+    """With a mantissa of size 1, if it is not zero, so that no power of that can underflow."""
+    size = lax.stop_gradient(jnp.where((x.m != 0) & (abs(x.m) < jnp.inf), abs(x.m), 1))
+    return Wide(x.m / size, x.e + elementary.log(size))
+
+
+def _compute(rules: Guards, op: Operation, inputs: list[Any], manner: Manner) -> Sequence[Any]:
     name = op.name
     if name in MOVES:
         wide = [widen(x) if isinstance(x, Wide) or is_float(x) else Wide(x, x) for x in inputs]
@@ -150,8 +166,13 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], reversible: bool) 
         return [out if name in _COMPARISONS else Wide(out, e)]
     if name in ("pow", "integer_pow", *_ROOTS):
         exponent: Any = _plain(inputs[1]) if name == "pow" else op.params.get("y", _ROOTS.get(name))
+        if manner.deep:
+            a = _normalised(a)
         m = rules.compute(op, [a.m, exponent] if name == "pow" else [a.m])[0]
         return [_wide(m, a.e * exponent)]
+    if name == "exp" and manner.deep:
+        far = abs(x := a.plain()) > _FAR
+        return [Wide(jnp.exp(jnp.where(far, 0, x)), jnp.where(far, x, 0))]
     if name == "log":
         return [elementary.log(a.m) + a.e]
     if name in _LIKE_IDENTITY:
@@ -161,16 +182,16 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], reversible: bool) 
     if name == "reduce_sum":
         return [_sum(a, tuple(op.params["axes"]))]
     if name == "dot_general":
-        matrix = None if reversible else as_matrix_product(op, [a.m, b.m])
+        matrix = None if manner.reversible else as_matrix_product(op, [a.m, b.m])
         if matrix and a.m.size * b.m.size > 512 and not isinstance(inputs[matrix[0]], Wide):
             return [
                 _banded_dot(jnp.moveaxis(inputs[matrix[0]], matrix[1], -1), inputs[1 - matrix[0]])
             ]
         return [_dot(a, b, op.params["dimension_numbers"])]
     if name == "custom_jvp_call":
-        return _run(_opened(op.params["call_jaxpr"]), inputs, reversible)
+        return _run(_opened(op.params["call_jaxpr"]), inputs, manner)
     if name == "cond":
-        ends = [_run(_opened(branch), inputs[1:], reversible) for branch in op.params["branches"]]
+        ends = [_run(_opened(branch), inputs[1:], manner) for branch in op.params["branches"]]
         return [_choose(inputs[0], options) for options in zip(*ends, strict=True)]
     raise UnsupportedOperation(name)
 
@@ -186,7 +207,7 @@ def _opened(closed: Any) -> Program:
     return Program(closed)
 
 
-def _run(program: Program, arguments: Sequence[Any], reversible: bool) -> list[Any]:
+def _run(program: Program, arguments: Sequence[Any], manner: Manner) -> list[Any]:
     rules = guards(program)
 
     def apply(op: Operation, values: dict[int, Any]) -> Sequence[Any]:
@@ -196,14 +217,18 @@ def _run(program: Program, arguments: Sequence[Any], reversible: bool) -> list[A
             return [Wide(better[2] * out.m, out.e)]
         inputs = [values[slot] for slot in op.inputs]
         if any(isinstance(x, Wide) for x in inputs):
-            return _compute(rules, op, inputs, reversible)
+            return _compute(rules, op, inputs, manner)
         return rules.apply(op, values)
 
     return program.run(arguments, apply)
 
 
 def run_wide(
-    program: Program, t: Array, y: Wide, params: Sequence[Array], reversible: bool = False
+    program: Program,
+    t: Array,
+    y: Wide,
+    params: Sequence[Array],
+    manner: Manner = Manner(),  # noqa: B008
 ) -> list[Wide]:
-    """The program's outputs for one member. To be `reversible` by autodiff, it adds no loop."""
-    return [widen(x) for x in _run(program, [t, y, *params], reversible)]
+    """The program's outputs for one member."""
+    return [widen(x) for x in _run(program, [t, y, *params], manner)]

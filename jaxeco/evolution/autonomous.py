@@ -1,0 +1,78 @@
+"""An evolution whose equilibria are the roots of its rates: a flow, or a map that ignores time."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._linalg import with_jacobian
+from jaxeco.ensemble.engine import Engine
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.surfaces import Places, places
+from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.system.piecewise import sliding_system
+
+
+def _linear_kernel(config: Configuration, block: Any, params: Any) -> Any:
+    return with_jacobian(VectorField.of_block(config, params, block[1]).autonomous, block[0])
+
+
+def _rates_kernel(config: Configuration, block: Any, params: Any) -> Any:
+    return (VectorField.of_block(config, params, block[1]).autonomous(block[0]),)
+
+
+def _terms_kernel(config: Configuration, block: Any, params: Any) -> Any:
+    field, y = VectorField.of_block(config, params, block[1]), block[0]
+    return (field.autonomous(y), field.terms(jnp.zeros_like(y[0]), y))
+
+
+@dataclasses.dataclass(frozen=True)
+class Autonomous(Evolution):
+    """Its equilibria can be found without moving any member."""
+
+    unslid: Engine | None = None
+    """If this is the sliding field of a switching model: the engine of that model itself."""
+
+    @property
+    def as_written(self) -> Engine:
+        return self.unslid or self.engine
+
+    def sliding(self, chosen: int = -1) -> Self:
+        """The field on the surface of the `chosen` switch, or on the nearest. Its roots there are
+        the pseudo-equilibria."""
+        engine = self.as_written
+        params = [*engine.params, engine.sizes, float(chosen)]
+        own = dataclasses.replace(engine.for_system(sliding_system(engine.system)), params=params)
+        return dataclasses.replace(self, engine=own, unslid=engine)
+
+    def places(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> Places:
+        """Where each of `y (member, state)` lies among the switching surfaces."""
+        return places(self.as_written, y, varied, self.engine.params[-1] if self.unslid else -1)
+
+    def residual(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The rates `(member, state)` at `y (member, state)`."""
+        # For a few states, a second kernel would cost more than it saves.
+        kernel = _linear_kernel if y.shape[1] <= 4 else _rates_kernel
+        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T.copy()
+
+    def linearise(
+        self, y: np.ndarray, varied: tuple[np.ndarray, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual, and its Jacobians `(member, state, state)` by automatic differentiation."""
+        f, jacobian = self.engine.evaluate(_linear_kernel, (y.T, varied), self.engine.params)
+        return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
+
+    def balance(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """The residual, and the size of the terms that it is the sum of."""
+        return [x.T for x in self.engine.evaluate(_terms_kernel, (y.T, varied), self.engine.params)]
+
+    @abc.abstractmethod
+    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The complex growth rates of small displacements, from those of the rates' Jacobian."""
+
+    @abc.abstractmethod
+    def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobians of the model's own function and their eigenvalues, as results give them,
+        from the `linear` part of the rates and its `exponents`."""
