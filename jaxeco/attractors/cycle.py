@@ -1,11 +1,14 @@
 """Cycles: limit cycles of a flow, and periodic points of a map."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxeco.attractors.shooting import Guess, find_cycles
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.attractors.window import Window, WindowTest, differ
 from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import to_state
 
@@ -53,6 +56,17 @@ def _limit_cycle(evolution: Evolution, window: Window) -> Verdict:
     return verdict
 
 
+def _knocked_off(evolution: Evolution, window: Window, i: np.ndarray, period: Any) -> np.ndarray:
+    """Which of the members `i`, each on an unstable cycle, leave it after a nudge that keeps any
+    symmetry. Only rounding held those there, as it now and then does in a chaotic map."""
+    members, own = take(window.members, i), take(window, i)
+    evolution.set_apart(members, own.now.pace, np.ones(len(i)))
+    duration = period * np.ceil(own.orbit.elapsed / period)
+    after = evolution.observe(members, duration, 4 * own.steps)
+    put(window.members, i, members)
+    return ~(differ(after.point, own.orbit.point, own.now.weight) < CRITERIA.same_cycle)
+
+
 def _periodic_point(evolution: Evolution, window: Window) -> Verdict:
     """It is a cycle, unless the orbit is constant."""
     verdict, populations, scale = (
@@ -71,6 +85,9 @@ def _periodic_point(evolution: Evolution, window: Window) -> Verdict:
         & (verdict.high < CRITERIA.at_rest * scale)
     )
     kind[rare.any(0) & (kind == Kind.NEUTRAL)] = Kind.NONE
+    held = (kind == Kind.CYCLE) & ~verdict.stable & evolution.engine.system.discrete
+    if len(i := np.flatnonzero(held)):
+        kind[i[_knocked_off(evolution, window, i, verdict.period[i])]] = Kind.NONE
     mean, low, high = (np.where(still, y, x) for x in (verdict.mean, verdict.low, verdict.high))
     return verdict._replace(
         mean=mean, low=low, high=high, period=np.where(still, np.nan, verdict.period)

@@ -69,8 +69,8 @@ class Chart:
     """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
     piece: Piece | None = None
     """Of a switching model: the one that `derivatives` are of."""
-    exponents: Callable[[np.ndarray], np.ndarray] = np.asarray
-    """Those of the model's `Evolution`."""
+    growth: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """`Autonomous.exponents`."""
 
     @classmethod
     def of(cls, flow: Autonomous, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
@@ -81,7 +81,7 @@ class Chart:
         totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
         everyone = np.ones(len(scale), bool)
         chart = cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
-        chart = dataclasses.replace(chart, exponents=flow.exponents)
+        chart = dataclasses.replace(chart, growth=flow.exponents)
         return chart.with_piece(Piece.of(system, free))
 
     def with_piece(self, piece: Piece | None) -> "Chart":
@@ -245,6 +245,10 @@ class Chart:
         slope /= unit[..., None]
         slope[:, range(k), range(k)] -= velocity * bend
         return Linearisation(velocity, slope, derivative[..., :n], fed)
+
+    def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """A map's multiplier of zero reads as rounding, so that all are finite."""
+        return np.nan_to_num(self.growth(eigenvalues), nan=np.nan, neginf=np.log(2.0**-54))
 
     def eigenvalues(self, linear: Linearisation, states: np.ndarray | None = None) -> np.ndarray:
         """Of the block of some `states`; by default, of the present ones."""

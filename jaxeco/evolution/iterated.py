@@ -19,7 +19,7 @@ from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import absent_in, where
 
 _LONGEST = 1e50  # tangent, and the inverse of the shortest; one step may stretch it by any factor
-_APART, _ROUNDING = 1e-8, 2.0**-54
+_APART = 1e-8
 
 
 class _Generations(OrbitObserver):
@@ -74,14 +74,14 @@ class Map(PeriodicMap, Autonomous):
     def time_step(self, members: Members) -> np.ndarray:
         return np.ones(members.size)
 
-    @np.errstate(invalid="ignore")
+    @np.errstate(divide="ignore", invalid="ignore")
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """The logarithms of the multipliers. One of zero reads as rounding."""
-        return np.log(np.where(eigenvalues == -1, _ROUNDING, 1 + eigenvalues) + 0j)
+        """The logarithms of the multipliers."""
+        return np.log(1 + eigenvalues + 0j)
 
     @np.errstate(invalid="ignore")
     def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = np.where(exponents == np.log(_ROUNDING), 0, np.exp(exponents))
+        values = np.exp(exponents)
         flips = abs(exponents.imag) == np.pi
         return linear + np.eye(linear.shape[-1]), np.where(flips, values.real, values)
 

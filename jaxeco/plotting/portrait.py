@@ -1,4 +1,4 @@
-"""Phase portraits: a line or a cobweb, a plane or a 3-D view, and a table for more than three states."""
+"""Phase portraits: a line, a cobweb, a plane or a 3-D view, and a table for more states."""
 
 from typing import Any
 
