@@ -77,7 +77,8 @@ def bifurcations(
         list[str] | None,
         typer.Option("--vary", metavar="NAME=LO:HI", help="A parameter's range; give one or two."),
     ] = None,
-    cycles: Annotated[bool, typer.Option(help="Follow the cycles from each Hopf point.")] = True,
+    cycles: Annotated[bool, typer.Option(help="Follow the cycles too.")] = True,
+    doublings: Annotated[int, typer.Option(help="Period doublings in a row to follow.")] = 3,
     at: Annotated[
         list[float] | None, typer.Option(help="Put a node at this value. Repeatable.")
     ] = None,
@@ -91,5 +92,6 @@ def bifurcations(
     if len(free) not in (1, 2):
         raise ValueError("Give the range of one parameter or of two, as in --vary K=0.1:10.")
     model = source.read(free)
-    result = je.bifurcations(model, free, cycles=cycles, at=at or (), **_region(box, community))
+    options = {"cycles": cycles, "doublings": doublings, "at": at or ()}
+    result = je.bifurcations(model, free, **options | _region(box, community))
     outputs.finish(result, over=beneath)
