@@ -1,7 +1,7 @@
 """`bifurcations`: branches along one parameter, or curves in two, from their ranges alone."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,20 +11,25 @@ from jaxeco.continuation.branches import grow_branches
 from jaxeco.continuation.chart import Chart, parameters_at, shares_of
 from jaxeco.continuation.curves import grow_curves
 from jaxeco.continuation.cycles import grow_cycles
-from jaxeco.continuation.diagram import Diagram
-from jaxeco.continuation.periodic_points import grow_periodic_points
+from jaxeco.continuation.diagram import Diagram, Special
+from jaxeco.continuation.families import grow_offshoots
+from jaxeco.continuation.periodic_points import as_cycle
+from jaxeco.continuation.seeds import Settled, grow_settled, settle
 from jaxeco.continuation.variables import to_variables
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
-from jaxeco.evolution.factory import open_flow
-from jaxeco.local.faces import list_communities
-from jaxeco.local.search import Found, Search, check_box
+from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.evolution.base import Evolution
+from jaxeco.evolution.factory import open_evolution, open_flow
+from jaxeco.local.faces import Communities, list_communities
+from jaxeco.local.search import Search, check_box
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
 from jaxeco.system.numbers import with_numbers
 
 _SEEDS = 201  # values of one parameter at which all equilibria are sought
 _MOST_DOUBLINGS = 7
+_FACES = 64  # communities from which orbits are followed
 _SLICES, _SLICE_SEEDS = 9, 41
 _CLEAN_ENDS = {
     "range",
@@ -34,6 +39,7 @@ _CLEAN_ENDS = {
     "unbounded",
     "hopf",
     "period-doubling",
+    "cycle-branch",
     "resonance",
     "infinite-period",
     "bogdanov-takens",
@@ -96,15 +102,79 @@ def _curves(chart: Chart, seeds: Any, lines: np.ndarray, partial: bool) -> tuple
     return diagram, missed, len(met) - len(named)
 
 
-def _advice(found: Found, diagram: Diagram, missed: int, unresolved: int) -> list[str]:
-    early = [end for branch in diagram.branches for end in branch.ends if end not in _CLEAN_ENDS]
+class _Drawn(NamedTuple):
+    chart: Chart
+    diagram: Diagram
+    unstarted: int
+    """Families of cycles."""
+    notes: list[str]
+    settings: dict[str, Any]
+
+
+class _Task(NamedTuple):
+    """The arguments of `bifurcations`. The `grid` has the seeds along all the `lines`."""
+
+    grid: Grid
+    spans: np.ndarray
+    lines: np.ndarray
+    communities: Communities
+    box: np.ndarray
+    cycles: bool
+    doublings: int
+
+    def from_equilibria(self, flow: Autonomous) -> _Drawn:
+        grid, lines, unstarted = self.grid, self.lines, 0
+        search = Search(flow, grid, self.communities, self.box)
+        found, params = search.survey(2**16, 64), lines.reshape(grid.size, -1)
+        y, cells = found.y[~found.continuum], found.cell[~found.continuum]
+        places, partial = flow.places(y, grid.members(cells)[1]), search.partial is not None
+        seeds = (y, params[cells], np.where(places.sliding, places.surface, -1))
+        chart = Chart.of(flow, grid, self.spans, search.scale).with_rate_at(y, params[cells])
+        if chart.free == 2:
+            line = cells // lines.shape[1]
+            diagram, missed, unresolved = _curves(chart, (*seeds, line), lines, partial)
+        else:
+            missed = grow_branches(diagram := Diagram(stable_only=partial), chart, *seeds)
+            unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
+            unstarted = self._with_cycles(flow, chart, diagram) if self.cycles else 0
+        notes = {
+            "The model has a continuum of equilibria that no linear total explains, as where an "
+            "epidemic burns out. It was not followed.": found.continuum.any(),
+            "No equilibrium was found in this range. Narrow it, or check the model.": not len(
+                found.y
+            ),
+            f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
+            f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
+            "Hopf point whose frequency is lost to rounding. Nothing was followed from "
+            "it.": unresolved,
+        }
+        said = search.notes + [text for text, holds in notes.items() if holds]
+        return _Drawn(chart, diagram, unstarted, said, search.settings)
+
+    def _with_cycles(self, flow: Autonomous, chart: Chart, diagram: Diagram) -> int:
+        if flow.continuous:
+            return grow_cycles(diagram, self.doublings)
+        specials = [Special(x.kind, as_cycle(x.node)) for _, x in diagram.specials]
+        missed = grow_offshoots(diagram, specials, self.doublings)
+        orbits = settle(flow, self.grid, self.communities.rows[:_FACES], 2**self.doublings)
+        return missed + grow_settled(diagram, chart, orbits, self.doublings)
+
+    def from_orbits(self, evolution: Evolution) -> _Drawn:
+        """For a forced or pulsed model, which has periodic orbits in place of equilibria."""
+        doublings, (low, high) = self.doublings * self.cycles, self.box
+        orbits = settle(evolution, self.grid, self.communities.rows[:_FACES], 2**doublings)
+        inside = ((low <= orbits.y) & (orbits.y <= high)).all((1, 2))
+        orbits = Settled(*(x[inside] for x in orbits))
+        chart = Chart.of(evolution, self.grid, self.spans, orbits.scale)
+        missed = grow_settled(diagram := Diagram(), chart, orbits, doublings)
+        notes = ["No periodic orbit was found in this range. See scan."] * (not diagram.branches)
+        return _Drawn(chart, diagram, missed, notes, evolution.settings)
+
+
+def _advice(drawn: _Drawn) -> list[str]:
+    early = [end for x in drawn.diagram.branches for end in x.ends if end not in _CLEAN_ENDS]
     notes = {
-        "The model has a continuum of equilibria that no linear total explains, as where an "
-        "epidemic burns out. It was not followed.": found.continuum.any(),
-        "No equilibrium was found in this range. Narrow it, or check the model.": not len(found.y),
-        f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
-        f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
-        "Hopf point whose frequency is lost to rounding. Nothing was followed from it.": unresolved,
+        f"No cycles could be followed from {drawn.unstarted} special point(s).": drawn.unstarted,
         f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
         "see `branch_end`.": early,
     }
@@ -125,8 +195,8 @@ def bifurcations(
 
     Args:
         ranges: `{name: (low, high)}` for one or two parameters.
-        cycles: With one parameter, whether to follow the cycles from each Hopf point; or a map's.
-        doublings: For a map, how many period doublings in a row to follow.
+        cycles: With one parameter, whether to follow cycles.
+        doublings: How many period doublings in a row to follow.
         at: With one parameter, values at which every branch gets a node.
         box, communities: Where to seek equilibria to start from; see `equilibria`.
 
@@ -150,33 +220,19 @@ def bifurcations(
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
     # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
+    opened = open_evolution if len(ranges) == 1 else open_flow
     with (
-        open_flow("bifurcations", grid, RunOptions(progress=False)) as flow,
+        opened("bifurcations", grid, RunOptions(progress=False)) as flow,
         np.errstate(all="ignore"),
     ):
-        search = Search(flow, grid, searched, limits)
-        found = search.survey(2**16, 64)
-        y, cells = found.y[~found.continuum], found.cell[~found.continuum]
-        places = flow.places(y, grid.members(cells)[1])
-        seeds = (y, params[cells], np.where(places.sliding, places.surface, -1))
-        chart, notes = Chart.of(flow, grid, spans, search.scale).with_rate_at(y, params[cells]), []
-        partial = search.partial is not None
-        if len(ranges) == 2:
-            line = cells // lines.shape[1]
-            diagram, missed, unresolved = _curves(chart, (*seeds, line), lines, partial)
-        else:
-            missed = grow_branches(diagram := Diagram(stable_only=partial), chart, *seeds)
-            unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
-            if cycles and chart.discrete:
-                if unstarted := grow_periodic_points(diagram, flow, grid, chart, doublings):
-                    notes.append(f"No cycles could be followed from {unstarted} special point(s).")
-            elif cycles and (unstarted := grow_cycles(diagram)):
-                notes.append(f"No cycles could be followed from {unstarted} Hopf point(s).")
-            for branch in diagram.branches:
-                branch.mark_values(shares_of(spans, values[:, None])[:, 0])
-        notes += search.notes
-        variables, coords = to_variables(flow, chart, diagram, list(ranges))
-    notes += _advice(found, diagram, missed, unresolved)
+        task = _Task(grid, spans, lines, searched, limits, cycles, int(doublings))
+        drawn = (
+            task.from_equilibria(flow) if isinstance(flow, Autonomous) else task.from_orbits(flow)
+        )
+        for branch in drawn.diagram.branches:
+            branch.mark_values(shares_of(spans[:, :1], values[:, None])[:, 0])
+        variables, coords = to_variables(flow, drawn.chart, drawn.diagram, list(ranges))
+    notes = drawn.notes + _advice(drawn)
     cyclic = ~np.isnan(variables["node_period"][1])
     leading = variables["node_multiplier_real"][1][:, flow.continuous :][:, :1]
     if unread := (cyclic & np.isnan(leading).any(1)).sum():
@@ -184,6 +240,6 @@ def bifurcations(
             f"The multipliers of {unread} of {cyclic.sum()} cycles failed their checks, and are "
             "NaN. Those cycles are not called stable, and no bifurcation was sought among them."
         )
-    settings = {**search.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
-    settings |= {"doublings": int(doublings)} if model.discrete else {}
+    settings = {**drawn.settings, "ranges": ranges, "cycles": cycles, "at": values.tolist()}
+    settings |= {"doublings": int(doublings)}
     return make_result("bifurcations", model, settings, variables, coords, notes)

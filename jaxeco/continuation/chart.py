@@ -13,10 +13,12 @@ import numpy as np
 
 from jaxeco import _linalg
 from jaxeco.continuation.pieces import Piece
+from jaxeco.continuation.strobe import Strobe
 from jaxeco.continuation.totals import Totals
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.evolution.base import Evolution
 from jaxeco.local.derivatives import Derivatives
 
 _STRETCH = 4.0  # e-folds that weigh as much as a parameter's whole range
@@ -71,9 +73,11 @@ class Chart:
     """Of a switching model: the one that `derivatives` are of."""
     growth: Callable[[np.ndarray], np.ndarray] = np.asarray
     """`Autonomous.exponents`."""
+    strobe: Strobe | None = None
+    """Of a forced model, whose `derivatives` then only hold its values."""
 
     @classmethod
-    def of(cls, flow: Autonomous, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
+    def of(cls, flow: Evolution, grid: Grid, ranges: np.ndarray, scale: np.ndarray) -> "Chart":
         """With every species present, and the parameters of `grid` free."""
         model, system = grid.model, flow.engine.system
         free = tuple(model.param_names.index(name) for name in grid.names)
@@ -81,6 +85,9 @@ class Chart:
         totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
         everyone = np.ones(len(scale), bool)
         chart = cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
+        if not isinstance(flow, Autonomous):
+            nudge = 1e-9 * float(abs(ranges).max()) * (not _geometric(ranges).any())
+            return dataclasses.replace(chart, strobe=Strobe(flow, scale, nudge))
         chart = dataclasses.replace(chart, growth=flow.exponents)
         return chart.with_piece(Piece.of(system, free))
 
@@ -207,11 +214,11 @@ class Chart:
         return np.concatenate([self.state(x), self.params(x[..., -self.free :])[0]], -1)
 
     def _drawn_back(
-        self, law: Derivatives, rows: np.ndarray, dparams: np.ndarray, rate: float
+        self, law: Callable[..., Any], rows: np.ndarray, dparams: np.ndarray, rate: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A `law` with any totals drawn back at a `rate`, its derivative, and where it feeds an
         absent population."""
-        (f, derivative, terms), n, absent = law.first(rows), len(self.present), ~self.present
+        (f, derivative, terms), n, absent = law(rows), len(self.present), ~self.present
         fed = np.asarray(~(abs(f[:, absent]) <= CRITERIA.rounding * terms[:, absent]).all(1))
         if not self.totals.count:
             return f, derivative, fed
@@ -221,13 +228,15 @@ class Chart:
         return f + rate * move, derivative + rate * slopes, fed
 
     @functools.cached_property
-    def _successor(self) -> Derivatives:
+    def _successor(self) -> Callable[..., Any]:
         old = self.derivatives
-        return Derivatives(old.system.successor, old.params, old.free, old.trace)
+        if self.strobe:
+            return functools.partial(self.strobe.first, self.values)
+        return Derivatives(old.system.successor, old.params, old.free, old.trace).first
 
     def iterated(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a map, at the rows of `x`: all the next states, their derivatives by the states and
-        the parameters, and where an absent population is fed."""
+        """For any kind of map, at the rows of `x`: all the next states, their derivatives by the
+        states and the parameters, and where an absent population is fed."""
         dparams = self.params(x[:, -self.free :])[1]
         return self._drawn_back(self._successor, self.row(x), dparams, 1.0)
 
@@ -237,7 +246,7 @@ class Chart:
         (y, unit, bend), (params, dparams) = self._states(x[:, :k]), self.params(x[:, -self.free :])
         rows = np.zeros((len(x), n + self.free))
         rows[:, :n][:, keep], rows[:, n:] = y, params
-        f, derivative, fed = self._drawn_back(self.derivatives, rows, dparams, self.rate)
+        f, derivative, fed = self._drawn_back(self.derivatives.first, rows, dparams, self.rate)
         velocity, own = f[:, keep] / unit, derivative[:, keep]
         slope = np.concatenate(
             [own[..., :n][..., keep] * unit[:, None], own[..., n:] * dparams[:, None]], 2

@@ -36,6 +36,8 @@ class Periodic(Problem):
     chart: Chart
     mesh: np.ndarray
     """The intervals' edges, from 0 to 1."""
+    turns: int = 1
+    """Of the cycle that it has doubled from, each of which needs as many intervals."""
 
     def __post_init__(self) -> None:
         count, k = len(self.mesh) - 1, self.chart.size
@@ -159,7 +161,7 @@ class Periodic(Problem):
         density += 0.15 * density @ self.widths + 1e-9
         shares = density * self.widths
         allowed = 4 * _TOLERANCE ** (1 / (_DEGREE + 1))
-        wanted = int(np.clip(np.ceil(shares.sum() / allowed), *_INTERVALS))
+        wanted = int(np.clip(np.ceil(shares.sum() / allowed), *np.multiply(_INTERVALS, self.turns)))
         if shares.max() < 1.3 * max(allowed, shares.sum() / wanted) and wanted > 0.6 * len(shares):
             return node
         edges = np.append(0, shares.cumsum()) / shares.sum()

@@ -23,7 +23,7 @@ from jaxeco.criteria import CRITERIA
 
 @dataclasses.dataclass(eq=False)
 class Critical(Steady):
-    """Equilibria at which one more condition holds: a kind of bifurcation, or invasion by `group`."""
+    """Equilibria at which one more condition holds: that of a `kind`, or invasion by `group`."""
 
     kind: str = "fold"
     group: np.ndarray | None = None

@@ -1,43 +1,97 @@
-"""Families of cycles from Hopf points: their bifurcations and ends."""
+"""The cycles of a flow, from its Hopf points: how their families begin and end."""
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow, zeros
+from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow
 from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.collocation import Periodic
-from jaxeco.continuation.diagram import Branch, Diagram, Special, located
+from jaxeco.continuation.diagram import Branch, Diagram, Special
+from jaxeco.continuation.families import FIRST_SPLITS, Cycles, grow_family, with_invaders
 from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
 from jaxeco.continuation.pieces import Piece
 from jaxeco.criteria import CRITERIA
+from jaxeco.local.floquet import Cycle, by_modulus
 
 _FIRST_AMPLITUDES = (1e-3, 1e-4, 1e-5, 1e-6)  # in a slow-fast model only tiny cycles are round
 
 
 @dataclasses.dataclass(eq=False)
-class Family(Periodic):
+class Family(Periodic, Cycles):
     """Cycles that may shrink to a Hopf point, or slow down for ever."""
+
+    def multipliers(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
+        return multipliers(node)
+
+    def cycle(self, node: Node) -> Cycle:
+        values, (mean, low, high) = np.concatenate(multipliers(node)), self.extent(node.x)
+        return Cycle(self.period(node.x), mean, low, high, by_modulus(values))
+
+    def split(self, x: np.ndarray) -> float:
+        if self.turns == 1:
+            return np.inf
+        return float(abs(self.rows_at(x, (self.times + 0.5) % 1)[:, :-1] - self.profile(x)).max())
+
+    def doubled(self, node: Node) -> Node:
+        """The new mode changes sign in each turn. One step of inverse iteration finds it."""
+        mesh, z = np.append(self.mesh[:-1], 1 + self.mesh) / 2, self.profile(node.x)
+        problem = dataclasses.replace(self, mesh=mesh, turns=2 * self.turns)
+        x = problem.pack(np.vstack([z, z]), 2 * self.period(node.x), node.x[-1])
+        push, border = np.cos(np.arange(z.size) ** 2.0), np.arange(len(x)) == len(x) - 1
+        sides = np.concatenate([push, -push, [0, 0]])[:, None]
+        first, second = np.split(
+            problem.solve(problem.linearise(x, x)[1], border, sides)[:-2, 0], 2
+        )
+        away = np.concatenate([first - second, second - first, [0, 0]]) / abs(first - second).max()
+        for size in FIRST_SPLITS:
+            with contextlib.suppress(ConvergenceError):
+                return correct(problem, x + 3 * size * away, away)
+        raise ConvergenceError
+
+    def invaded(self, node: Node) -> Node:
+        from scipy.linalg import expm
+
+        chart, x, gaps = self.chart, node.x, np.diff(self.times, append=1)
+        absent = np.flatnonzero(~chart.present)
+        rates = chart.linearised(self.rows_at(x, self.times + gaps / 2)).jacobian
+        transfers = expm(rates[:, absent[:, None], absent] * (self.period(x) * gaps)[:, None, None])
+        wider, z, joined = with_invaders(chart, _knots(node), transfers)
+        return correct(self.on(wider), np.append(z, x[-2:]), np.append(joined, [0, 0]))
+
+    def branch(self, start: Node, origin: str) -> Branch:
+        path, end = follow(start)
+        return _branch(path[:-1] if end == "switch" else path, origin, end)
+
+    def is_known(self, node: Node, diagram: Diagram) -> bool:
+        """Cycles are compared by their periods and means, at the same value of the parameter."""
+        others = (
+            x for x in diagram.branches if x.kind == "cycle" and x.chart.key == self.chart.key
+        )
+        own = _signature(node)
+        near = (other for branch in others for *_, other in branch.at_value(node.q[0]))
+        return any(abs(_signature(other) - own).max() < CRITERIA.same_cycle for other in near)
 
     def longest_step(self, path: list[Node]) -> float:
         node = path[-1]
         size = self.amplitude(node.x)
         shrinking = self.amplitude(node.x + 1e-3 * size * node.tangent) < size
-        return min(0.04 * max(1, size), size / 2 if shrinking else 2 * size)
+        by_size = min(0.04 * max(1, size), size / 2 if shrinking else 2 * size)
+        return min(by_size, self.step_by_split(node))
 
     def ending(self, path: list[Node]) -> str | None:
         node, first = path[-1], path[0]
         own: Family = node.problem  # type: ignore[assignment]
         size, least = own.amplitude(node.x), first.problem.amplitude(first.x)  # type: ignore[attr-defined]
         halted = len(path) > 1 and node is path[-2]
-        if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else least / 2):
+        if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else min(least, 2e-3) / 2):
             return "hopf"
+        if self.has_merged(path):
+            return "period-doubling"
         z, drift = own.profile(node.x), own.profile(node.tangent)
         if (own.chart.margins(_knots(node)) < 0).any():
             return "switch"
@@ -59,45 +113,14 @@ class Family(Periodic):
         return "below 1e-280" if depth < -160 else None
 
 
-def _tests(within: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """A multiplier at 1, one at -1, a pair whose product is 1, and each invader's at 1.
-
-    A test that is NaN has no sign, and no point is located beside it.
-    """
-    i, j = np.triu_indices(len(within), 1)
-    squashed = [
-        (x / (abs(x) + 2)).prod().real for x in (within - 1, within + 1, within[i] * within[j] - 1)
-    ]
-    return np.append(squashed, np.tanh(np.log(abs(outside) + 1e-300)))
+def _signature(node: Node) -> np.ndarray:
+    problem: Any = node.problem
+    return np.append(problem.profile(problem.weights * node.x).sum(0), node.x[-2])
 
 
-def find_specials(branch: Branch, multipliers: Callable[[Node], Any]) -> None:
-    """`multipliers` gives a node's own, and those of its invaders."""
-    path = branch.path
-    table = np.array([_tests(*multipliers(node)) for node in path])
-    for column, values in enumerate(table.T):
-        test = functools.partial(lambda c, node: float(_tests(*multipliers(node))[c]), column)
-        for i, low, high in zeros(path, values, CRITERIA.multiplier_noise, test):
-            turns = any(
-                a.tangent[-1] * path[i].tangent[-1] < 0 for a in path[max(i - 1, 0) : i + 3]
-            )
-            kinds = (
-                "cycle-fold" if turns or high - low < path[i].step else "cycle-branch",
-                "period-doubling",
-                "torus",
-            )
-            found = located(
-                (*kinds, "cycle-branch")[min(column, 3)], path[i], low, high, test, 1e-10
-            )
-            if not found:
-                continue
-            within = multipliers(found[1].node)[0]
-            # Two real multipliers whose product is 1 are no torus.
-            if (
-                column != 2
-                or ((within.imag != 0) & (abs(abs(within) - 1) < CRITERIA.unit_modulus)).any()
-            ):
-                branch.mark(i, *found)
+def _branch(path: list[Node], origin: str, end: str) -> Branch:
+    specials = [Special(end, path[-1])] if end == "infinite-period" else []
+    return Branch("cycle", path, (origin, end), specials=specials)
 
 
 def _knots(node: Node) -> np.ndarray:
@@ -146,8 +169,8 @@ def _first_cycle(chart: Chart, x: np.ndarray) -> tuple[Node, float]:
     raise ConvergenceError
 
 
-def grow_cycles(diagram: Diagram) -> int:
-    """Follow the cycles of every Hopf point. Returns how many families could not be started."""
+def grow_cycles(diagram: Diagram, doublings: int) -> int:
+    """Follow the cycles of every Hopf point, as `grow_family` does."""
     waiting, missed = [special for _, special in diagram.specials if special.kind == "hopf"], 0
     while waiting:
         try:
@@ -155,11 +178,8 @@ def grow_cycles(diagram: Diagram) -> int:
         except ConvergenceError:
             missed += 1
             continue
-        diagram.branches.append(branch := Branch("cycle", path, ("hopf", end)))
-        find_specials(branch, multipliers)
+        missed += grow_family(diagram, branch := _branch(path, "hopf", end), doublings)
         last, chart = path[-1], branch.chart
-        if end == "infinite-period":
-            branch.specials.append(Special(end, last))
         if end == "hopf":  # that Hopf point's cycles are these
             centre = np.append(last.x[: chart.size], last.q)
             gaps = [

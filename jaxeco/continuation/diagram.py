@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -58,17 +58,17 @@ class Branch:
         self.marks.append((i, step, special.node))
         self.specials.append(special)
 
-    def mark_values(self, values: Iterable[float]) -> None:
-        """Add a node wherever the one parameter's coordinate takes one of `values`."""
+    def at_value(self, value: float) -> Iterator[tuple[int, float, Node]]:
+        """A mark wherever the one parameter's coordinate takes that value."""
         q = np.array([node.q[0] for node in self.path])
-        for value in values:
-            for i in np.flatnonzero((q[:-1] - value) * (q[1:] - value) < 0):
-                node = self.path[i]
-                try:
-                    step = root_between(node, lambda n, v=value: n.q[0] - v, 0, node.step)  # type: ignore[misc]
-                    self.marks.append((int(i), step, node_at(node, step)))
-                except ConvergenceError:
-                    continue
+        for i in np.flatnonzero((q[:-1] - value) * (q[1:] - value) < 0).tolist():
+            with contextlib.suppress(ConvergenceError):
+                step = root_between(self.path[i], lambda n: n.q[0] - value, 0, self.path[i].step)
+                yield i, step, node_at(self.path[i], step)
+
+    def mark_values(self, values: Iterable[float]) -> None:
+        """Add a node at each of those."""
+        self.marks += [mark for value in values for mark in self.at_value(value)]
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Which `points`, as states' and parameters' coordinates, lie on this path."""

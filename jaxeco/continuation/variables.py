@@ -6,14 +6,12 @@ import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, Node
 from jaxeco.continuation.chart import Chart
-from jaxeco.continuation.collocation import Periodic
 from jaxeco.continuation.diagram import Branch, Diagram, Special
-from jaxeco.continuation.multipliers import multipliers
+from jaxeco.continuation.families import Cycles
 from jaxeco.continuation.normal_forms import first_lyapunov
-from jaxeco.continuation.periodic_points import PeriodicPoints
+from jaxeco.continuation.periodic_points import period_of
 from jaxeco.criteria import CRITERIA
-from jaxeco.evolution.autonomous import Autonomous
-from jaxeco.local.floquet import Cycle, by_modulus
+from jaxeco.local.floquet import Cycle
 from jaxeco.local.stability import spectrum
 
 _MOST_GRADIENTS = 64  # parameters; each costs two Newton solves at every special point
@@ -25,11 +23,7 @@ def _params(node: Node) -> np.ndarray:
 
 def cycle_at(node: Node) -> Cycle:
     """A node of any branch in the model's own terms."""
-    if isinstance(problem := node.problem, Periodic):
-        values = by_modulus(np.concatenate(multipliers(node)))
-        mean, low, high = problem.extent(node.x)
-        return Cycle(problem.period(node.x), mean, low, high, values)
-    if isinstance(problem, PeriodicPoints):
+    if isinstance(problem := node.problem, Cycles):
         return problem.cycle(node)
     y = problem.chart.state(node.x)
     return Cycle(np.nan, y, y, y, np.zeros(0, complex))
@@ -37,15 +31,13 @@ def cycle_at(node: Node) -> Cycle:
 
 def _points(nodes: list[Node], states: int) -> np.ndarray:
     """`(node, point, state)`: a map's fixed points and cycles, padded with NaN."""
-    each = [x.problem.chart.state(x.x[:-1].reshape(_period(x), -1)) for x in nodes]
+    each = [
+        x.problem.chart.state(x.x[:-1].reshape(period_of(x), x.problem.chart.size)) for x in nodes
+    ]
     table = np.full((len(nodes), max(map(len, each), default=1), states), np.nan)
     for row, y in zip(table, each, strict=True):
         row[: len(y)] = y
     return table
-
-
-def _period(node: Node) -> int:
-    return node.problem.period if isinstance(node.problem, PeriodicPoints) else 1
 
 
 def _gradient(special: Special, name: str) -> np.ndarray:
@@ -91,9 +83,7 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
     return nodes
 
 
-def to_variables(
-    flow: Autonomous, chart: Chart, diagram: Diagram, names: list[str]
-) -> tuple[Any, Any]:
+def to_variables(flow: Any, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
     """The variables and the coordinates."""
     values, branches, n = chart.values, diagram.branches, len(chart.scale)
     numbered = _distinct(diagram, chart)
@@ -109,14 +99,17 @@ def to_variables(
 
     orbits, params = list(map(cycle_at, nodes)), table(map(_params, nodes), len(names))
     y, blank = table((orbit.mean for orbit in orbits), n), complex(np.nan, np.nan)
-    linear = spectrum(flow, y, tuple(params.T[np.argsort(chart.derivatives.free)]), chart.scale)
     cyclic = table(orbit.period for orbit in orbits) > 0
-    stable = np.where(cyclic, table(orbit.stable for orbit in orbits) > 0, linear.stable)
+    stable = table(orbit.stable for orbit in orbits) > 0
     eigenvalues, floquet = np.full((2, *y.shape), blank)
-    eigenvalues[~cyclic, : linear.eigenvalues.shape[1]] = flow.of_law(*linear[:2])[1][~cyclic]
-    for i in np.flatnonzero(cyclic):
-        own = [*[1] * flow.continuous, *orbits[i].multipliers]  # a flow has a trivial one
-        floquet[i, : len(own)] = own
+    if (i := ~cyclic).any():
+        varied = tuple(params[i].T[np.argsort(chart.derivatives.free)])
+        linear = spectrum(flow, y[i], varied, chart.scale)
+        stable[i], own = linear.stable, flow.of_law(*linear[:2])[1]
+        eigenvalues[i, : own.shape[1]] = own
+    for k in np.flatnonzero(cyclic):
+        own = [*[1] * flow.continuous, *orbits[k].multipliers]  # a flow has a trivial one
+        floquet[k, : len(own)] = own
     points = [cycle_at(special.node) for special in specials]
     periods = [
         np.inf if s.kind == "infinite-period" else p.period
@@ -163,7 +156,7 @@ def to_variables(
         "node_multiplier_real": (modes, floquet.real),
         "node_multiplier_imag": (modes, floquet.imag),
     }
-    if chart.discrete and len(names) == 1:
+    if not flow.continuous and len(names) == 1:
         variables["node_points"] = ("node", "point", "state"), _points(nodes, n)
     for name in variables.keys() & {
         "special_state",

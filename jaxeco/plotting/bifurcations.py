@@ -126,6 +126,8 @@ def _one_state(ax: Axes, result: xr.Dataset, log: bool, entries: dict[str, Any])
             own = np.flatnonzero(result["node_branch"].values == result["special_branch"].values[i])
             j = own[abs(result["node_params"].values[own, 0] - x).argmin()]
             y = np.array([result[k].values[j] for k in ("node_min", "node_max")])
+            if "node_points" in result:
+                y = np.nanquantile(result["node_points"].values[j], [0, 1])
         _special(ax, str(kind), x, y[y > 0] if log else y, entries)
 
 

@@ -1,0 +1,108 @@
+"""Cycles of a map, or of a stroboscopic map, found by following orbits until they settle."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.continuation.arclength import ConvergenceError, correct
+from jaxeco.continuation.chart import Chart
+from jaxeco.continuation.diagram import Diagram, both_ways
+from jaxeco.continuation.families import FIRST_SPLITS, grow_family
+from jaxeco.continuation.periodic_points import PeriodicPoints, period_of
+from jaxeco.ensemble.grid import Grid
+from jaxeco.evolution.base import Evolution
+from jaxeco.system import scales
+
+_STEPS = {True: 2000, False: 30_000}  # of a transient: for a map, and for a forced flow
+_STARTS = 3  # at each value of the parameter
+_NEAR = 1e-2  # a return, and a point beside a known branch
+_FADED = 1e-40  # of a population's scale
+_TRIES = 8  # for an orbit of one period, among those that do not settle
+
+
+class Settled(NamedTuple):
+    """Orbits after a transient."""
+
+    y: np.ndarray
+    """`(orbit, period, state)`. A population that is dying out is zero."""
+    value: np.ndarray
+    """Of the parameter."""
+
+    @property
+    def scale(self) -> np.ndarray:
+        return scales.or_one(
+            np.nan_to_num(scales.of_roots(abs(self.y).max(1), np.zeros(self.y.shape[2]))[1])
+        )
+
+
+def settle(evolution: Evolution, grid: Grid, communities: np.ndarray, longest: int) -> Settled:
+    """From the model's start and others round it at each value, and from each of some
+    `communities (community, state)` at a few. They show cycles of up to `longest` periods."""
+    some, populations = np.arange(4, grid.size, 40), evolution.populations
+    cells = np.append(np.tile(np.arange(grid.size), _STARTS), np.tile(some, len(communities)))
+    (y0, varied), own = grid.members(cells), _STARTS * grid.size
+    levels, sizes = evolution.level_sets(varied, len(cells)), evolution.engine.sizes
+    y0[evolution.invariants.counters] = 0
+    y = sizes * 10 ** np.random.default_rng(0).uniform(-1.5, 0.7, y0.T.shape)
+    y[own:] *= (communities | ~populations).repeat(len(some), 0)
+    totals = levels.totals(y0.T)
+    y = np.where(
+        (np.arange(len(y)) < grid.size)[:, None],
+        y0.T,
+        levels.restored(y, totals, populations, sizes),
+    )
+    steps = _STEPS[grid.system.discrete]
+    members = evolution.start(y.T, varied, 4 * steps)
+    evolution.advance(members, steps, 4 * steps)
+    top, count = np.maximum(y.max(0), sizes), 2 * longest
+    duration = count * evolution.time_step(members)
+    y = evolution.orbit_diagram(members, duration, np.zeros(0), count, 8 * steps).T
+    falling = (y[:, longest:] < 0.99 * y[:, :longest]).all(1) & (y.max(1) < 1e-8 * top)
+    y *= ~(populations & (falling | (y.max(1) < _FADED * top)))[:, None]
+    usable = np.isfinite(y).all((1, 2)) & (members.state.status == 0)
+    return Settled(y[usable], varied[0][usable])
+
+
+def _guesses(chart: Chart, orbits: Settled) -> Iterator[tuple[PeriodicPoints, np.ndarray]]:
+    """The shortest come first. A map's fixed points are left to the search for equilibria."""
+    y, present = orbits.y, ~chart.populations | orbits.y.any(1)
+    unit, known = np.where(chart.populations, y[:, 0], chart.scale), np.zeros(len(y), bool)
+
+    def guess(i: int, period: int, count: int) -> tuple[PeriodicPoints, np.ndarray]:
+        own = chart.with_present(present[i])
+        rows = own.coordinates(y[i, :count], np.full((count, 1), orbits.value[i]))
+        z = rows[:, :-1].reshape(count // period, period, own.size).mean(0)
+        return PeriodicPoints(own, period), np.append(z, rows[0, -1])
+
+    for period in range(1, y.shape[1] // 2 + 1):
+        returns = (abs(y[:, period] - y[:, 0]) <= _NEAR * unit).all(1) & ~known
+        known |= returns
+        if period > 1 or chart.strobe:
+            yield from (guess(i, period, period) for i in np.flatnonzero(returns).tolist())
+        if period == 1 and chart.strobe and len(rest := np.flatnonzero(~known).tolist()):
+            yield from (guess(i, 1, y.shape[1]) for i in rest[:: len(rest) // _TRIES + 1])
+
+
+def _is_near(diagram: Diagram, problem: PeriodicPoints, x: np.ndarray) -> bool:
+    """Whether a guess lies beside a branch whose period divides its own."""
+    for branch in diagram.branches:
+        period = period_of(branch.path[0])
+        if branch.chart.key == problem.chart.key and not problem.period % period:
+            rows = np.vstack([PeriodicPoints(branch.chart, period).rows(n.x) for n in branch.path])
+            if abs(rows - problem.rows(x)[:, None]).max(2).min(1).max() < _NEAR:
+                return True
+    return False
+
+
+def grow_settled(diagram: Diagram, chart: Chart, orbits: Settled, doublings: int) -> int:
+    """Follow the cycles that `orbits` have come near, as `grow_family` does."""
+    missed = 0
+    for problem, x in _guesses(chart, orbits):
+        with contextlib.suppress(ConvergenceError):
+            if np.isfinite(x).all() and not _is_near(diagram, problem, x):
+                node = correct(problem, x, np.eye(len(x))[-1])
+                if problem.split(node.x) > FIRST_SPLITS[0] and not problem.is_known(node, diagram):
+                    missed += grow_family(diagram, both_ways("cycle", node), doublings)
+    return missed
