@@ -1,8 +1,8 @@
-"""A model with a cost accumulating beside its states."""
+"""A model with costs accumulating beside its states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -11,36 +11,51 @@ from jaxeco.system.system import Derived
 from jaxeco.system.text.equations import Formula
 
 
+class Total(NamedTuple):
+    """A cost, or what a budget limits. Its parts are functions `(t, y, p)`, or None for zero."""
+
+    rate: Callable[..., Any] | None
+    charges: tuple[Callable[..., Any] | None, ...] = ()
+    """What each of the model's pulses adds, from the states just before it."""
+
+
 @dataclass(frozen=True)
-class _WithCost(Derived):
-    """The model's rates, or zeros, followed by a cost. Equal ones share compiled code."""
+class _WithCosts(Derived):
+    """The model's rates, or zeros, followed by costs. Equal ones share compiled code."""
 
     system: System
-    cost: Callable[..., Any] | None
+    costs: tuple[Callable[..., Any] | None, ...]
     moving: bool
 
-    def __call__(self, t: Any, y: Any, p: Any, before: Any = None) -> Any:
-        """The cost is added to what there was `before`."""
-        y, values = y[:-1], [p[name] for name in self.system.param_names]
-        cost = 0.0 if self.cost is None else self.system.call(self.cost, t, y, values)
-        if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
-            raise ValueError("A cost must return one number. Add its parts together.")
-        cost = cost if before is None else before + cost
-        parts = self.system.rates(t, y, *values) if self.moving else [jnp.zeros_like(y)]
-        return jnp.append(parts[0], cost) if jnp.ndim(parts[0]) else [*parts, cost]
+    def __call__(self, t: Any, y: Any, p: Any, adding: bool = False) -> Any:
+        """If `adding`, each cost is added to its total so far."""
+        values, count = [p[name] for name in self.system.param_names], len(self.costs)
+        own, costs = y[:-count], []
+        for i, function in enumerate(self.costs, -count):
+            cost = 0.0 if function is None else self.system.call(function, t, own, values)
+            if cost is None or isinstance(cost, tuple | list) or jnp.size(cost) != 1:
+                raise ValueError("A cost or a budget must be one number. Add its parts together.")
+            costs.append(y[i] + cost if adding else cost)
+        parts = self.system.rates(t, own, *values) if self.moving else [jnp.zeros_like(own)]
+        return (
+            jnp.hstack([parts[0], *map(jnp.ravel, costs)])
+            if jnp.ndim(parts[0])
+            else [*parts, *costs]
+        )
 
 
 @dataclass(frozen=True)
 class _Charged(Derived):
     """A pulse that adds a cost, worked out from the states that it acts on."""
 
-    inner: _WithCost
+    inner: _WithCosts
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return self.inner(t, y, p, y[-1])
+        return self.inner(t, y, p, adding=True)
 
 
-def _as_function(model: Model, cost: Any, argument: str) -> Any:
+def as_function(model: Model, cost: Any, argument: str) -> Any:
+    """A function `(t, y, p)` from an expression. A function, or None, stays as it is."""
     if isinstance(cost, str | int | float):
         function = system_of(model).function
         return Formula.from_text(str(cost), argument, function, model.states, model.param_names)
@@ -51,14 +66,8 @@ def _as_function(model: Model, cost: Any, argument: str) -> Any:
     return cost
 
 
-def with_cost(
-    model: Model, cost: Any, argument: str, moving: bool, pulse_cost: Any = None
-) -> Model:
-    """`model` with one more state, whose rate is `cost`: an expression, a function, or None.
-
-    Each pulse adds to it `pulse_cost`, or its own entry if that is a list.
-    """
-    names, cost = model.state_names, _as_function(model, cost, argument)
+def read_cost(model: Model, running_cost: Any, pulse_cost: Any) -> Total:
+    """Each pulse adds `pulse_cost`, or its own entry if that is a list."""
     if pulse_cost is not None and not model.pulses:
         raise ValueError("`pulse_cost` needs a model with pulses. Use running_cost for this one.")
     charges = (
@@ -68,21 +77,30 @@ def with_cost(
         raise ValueError(
             f"`pulse_cost` is one cost, or one for each of the {len(model.pulses)} pulses."
         )
-    pulses = [
-        Pulse(
-            _Charged(_WithCost(jump, _as_function(model, charge, "pulse_cost"), True)),
-            *(pulse.every, pulse.at or None, pulse.first),
-        )
-        for pulse, jump, charge in zip(model.pulses, system_of(model).jumps, charges, strict=True)
-    ]
-    timing: Any = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
-    spare = "cost" + "_" * max(map(len, (*names, *model.param_names)))
+    return Total(
+        as_function(model, running_cost, "running_cost"),
+        tuple(as_function(model, charge, "pulse_cost") for charge in charges),
+    )
+
+
+def with_totals(model: Model, totals: Sequence[Total], moving: bool) -> Model:
+    """`model` with one more state for each total. Unless `moving`, its own states stand still."""
+    timing: dict[str, Any] = {}
+    if moving:
+        charges = zip(*(total.charges for total in totals), strict=True)
+        pulses = [
+            Pulse(_Charged(_WithCosts(jump, own, True)), pulse.every, pulse.at or None, pulse.first)
+            for pulse, jump, own in zip(model.pulses, system_of(model).jumps, charges, strict=True)
+        ]
+        timing = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
+    longest = max(map(len, (*model.state_names, *model.param_names)))
+    spare = ["cost" + "_" * (longest + i) for i in range(len(totals))]
     return Model(
-        _WithCost(system_of(model), cost, moving),
-        states={**model.states, spare: 0.0},
+        _WithCosts(system_of(model), tuple(total.rate for total in totals), moving),
+        states={**model.states, **dict.fromkeys(spare, 0.0)},
         params=model.params,
-        signed=(*model.signed, spare),
-        **(timing if moving else {}),
+        signed=(*model.signed, *spare),
+        **timing,
     )._starting_as(model)
 
 

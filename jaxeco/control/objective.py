@@ -9,21 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeco.control.limits import Limit
 from jaxeco.control.rollout import Lanes, Rollout
 from jaxeco.control.timeline import Timeline
 from jaxeco.ensemble.members import take
-
-
-class Limit(NamedTuple):
-    """`sign * (quantity - level) <= 0`, or `== 0` for a target."""
-
-    kind: str
-    """path, target or budget."""
-    which: int
-    level: float
-    sign: float
-    unit: float
-    text: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +25,11 @@ class Problem:
     worst: float
     limits: tuple[Limit, ...]
     has_terminal: bool
+    states: int
+    """How many are the model's own, before the totals."""
+
+    def refined(self, cuts: int) -> "Problem":
+        return dataclasses.replace(self, rollout=self.rollout.refined(cuts))
 
     @property
     def timeline(self) -> Timeline:
@@ -77,6 +71,8 @@ class Evaluation(NamedTuple):
     """The part of the gradient that does not pass through the states."""
     weights: np.ndarray
     multipliers: list[np.ndarray]
+    excess: list[np.ndarray]
+    """For each limit, `(row, member, point)` in its unit. So are the multipliers shaped."""
 
 
 def _capped_simplex(points: np.ndarray, cap: float) -> np.ndarray:
@@ -117,19 +113,26 @@ class Objective:
                 :, None, None
             ]
         else:
-            path = ys[-1:, limit.which] if limit.kind == "target" else ys[1:, limit.which]
+            path = ys[1:, limit.which] if limit.kind == "path" else ys[-1:, limit.which]
             quantity = path.T.reshape(self.rows, problem.members, -1)
         return limit.sign * (quantity - limit.level) / limit.unit
 
-    def evaluate(self, x: np.ndarray, ys: np.ndarray | None = None) -> Evaluation:
-        """At `x`, from the trajectories `ys` if they are known."""
+    def rate(self, points: int) -> np.ndarray:
+        """Of a limit's penalty. A path's many points together weigh as much as a few limits."""
+        return (self.scale * self.penalty)[:, None, None] / np.sqrt(points)
+
+    def evaluate(
+        self, x: np.ndarray, ys: np.ndarray | None = None, held: list[np.ndarray] | None = None
+    ) -> Evaluation:
+        """At `x`, from the trajectories `ys` if they are known. With multipliers `held`, the
+        gradient is that of the plain Lagrangian."""
         problem, rows, us = self.problem, self.rows, self.problem.spread(x)
         ys = problem.rollout.forward(self.lanes, us, self.substeps) if ys is None else ys
         costs, cotangents, direct = ys[-1, -1], np.zeros_like(ys[1:]), np.zeros_like(x)
         if problem.has_terminal:
             final, by_y, by_u = problem.rollout.terminal(self.lanes, ys[-1], us[-1])
             costs, cotangents[-1] = costs + final, by_y
-        costs, weights, strength = costs.reshape(rows, -1), self.weights, self.scale * self.penalty
+        costs, weights = costs.reshape(rows, -1), self.weights
         value = cost = costs.mean(1)
         violation, kkt_residual = np.zeros(rows), np.zeros(rows)
         if problem.worst < 1:
@@ -146,11 +149,9 @@ class Objective:
         if problem.has_terminal:
             last = (by_u * weights.ravel()).reshape(len(by_u), rows, -1).sum(2).T
             direct[:, -1] = last * (problem.bounds[1] - problem.bounds[0])
-        multipliers = []
-        for limit, old in zip(problem.limits, self.multipliers, strict=True):
-            excess = self._excess(limit, x, ys)
-            # A path's many points together weigh as much as a few single constraints.
-            rate = strength[:, None, None] / np.sqrt(excess[0].size)
+        multipliers, excesses = [], [self._excess(limit, x, ys) for limit in problem.limits]
+        for i, limit in enumerate(problem.limits):
+            old, excess, rate = self.multipliers[i], excesses[i], self.rate(excesses[i][0].size)
             new = (
                 old + rate * excess
                 if limit.kind == "target"
@@ -161,7 +162,7 @@ class Objective:
                 violation, (abs(excess) if limit.kind == "target" else excess).max((1, 2))
             )
             kkt_residual = np.maximum(kkt_residual, (abs(new - old) / rate).max((1, 2)))
-            force = limit.sign * new / limit.unit
+            force = limit.sign / limit.unit * (new if held is None else held[i] + 0 * new)
             if limit.kind == "budget":
                 direct[..., limit.which] += (
                     force[:, 0]
@@ -183,6 +184,7 @@ class Objective:
             direct,
             weights,
             multipliers,
+            excesses,
         )
 
     def gradient(self, x: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
@@ -197,6 +199,19 @@ class Objective:
         """What moving every piece's controls to minimise the linearised Hamiltonian would save,
         as a share of the cost's scale. Pontryagin's condition makes it zero."""
         return np.maximum(gradient * x, gradient * (x - 1)).sum((1, 2)) / self.scale
+
+    def slackness(self, at: Evaluation) -> np.ndarray:
+        """What going right up to each limit would save, by its multiplier, in the same units."""
+        pairs = zip(at.multipliers, at.excess, strict=True)
+        return sum(np.maximum(-y * excess, 0).sum((1, 2)) for y, excess in pairs) / self.scale
+
+    def refine(self, cuts: int) -> None:
+        """Impose floors and ceilings so many times as often. Multipliers stay at their times."""
+        self.problem, self.substeps = self.problem.refined(cuts), max(1, self.substeps // cuts)
+        for i, old in enumerate(self.multipliers):
+            if old.shape[2] > 1:
+                self.multipliers[i] = np.zeros((*old.shape[:2], old.shape[2] * cuts))
+                self.multipliers[i][..., cuts - 1 :: cuts] = old
 
     def tighten(self, at: Evaluation, harder: np.ndarray) -> None:
         """Update the multipliers, and raise the penalty of the rows marked `harder`."""

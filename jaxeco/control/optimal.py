@@ -10,12 +10,14 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxeco._messages import listed, unknown
-from jaxeco.control.costs import describe_cost, with_cost
+from jaxeco._messages import listed
+from jaxeco.control.costs import Total, as_function, describe_cost, read_cost, with_totals
+from jaxeco.control.limits import Limit, read_limits
 from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
-from jaxeco.control.objective import Limit, Problem
-from jaxeco.control.policy import solve_grid
+from jaxeco.control.objective import Problem
+from jaxeco.control.policy import Search, solve_grid
 from jaxeco.control.rollout import Rollout
+from jaxeco.control.screening import candidate_count
 from jaxeco.control.timeline import Timeline
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
@@ -26,16 +28,15 @@ from jaxeco.system import (
     arrays,
     check_count,
     check_interval,
-    check_values,
     require_model,
     system_of,
 )
-from jaxeco.system.numbers import start_of, with_numbers
+from jaxeco.system.numbers import with_numbers
 
 _PATH = ("sample", "time", "state")
 _DIMS = {
     **dict.fromkeys(
-        ("cost", "converged", "optimality", "feasible", "violation", "starts_agree"), ()
+        ("cost", "converged", "optimality", "feasible", "violation", "starts_agree", "n_optima"), ()
     ),
     "start_cost": ("start",),
     "schedule": ("piece", "control"),
@@ -46,7 +47,8 @@ _PULSE_DIMS = {
     "pulse_control": ("pulse", "control"),
     **dict.fromkeys(("before_pulse", "after_pulse"), ("sample", "pulse", "state")),
 }
-_CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed
+_BUDGET_DIMS = {"spent": ("budgeted",)}
+_CHECKS_IN_A_PIECE = 4  # times at which a floor or ceiling is imposed, at first
 
 
 def _check_controls(model: Model, controls: Any) -> dict[str, tuple[float, float]]:
@@ -57,47 +59,19 @@ def _check_controls(model: Model, controls: Any) -> dict[str, tuple[float, float
     return {k: check_interval(f"The bounds of {k}", given) for k, given in controls.items()}
 
 
-def _check_limits(
-    model: Model, controls: list[str], most: np.ndarray, given: Mapping[str, Any]
-) -> tuple[Limit, ...]:
-    """`most` is the largest size that each control's integral can have."""
-    limits, shapes = [], system_of(model).shapes
-    for argument, levels in given.items():
-        names = controls if argument == "budget" else list(model.state_names)
-        if levels is not None and not isinstance(levels, Mapping):
-            raise TypeError(f"`{argument}` maps names to numbers, as in {{{names[0]!r}: 0.1}}.")
-        what = "control" if argument == "budget" else "state"
-        for name, value in arrays.by_label(levels or {}, shapes, what, argument).items():
-            if name not in names:
-                raise ValueError(f"In `{argument}`: " + unknown(what, name, names))
-            level, i = (
-                check_values(f"The {argument} of {name}", value, population=False),
-                names.index(name),
-            )
-            if np.ndim(level):
-                raise ValueError(f"The {argument} of {name} must be one number.")
-            unit = (
-                abs(level) or (most[i] if argument == "budget" else abs(start_of(model)[i])) or 1.0
-            )
-            kind = "path" if argument in ("floor", "ceiling") else argument
-            limits.append(
-                Limit(
-                    kind, i, level, -1 if argument == "floor" else 1, unit, f"{argument} of {name}"
-                )
-            )
-    return tuple(limits)
-
-
 def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str]:
     size, failed = found["cost"].size, np.isnan(found["cost"])
     slow = ~found["converged"] & found["feasible"]
+    outside, at_nodes = ~found["feasible"] & ~failed, found["feasible_at_nodes"]
     problems = {
         "had no trajectory that reaches the end; check the model with simulate": failed,
         f"seem infeasible: no policy found meets the {listed(x.text for x in limits)}; loosen that "
-        "or widen the controls": ~found["feasible"] & ~failed,
+        "or widen the controls": outside & ~at_nodes,
+        "pass a floor or ceiling between the times at which it is imposed; check that the start "
+        "is within it, or raise pieces or max_iterations": outside & at_nodes,
         "did not converge; raise max_iterations, or pieces if the model is stiff": slow,
         "had starts that ended at different costs; the best is given, and more `starts` may find "
-        "a better": ~found["starts_agree"],
+        "a better": found["costs_differ"],
     }
     return [
         f"{mask.sum():,} of {size:,} problem(s) {text}."
@@ -108,12 +82,18 @@ def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str
 
 @contextlib.contextmanager
 def _rollout(
-    model: Model, shown: Grid, names: list[str], costs: Any, timeline: Timeline, options: RunOptions
+    model: Model,
+    shown: Grid,
+    names: list[str],
+    totals: Sequence[Total],
+    terminal_cost: Any,
+    timeline: Timeline,
+    options: RunOptions,
 ) -> Iterator[tuple[Rollout, Grid]]:
-    """For the model with its cost as a last state, and the grid of that model."""
-    running, terminal, at_pulses = costs
-    final = with_cost(model, terminal, "terminal_cost", moving=False)
-    costed = with_cost(model, running, "running_cost", moving=True, pulse_cost=at_pulses)
+    """For the model with the `totals` as further states, and the grid of that model."""
+    at_end = Total(as_function(model, terminal_cost, "terminal_cost"))
+    final = with_totals(model, [Total(None)] * (len(totals) - 1) + [at_end], moving=False)
+    costed = with_totals(model, totals, moving=True)
     # The controls ride along as dimensions of length one, so that each lane has its own.
     grid = Grid(costed, {k: [shown.model.params[k]] for k in names} | shown.vary, shown.drawn)
     last = system_of(with_numbers(final, grid.model.param_names))
@@ -164,21 +144,24 @@ def optimal_control(
         running_cost, terminal_cost: An expression, or a function `(t, y, p)`.
         pulse_cost: Added at each pulse, from the states just before it; or a list, with one cost
             for each of the model's pulses.
-        budget: The most that a control's integral may be; its sum, if it only sizes pulses.
-        floor, ceiling: Limits on states along the path.
+        budget: The most that the integral of a control or an expression may be, as in
+            `{"v*S": 1000}`. If the controls in it only size pulses, its sum over those.
+        floor, ceiling: Limits on states at all times.
         target: Values that states must have at `t_end`.
         vary: A grid of separate problems.
         samples: Uncertain values, all of which one policy must serve.
         worst: With `samples`, the share of costliest members whose mean is minimised.
-        starts: First guesses that run together.
+        starts: How many policies are optimised to the end: the best distinct ones of up to 512
+            times as many differently shaped schedules.
         method: "gradient", or "sweep" for the forward-backward sweep.
         optimizer: An optax optimiser to use in place of projected L-BFGS.
         tolerance: The `optimality` to aim for.
         rtol, atol: For the final, independent run that gives the cost.
 
     Returns:
-        `cost`, `converged`, `optimality`, `feasible`, `violation`, `starts_agree (*grid)`;
-        `schedule (*grid, piece, control)`; `trajectory`, `uncontrolled` and `costate`.
+        `cost`, `converged`, `optimality`, `feasible`, `violation`, `starts_agree` and
+        `n_optima (*grid)`; `schedule (*grid, piece, control)`; `trajectory`, `uncontrolled` and
+        `costate`. With a budget, also `spent (*grid, budgeted)`.
         With pulses, also `pulse_control`, `before_pulse` and `after_pulse` along `pulse`.
     """
     if system_of(model).triggers:
@@ -200,6 +183,7 @@ def optimal_control(
         raise ValueError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
     pieces = None if pieces is None else check_count("pieces", pieces)
     starts, dims = check_count("starts", starts), _DIMS | (_PULSE_DIMS if model.pulses else {})
+    dims |= _BUDGET_DIMS if budget else {}
     iterations = check_count("max_iterations", max_iterations)
     minimise = (
         sweep if method == "sweep" else quasi_newton if optimizer is None else with_optax(optimizer)
@@ -212,22 +196,29 @@ def optimal_control(
         raise ValueError(f"{name} is both a control and varied. Keep one.")
     split = _CHECKS_IN_A_PIECE if floor or ceiling else 1
     timeline = Timeline.of(shown.model, names, shown.names, (t_start, t_end), pieces, split)
-    limits = _check_limits(model, names, abs(bounds).max(0) * timeline.spend.sum(0), given)
+    limits, totals = read_limits(model, controls, timeline, given)
+    totals.append(read_cost(model, running_cost, pulse_cost))
     warn_of_pulse_at_start(model, [t_start])
     rtol, atol = 1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol
-    options, costs = (
-        RunOptions(rtol, atol, progress=progress),
-        (running_cost, terminal_cost, pulse_cost),
-    )
+    options = RunOptions(rtol, atol, progress=progress)
+    search = Search(candidate_count(starts, shown.size), starts, minimise, tolerance, iterations)
     with (
         jax.enable_x64(True),
-        _rollout(model, shown, names, costs, timeline, options) as (rollout, grid),
+        _rollout(model, shown, names, totals, terminal_cost, timeline, options) as (rollout, grid),
     ):
         members = shown.shape[-1] if shown.samples else 1
-        problem = Problem(rollout, bounds, members, float(worst), limits, terminal_cost is not None)
+        problem = Problem(
+            rollout,
+            bounds,
+            members,
+            float(worst),
+            limits,
+            terminal_cost is not None,
+            len(model.state_names),
+        )
         idle = np.array([shown.model.params[name] for name in names])
-        found = solve_grid(problem, grid, idle, starts, minimise, tolerance, iterations)
-    found = {name: found[name] for name in dims}
+        found = solve_grid(problem, grid, idle, search)
+    notes, found = _notes(found, limits), {name: found[name] for name in dims}
     shape = shown.shape[: len(shown.vary)]
     variables = {
         k: xr.Variable((*shown.vary, *dims[k]), v.reshape(shape + v.shape[1:]))
@@ -247,12 +238,15 @@ def optimal_control(
         **{k: {name: float(x) for name, x in v.items()} for k, v in given.items() if v},
         "worst": float(worst),
         "starts": starts,
+        "candidates": search.candidates,
         "method": method if optimizer is None else "optax",
         "tolerance": float(tolerance),
     }
     coords = {**shown.coords, "time": timeline.times[timeline.edges], "control": names}
     coords["piece"] = np.arange(timeline.pieces)
+    if budget:
+        coords["budgeted"] = [limit.name for limit in limits if limit.argument == "budget"]
     if model.pulses:
         coords["pulse"] = timeline.times[1:][timeline.fires.any(1)]
         settings["pulse_cost"] = describe_cost(pulse_cost)
-    return make_result("optimal_control", model, settings, variables, coords, _notes(found, limits))
+    return make_result("optimal_control", model, settings, variables, coords, notes)

@@ -1,38 +1,36 @@
 """Solve a batch of control problems from several starts, and check what comes out."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxeco.control.minimisers import Minimiser
+from jaxeco.control.checks import best_policies, judge
+from jaxeco.control.minimisers import Minimiser, quasi_newton
+from jaxeco.control.newton import newton, suits_newton
 from jaxeco.control.objective import Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
+from jaxeco.control.screening import plain_guesses, screened, shortlisted
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.members import take
 
 _ROUNDS = 40
 _ROWS = 128  # policies optimised together
+_ROUND = 400  # iterations between updates of the multipliers
+_PATIENCE = 150  # iterations of L-BFGS in a round, before Newton's method takes over
+_NEWTON_STEP = 10  # the iterations that one of its steps counts as
+_TRIAL = 12  # iterations that show which of the screened schedules are worth finishing
+_MOST_CUTS = 32  # of a segment, to keep a limit between its ends
 
 
-def _first_guesses(problem: Problem, starts: int) -> np.ndarray:
-    """The middle, each bound, and then smooth random policies."""
-    shape = (problem.timeline.pieces, problem.bounds.shape[1])
-    waves = np.random.default_rng(0).uniform(0, 1, (2, starts, 1, shape[1]))
-    x = 0.5 + 0.5 * np.cos(
-        2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
-    )
-    x[:3] = np.array([0.5, 1, 0])[:starts, None, None]
-    # Under a budget the hard choice is when to spend it: evenly, at once, or at the last.
-    for limit in (limit for limit in problem.limits if limit.kind == "budget"):
-        (low, high), own = problem.bounds[:, limit.which], x[..., limit.which]
-        spend = problem.timeline.spend[:, limit.which]
-        full = np.clip((limit.level - low * spend.sum()) / (high - low), 0, spend.sum())
-        own *= np.minimum(1, full / np.maximum(own @ spend, 1e-300))[:, None]
-        for row, before in ((1, spend.cumsum() - spend), (3, spend.sum() - spend.cumsum())):
-            own[row : row + 1] = ((full - before) / np.maximum(spend, 1e-300)).clip(0, 1)
-    return x
+class Search(NamedTuple):
+    """How each problem is solved."""
+
+    candidates: int
+    starts: int
+    minimise: Minimiser
+    tolerance: float
+    iterations: int
 
 
 def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
@@ -79,144 +77,123 @@ def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
     return bool((factor < 1).any())
 
 
-def _solve_batch(
-    problem: Problem,
-    lanes: Lanes,
-    idle: np.ndarray,
-    starts: int,
-    minimise: Minimiser,
-    tolerance: float,
-    iterations: int,
-) -> dict[str, np.ndarray]:
-    """The result's variables, problems first. `lanes` has each problem's members in turn, and
-    `idle (problem, control)` is what the controls would be with no policy."""
-    problems, members = len(idle), problem.members
-    lane_numbers = np.arange(problems * members).reshape(problems, 1, members)
-    objective = Objective(
-        problem, take(lanes, lane_numbers.repeat(starts, 1).ravel()), problems * starts
-    )
-    x = np.tile(_first_guesses(problem, starts), (problems, 1, 1))
+def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Objective, np.ndarray]:
+    """The starts of each problem in turn, and their objective."""
+    problems, starts = lanes.y0.shape[1] // problem.members, search.starts
+    each, everyone = Objective(problem, lanes, problems), np.arange(problems)
+    plain = np.tile(plain_guesses(problem, starts), (problems, 1, 1))
+    objective = each.of_rows(everyone.repeat(starts))
     objective.scale *= 1e-300
-    _resolve(objective, x, starts)
-    _set_scale(objective, x, starts)
-    constrained, kkt_residual, spent = (
-        bool(problem.limits) or problem.worst < 1,
-        np.full(len(x), np.inf),
-        0,
-    )
-    rescaled = False
+    _resolve(objective, plain, starts)
+    _set_scale(objective, plain, starts)
+    each.scale, each.substeps = objective.scale[::starts], objective.substeps
+    # As far as lanes are spare, more are kept than will be finished, and given a short trial.
+    keep = max(starts, min(search.candidates // 128, 3 * starts))
+    x = screened(each, search.candidates, keep)
+    if keep > starts:
+        x = np.concatenate([x, plain.reshape(problems, starts, *x.shape[2:])], 1)
+    count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
+    trial = each.of_rows(everyone.repeat(count))
+    _resolve(trial, x, count)
+    if count > starts:
+        x = quasi_newton(trial, x, search.tolerance, min(_TRIAL, search.iterations - 1))[0]
+        x = shortlisted(trial, x, problems, starts)
+    objective.substeps = trial.substeps
+    return objective, x
+
+
+def _descend(
+    objective: Objective, x: np.ndarray, search: Search, aim: float, most: int, slow: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """One round. Rows that L-BFGS leaves short of the `aim` are marked `slow`, and from then on
+    go to Newton's method. A method that the caller chose runs alone."""
+    if search.minimise is not quasi_newton or not suits_newton(objective.problem):
+        return search.minimise(objective, x, aim, most)
+    x, taken, steps = x.copy(), 0, 0
+    if len(rows := np.flatnonzero(~slow)):
+        part = objective.of_rows(rows)
+        x[rows], taken = quasi_newton(part, x[rows], aim, min(most, _PATIENCE))
+        at = part.evaluate(x[rows])
+        short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
+        slow[rows] = short & np.isfinite(at.value)
+    allowed = -(-(min(most, _ROUND + taken) - taken) // _NEWTON_STEP)
+    for row in np.flatnonzero(slow)[:, None]:
+        x[row], own = newton(objective.of_rows(row), x[row], aim, allowed)
+        steps = max(steps, own)
+    return x, taken + _NEWTON_STEP * steps
+
+
+def _optimise(
+    objective: Objective, x: np.ndarray, search: Search, slow: np.ndarray, spent: int
+) -> tuple[np.ndarray, int]:
+    """The method of multipliers. `spent` counts iterations, before and after."""
+    problem, starts, tolerance = objective.problem, search.starts, search.tolerance
+    constrained, kkt_residual = bool(problem.limits) or problem.worst < 1, np.full(len(x), np.inf)
+    rescaled, first = bool(spent), 1e-2 * (constrained and not spent)
     for number in range(_ROUNDS):
-        loose = max(tolerance, 1e-2 / 4**number) if constrained else tolerance
-        x, taken = minimise(
-            objective, x, loose, min(iterations - spent, 400) if constrained else iterations - spent
+        loose, left = max(tolerance, first / 4**number), search.iterations - spent
+        x, taken = _descend(
+            objective, x, search, loose, min(left, _ROUND) if constrained else left, slow
         )
         at, spent = objective.evaluate(x), spent + taken
         hopeless = ~np.isfinite(at.value) | (
             (objective.penalty > 1e7) & (at.kkt_residual > kkt_residual * 0.9)
         )
-        satisfied = at.kkt_residual < CRITERIA.feasible / 5
+        satisfied = (at.kkt_residual < CRITERIA.feasible / 5) & (
+            objective.slackness(at) < CRITERIA.passing / 2 * tolerance
+        )
         # A start that is stuck outside the constraints need not be waited for, if another is in.
         stuck = (
             (objective.penalty > 1e4)
             & (at.kkt_residual > kkt_residual * 0.9)
             & satisfied.reshape(-1, starts).any(1).repeat(starts)
         )
-        settled = (
-            loose == tolerance
-            and (satisfied | hopeless | stuck).all()
-            and (taken < 400 or not constrained)
-        )
+        settled = loose == tolerance and (satisfied | hopeless | stuck).all() and taken < _ROUND
         if settled and not rescaled:
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
-        if spent >= iterations or (settled and not _resolve(objective, x, starts)):
+        if spent >= search.iterations or (settled and not _resolve(objective, x, starts)):
             break
         if not settled:
             objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))
             kkt_residual = at.kkt_residual
-    return _checked(objective, x, starts, tolerance, idle)
+    return x, spent
 
 
-def _checked(
-    objective: Objective, x: np.ndarray, starts: int, tolerance: float, idle: np.ndarray
+def _solve_batch(
+    problem: Problem, lanes: Lanes, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
-    problem, problems = objective.problem, len(idle)
-    stepped = objective.evaluate(x)
-    gradient, costates = objective.gradient(x, stepped)
-    optimality = objective.optimality(x, gradient)
-    # One adaptive run serves every policy, and the uncontrolled system beside them.
-    us, first = (
-        problem.spread(x),
-        np.arange(problems)[:, None] * starts * problem.members + np.arange(problem.members),
-    )
-    count = us.shape[2]
-    still = np.broadcast_to(idle.T.repeat(problem.members, 1), (*us.shape[:2], first.size))
-    both = take(objective.lanes, np.append(np.arange(count), first))
-    ys = problem.rollout.exact(both, np.concatenate([us, still], 2))
-    exact = objective.evaluate(x, ys[..., :count])
-    feasible = exact.violation <= CRITERIA.passing * CRITERIA.feasible
-    resolved = abs(
-        exact.cost - stepped.cost
-    ) <= CRITERIA.passing * CRITERIA.resolved_cost * np.maximum(objective.scale, abs(exact.cost))
-    good = (
-        feasible
-        & resolved
-        & (optimality <= CRITERIA.passing * tolerance)
-        & (stepped.kkt_residual <= CRITERIA.passing * CRITERIA.feasible)
-    )
-    usable = np.isfinite(exact.value)
-    merit = np.where(
-        feasible,
-        exact.cost - good * CRITERIA.passing * tolerance * objective.scale,
-        exact.violation,
-    )
-    rank = np.lexsort([x.reshape(problems, starts) for x in (merit, ~feasible, ~usable)])[:, 0]
-    best = np.arange(problems) * starts + rank
-    rivals = np.where(usable & feasible, exact.cost, np.nan).reshape(problems, starts)
-    worse = (rivals - exact.cost[best, None]) / objective.scale[best, None] > CRITERIA.same_cost
-    pulses = np.flatnonzero(problem.timeline.fires.any(1))
-
-    def paths(values: np.ndarray, at: np.ndarray = problem.timeline.edges) -> np.ndarray:
-        """`(row, member, time, state)` at some of the segments' edges."""
-        values = values[at, :-1].transpose(2, 0, 1)
-        return values.reshape(len(values) // problem.members, problem.members, *values.shape[1:])
-
-    return {
-        "cost": exact.cost[best],
-        "converged": (good & usable)[best],
-        "optimality": optimality[best],
-        "feasible": (feasible & usable)[best],
-        "violation": exact.violation[best],
-        "starts_agree": ~worse.any(1),
-        "start_cost": rivals,
-        "schedule": problem.schedule(x[best]),
-        "sample_cost": exact.costs[best],
-        "trajectory": paths(ys[..., :count])[best],
-        "uncontrolled": paths(ys[..., count:]),
-        "costate": paths(costates)[best],
-        "pulse_control": problem.schedule(x[best])[:, problem.timeline.piece_of[pulses]],
-        "before_pulse": paths(ys[..., :count], pulses)[best],
-        "after_pulse": paths(ys[..., :count], pulses + 1)[best],
-    }
+    """The result's variables, problems first. `lanes` has each problem's members in turn, and
+    `idle (problem, control)` is what the controls would be with no policy."""
+    objective, x = _first_guesses(problem, lanes, search)
+    slow, spent, allowed = np.zeros(len(x), bool), 0, CRITERIA.passing * CRITERIA.feasible
+    while True:
+        x, spent = _optimise(objective, x, search, slow, spent)
+        verdict = judge(objective, x, search.tolerance, idle)
+        bulging = (verdict.exact.violation <= allowed) & (verdict.violation > allowed)
+        room = _MOST_CUTS // objective.problem.rollout.calls
+        if not bulging.any() or room < 2 or spent >= search.iterations:
+            return best_policies(objective, x, verdict, search.starts, search.tolerance)
+        # A bulge between two times falls with the square of the gap.
+        cuts = np.sqrt(1.5 * verdict.violation[bulging].max() / allowed)
+        objective.refine(int(min(room, 2 ** np.ceil(np.log2(cuts)))))
 
 
 def solve_grid(
-    problem: Problem, grid: Grid, idle: np.ndarray, starts: int, *search: Any
+    problem: Problem, grid: Grid, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
     """Every problem of `grid`, in batches on the threads. The rest is as for one batch."""
     job, members = problem.rollout.engine.job, problem.members
     count = grid.size // members
-    batch = 1 if count == 1 else max(1, _ROWS // starts // members)
+    batch = min(count, max(1, _ROWS // search.starts // members))
 
     def work(first: int) -> dict[str, np.ndarray]:
-        numbers = np.minimum(np.arange(first, first + batch), count - 1)
+        numbers = np.arange(first, min(first + batch, count))
         lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
         with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-            found = _solve_batch(problem, lanes, np.tile(idle, (batch, 1)), starts, *search)
-        job.advance(min(batch, count - first) * members)
+            found = _solve_batch(problem, lanes, np.tile(idle, (len(numbers), 1)), search)
+        job.advance(len(numbers) * members)
         return found
 
-    return jax.tree.map(
-        lambda *x: np.concatenate(x)[:count], *job.map(work, range(0, count, batch))
-    )
+    return jax.tree.map(lambda *x: np.concatenate(x), *job.map(work, range(0, count, batch)))

@@ -29,7 +29,7 @@ _PATIENCE = 2000  # adaptive steps in one segment
 
 
 class Lanes(NamedTuple):
-    """Runs along the last axis. States have the accumulated cost as their last row."""
+    """Runs along the last axis. States are followed by the totals, of which the cost is last."""
 
     y0: np.ndarray
     varied: tuple[np.ndarray, ...]
@@ -163,29 +163,49 @@ def _adaptive(static: _Static, block: Any, shared: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Rollout:
-    """Controls are `(segment, tolerances, lane)` and states `(segment + 1, state, lane)`."""
+    """Controls are `(segment, control, lane)` and states `(segment + 1, state, lane)`."""
 
     engine: Engine
     terminal_system: System
     controls: tuple[int, ...]
     timeline: Timeline
+    calls: int = 1
+    """A refined timeline is run in stretches as long as the first was, so nothing is recompiled."""
+
+    def refined(self, cuts: int) -> "Rollout":
+        return dataclasses.replace(
+            self, timeline=self.timeline.refined(cuts), calls=self.calls * cuts
+        )
 
     @property
     def times(self) -> np.ndarray:
         return self.timeline.times
 
     @functools.cached_property
-    def _segments(self) -> _Segment:
-        return _Segment(
-            self.times[:-1], self.times[1:], np.pad(self.timeline.fires, [(0, 0), (0, 1)])
-        )
+    def _stretches(self) -> list[tuple[slice, _Segment]]:
+        fires = np.pad(self.timeline.fires, [(0, 0), (0, 1)])
+        length = len(fires) // self.calls
+        parts = (slice(i, i + length) for i in range(0, len(fires), length))
+        return [(k, _Segment(self.times[:-1][k], self.times[1:][k], fires[k])) for k in parts]
+
+    def _through(self, run: Any, lanes: Lanes, us: np.ndarray, states: Any) -> np.ndarray:
+        """Some `states` along `run(lanes, us, segments)`, with each stretch after the last."""
+        parts: list[np.ndarray] = []
+        for part, segments in self._stretches:
+            ys = run(lanes, us[part], segments)
+            lanes = lanes._replace(y0=ys[-1])
+            parts.append(ys[bool(parts) :, states])
+        return np.concatenate(parts) if self.calls > 1 else parts[0]
 
     def _call(self, kernel: Any, block: Any, *shared: Any) -> Any:
         static = _Static(self.engine.config, self.terminal_system, self.controls)
         return self.engine.evaluate(kernel, block, (self.engine.params, *shared), static)
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
-        return self._call(_forward, (lanes, us), self._segments, substeps)
+        def run(lanes: Lanes, us: np.ndarray, segments: _Segment) -> np.ndarray:
+            return self._call(_forward, (lanes, us), segments, substeps)
+
+        return self._through(run, lanes, us, slice(None))
 
     def terminal(self, lanes: Lanes, y: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terminal cost, and its gradients by the last state and the last controls."""
@@ -204,23 +224,31 @@ class Rollout:
 
         Unless `linked`, each segment is on its own: the gradient is that of its Hamiltonian.
         """
-        return self._call(
-            _backward, (lanes.varied, us, ys, cotangents), self._segments, substeps, float(linked)
-        )
+        found: list[tuple[np.ndarray, np.ndarray]] = []
+        for part, segments in reversed(self._stretches):
+            own = cotangents[part]
+            if found and linked:
+                own = np.concatenate([own[:-1], own[-1:] + found[0][0][0]])
+            block = (lanes.varied, us[part], ys[part.start : part.stop + 1], own)
+            found.insert(0, self._call(_backward, block, segments, substeps, float(linked)))
+        costates, gradients = zip(*found, strict=True)
+        return (np.concatenate(costates), np.concatenate(gradients)) if found[1:] else found[0]
 
-    def exact(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
-        """As `forward`, under error control. NaN after a failure."""
-        tolerances = self.engine.tolerances.as_floats()
-        ys = self._call(_adaptive, (lanes, us), tolerances, self.times)
-        if (hard := np.isnan(ys[-1]).any(0)).any():
-            ys[..., hard] = self._on_every_tier(*take((lanes, us), hard))
-        return ys
+    def exact(self, lanes: Lanes, us: np.ndarray, states: Any = slice(None)) -> np.ndarray:
+        """As `forward`, under error control, for some `states`. NaN after a failure."""
 
-    def _on_every_tier(self, lanes: Lanes, us: np.ndarray) -> np.ndarray:
-        members = Members.starting(
-            self.times[0], lanes.y0.copy(), tuple(v.copy() for v in lanes.varied)
-        )
-        out = np.full((members.size, len(self.times), len(lanes.y0)), np.nan)
+        def run(lanes: Lanes, us: np.ndarray, segments: _Segment) -> np.ndarray:
+            times = np.append(segments.start[0], segments.end)
+            ys = self._call(_adaptive, (lanes, us), self.engine.tolerances.as_floats(), times)
+            if (hard := np.isnan(ys[-1]).any(0) & np.isfinite(lanes.y0).all(0)).any():
+                ys[..., hard] = self._on_every_tier(*take((lanes, us), hard), times)
+            return ys
+
+        return self._through(run, lanes, us, states)
+
+    def _on_every_tier(self, lanes: Lanes, us: np.ndarray, times: np.ndarray) -> np.ndarray:
+        members = Members.starting(times[0], lanes.y0.copy(), tuple(v.copy() for v in lanes.varied))
+        out = np.full((members.size, len(times), len(lanes.y0)), np.nan)
         out[:, 0] = lanes.y0.T
         changes = np.flatnonzero(np.append(True, (us[1:] != us[:-1]).any((1, 2))))
         for first, last in zip(changes, [*changes[1:], len(us)], strict=True):
@@ -229,7 +257,7 @@ class Rollout:
             run_through(
                 self.engine,
                 members,
-                self.times[first + 1 : last + 1],
+                times[first + 1 : last + 1],
                 MAX_STEPS,
                 out[:, first + 1 : last + 1],
             )

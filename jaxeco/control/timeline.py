@@ -48,6 +48,11 @@ def _reads(system: System, name: str) -> bool:
     return not program.downstream({2 + system.param_names.index(name)}).isdisjoint(program.outputs)
 
 
+def sized_pulses(system: System, name: str) -> np.ndarray:
+    """Which pulses a control acts through, if it acts in no other way."""
+    return np.array([_reads(jump, name) and not _reads(system, name) for jump in system.jumps])
+
+
 @dataclasses.dataclass(frozen=True)
 class Timeline:
     """A pulse ends a segment, and takes the controls of that segment's piece."""
@@ -69,6 +74,13 @@ class Timeline:
         """For each segment."""
         return np.repeat(np.arange(self.pieces), np.diff(self.edges))
 
+    def refined(self, cuts: int) -> "Timeline":
+        """The same pieces, with each segment cut into so many."""
+        times = self.times[:-1, None] + np.diff(self.times)[:, None] * np.arange(cuts) / cuts
+        fires = np.zeros((times.size, self.fires.shape[1]), bool)
+        fires[cuts - 1 :: cuts] = self.fires
+        return Timeline(np.append(times, self.times[-1]), self.edges * cuts, fires, self.spend)
+
     @classmethod
     def of(
         cls,
@@ -88,10 +100,7 @@ class Timeline:
                 "needs to be the same throughout. Control their size, and loop over their times."
             )
         events, count = _events(model, start, end), len(system.jumps)
-        pulsed = [
-            np.array([_reads(jump, name) and not _reads(system, name) for jump in system.jumps])
-            for name in controls
-        ]
+        pulsed = [sized_pulses(system, name) for name in controls]
         tiny = 1e-13 * max(abs(start), abs(end))
         own = np.sort(
             np.concatenate([[], *(events[i] for i in range(count) if any(x[i] for x in pulsed))])

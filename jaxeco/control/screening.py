@@ -1,0 +1,144 @@
+"""First guesses: many differently shaped schedules, run once each, and the best distinct ones."""
+
+import functools
+
+import numpy as np
+from scipy.special import expit
+
+from jaxeco.control.objective import Objective, Problem
+
+_LANES = 1024  # run together, which bounds the memory
+_GLIMPSES = 8  # times at which two policies and their paths are compared
+
+
+def candidate_count(starts: int, runs: int) -> int:
+    """Schedules to screen for each problem, if one schedule for all of them takes `runs` runs."""
+    return starts * int(np.clip(4096 // runs, 32, 512))
+
+
+def plain_guesses(problem: Problem, count: int) -> np.ndarray:
+    """The middle, each bound, and then smooth random policies."""
+    shape = (problem.timeline.pieces, problem.bounds.shape[1])
+    waves = np.random.default_rng(0).uniform(0, 1, (2, count, 1, shape[1]))
+    x = 0.5 + 0.5 * np.cos(
+        2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
+    )
+    x[:3] = np.array([0.5, 1, 0])[:count, None, None]
+    # Under a budget the hard choice is when to spend it: evenly, at once, or at the last.
+    for which, spend, full in _allowances(problem):
+        own = x[..., which]
+        own *= np.minimum(1, full / np.maximum(own @ spend, 1e-300))[:, None]
+        own[1:2] = _until_spent(np.ones((1, len(spend))), spend, full)
+        own[3:4, ::-1] = _until_spent(np.ones((1, len(spend))), spend[::-1], full)
+    return x
+
+
+def _allowances(problem: Problem) -> list[tuple[int, np.ndarray, float]]:
+    """For each control with a budget, its position, `spend`, and the most that `x @ spend` is."""
+    found = []
+    for limit in (limit for limit in problem.limits if limit.kind == "budget"):
+        (low, high), spend = problem.bounds[:, limit.which], problem.timeline.spend[:, limit.which]
+        full = np.clip((limit.level - low * spend.sum()) / (high - low), 0, spend.sum())
+        found.append((limit.which, spend, full))
+    return found
+
+
+def _until_spent(x: np.ndarray, spend: np.ndarray, full: float) -> np.ndarray:
+    left = full - ((x * spend).cumsum(1) - x * spend)
+    return (left / np.maximum(spend, 1e-300)).clip(0, x)
+
+
+@functools.lru_cache(maxsize=4)
+def _shapes(count: int, pieces: int, controls: int) -> np.ndarray:
+    """Each control moves between two levels in one of eight ways."""
+    random, size = np.random.default_rng(0), (count, 1, controls)
+    t = ((np.arange(pieces) + 0.5) / pieces)[:, None]
+
+    def uniform(low: float = 0, high: float = 1) -> np.ndarray:
+        return random.uniform(low, high, size)
+
+    def level() -> np.ndarray:
+        """A bound, anything between, or little: bounds are often far wider than is needed."""
+        levels = [0, 1, uniform(), uniform() ** 2, 10 ** uniform(-3, 0)]
+        return np.choose(random.integers(0, len(levels), size), levels)
+
+    first, centre, width = uniform() ** 2, uniform(), uniform(0.1, 0.7) ** 2
+    wave = sum(random.normal(size=size) * np.cos(np.pi * (k * t + uniform(0, 2))) for k in range(4))
+    ways = [
+        0 * t,  # constant
+        t > first,  # a step, most often early
+        t > uniform(),
+        abs(t - centre) < width,  # one pulse
+        (t * uniform(1.5, 8) + uniform()) % 1 < uniform(0.1, 0.9),  # a train of them
+        ((t - centre) / (4 * width) + 0.5).clip(0, 1),  # a ramp
+        wave > 0,  # irregular switches
+        expit(2 * wave),  # smooth
+    ]
+    mix, (a, b) = np.choose(random.integers(0, len(ways), size), ways), (level(), level())
+    b = np.where(a == b, 1 - a, b)
+    return a * (1 - mix) + b * mix
+
+
+def _candidates(problem: Problem, count: int) -> np.ndarray:
+    """Within the controls' own budgets: half are scaled down, and half stop when it is spent."""
+    x = _shapes(count, problem.timeline.pieces, problem.bounds.shape[1]).copy()
+    for which, spend, full in _allowances(problem):
+        scaled, stopped = x[::2, :, which], x[1::2, :, which]
+        scaled *= np.minimum(1, full / np.maximum(scaled @ spend, 1e-300))[:, None]
+        stopped[:] = _until_spent(stopped, spend, full)
+    return x
+
+
+def _tried(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's penalised cost, and a sketch `(row, time, control or state)` of what happens."""
+    at, problem = objective.evaluate(x), objective.problem
+    ends = np.unique(np.linspace(0, x.shape[1], _GLIMPSES + 1).round().astype(int))
+    controls = np.add.reduceat(x, ends[:-1], 1) / np.diff(ends)[:, None]
+    ys = at.ys[problem.timeline.edges[ends[1:]], : problem.states]
+    states = ys.reshape(*ys.shape[:2], len(x), -1).mean(3).transpose(2, 0, 1)
+    return at.value, np.concatenate([controls, states], 2)
+
+
+def _distinct(
+    values: np.ndarray, sketches: np.ndarray, pools: np.ndarray, apart: float
+) -> np.ndarray:
+    """Positions `(problem, pool)`. From each pool, which is so many of the best, comes the best
+    that is at least the share `apart` as far from those before it as any there is."""
+    order, problems = np.argsort(values, 1, kind="stable"), np.arange(len(values))
+    usable = np.isfinite(np.take_along_axis(values, order, 1))
+    sketches = sketches[problems[:, None], order]
+    sketches = np.where(usable[..., None, None] & np.isfinite(sketches), sketches, sketches[:, :1])
+    # The worse half may have run off to any size, so the better half sets the units.
+    spread = np.ptp(sketches[:, : values.shape[1] // 2 + 1], axis=(1, 2), keepdims=True)
+    points = np.arcsinh((sketches - sketches[:, :1]) / (spread + 1e-300))
+    points = np.nan_to_num(points).clip(-3, 3).reshape(*values.shape, -1)
+    picks, gaps = [np.zeros_like(problems)], np.full(values.shape, np.inf)
+    for pool in pools[1:]:
+        gaps = np.minimum(gaps, ((points - points[problems, picks[-1], None]) ** 2).sum(2))
+        gaps[problems, picks[-1]] = -1
+        within = gaps[:, :pool]
+        picks.append((within >= apart**2 * within.max(1, keepdims=True)).argmax(1))
+    return np.take_along_axis(order, np.column_stack(picks), 1)
+
+
+def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
+    """`(problem, keep, piece, control)`, from `count` schedules. Each row is a problem."""
+    problem = objective.problem
+    x = np.concatenate([plain_guesses(problem, 4), _candidates(problem, count - 4)])
+    rows, batch = np.arange(objective.rows * count), max(1, _LANES // problem.members)
+    parts = [
+        _tried(objective.of_rows(some // count), x[some % count])
+        for some in np.split(rows, rows[batch::batch])
+    ]
+    values, sketches = (np.concatenate(part) for part in zip(*parts, strict=True))
+    # A valley may be deep although no guess in it is good, so later picks come from further down.
+    pools = np.geomspace(max(keep, count / 16), count, keep).round().astype(int)
+    sketches = sketches.reshape(-1, count, *sketches.shape[1:])
+    return x[_distinct(values.reshape(-1, count), sketches, pools, 0.5)]
+
+
+def shortlisted(objective: Objective, x: np.ndarray, problems: int, keep: int) -> np.ndarray:
+    """The best `keep` distinct rows of each problem's."""
+    values, sketches = (v.reshape(problems, -1, *v.shape[1:]) for v in _tried(objective, x))
+    picks = _distinct(values, sketches, np.full(keep, values.shape[1]), 0.25)
+    return x[(picks + values.shape[1] * np.arange(problems)[:, None]).ravel()]
