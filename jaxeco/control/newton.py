@@ -11,7 +11,8 @@ from jaxeco.control.quadratic import QuadraticModel
 
 _NUDGE = 1e-7
 _MOST_UNKNOWNS = 1000
-_MOST_ENTRIES = 2e7  # of the limits' Jacobian, and of the trajectories that are run together
+_MOST_ENTRIES = 2e7  # of the limits' Jacobian
+_MOST_STATES = 4_000_000  # in the trajectories that are run together
 _ROUNDING = 1e-13
 
 
@@ -28,6 +29,12 @@ def _flat(parts: list[np.ndarray], rows: int = 1) -> np.ndarray:
     return np.concatenate([np.empty((rows, 0)), *(x.reshape(rows, -1) for x in parts)], 1)
 
 
+def _multipliers(objective: Objective, at: Evaluation) -> np.ndarray:
+    """The objective's own, at every point, in units of the cost's scale."""
+    pairs = zip(objective.multipliers, at.excess, strict=True)
+    return _flat([old + 0 * excess for old, excess in pairs])[0] / objective.scale
+
+
 def _model(
     objective: Objective, x: np.ndarray, at: Evaluation, gradient: np.ndarray, held: np.ndarray
 ) -> QuadraticModel:
@@ -36,31 +43,27 @@ def _model(
     It and the Jacobian are differences, with a lane for each unknown. The gradient is exact.
     """
     scale, sizes = objective.scale[0], [excess.size for excess in at.excess]
-    multipliers = [
-        part.reshape(excess.shape)
-        for part, excess in zip(np.split(held * scale, np.cumsum(sizes, dtype=int)), at.excess)
-    ]
+    parts = np.split(held * scale, np.cumsum(sizes, dtype=int))
+    multipliers = [parts[i].reshape(excess.shape) for i, excess in enumerate(at.excess)]
     nudges = np.where(x.ravel() > 0.5, -_NUDGE, _NUDGE)
     points = x + np.vstack([0 * nudges, np.diag(nudges)]).reshape(-1, *x.shape[1:])
-    found = []
-    for some in np.array_split(points, min(len(points), 1 + len(points) * at.ys.size // 4_000_000)):
+    found, batch = [], max(1, _MOST_STATES // at.ys.size)
+    for some in np.split(points, range(batch, len(points), batch)):
         copies = objective.of_rows(np.zeros(len(some), int))
         there = copies.evaluate(some, held=multipliers)
         slopes = copies.gradient(some, there)[0] / scale
         found.append(_flat([slopes, *there.excess], len(some)))
     table = np.concatenate(found)
     hessian, jacobian = np.split(((table[1:] - table[0]) / nudges[:, None]).T, [x.size])
-    rates = np.repeat([objective.rate(size).item() for size in sizes], sizes)
-    old = [np.broadcast_to(*pair) for pair in zip(objective.multipliers, map(np.shape, at.excess))]
+    rates = np.repeat([objective.rate(size).item() / scale for size in sizes], sizes)
+    targets = np.array([limit.kind == "target" for limit in objective.problem.limits], bool)
     return QuadraticModel(
         gradient=(gradient.ravel() - _flat(at.multipliers)[0] @ jacobian) / scale,
         hessian=(hessian + hessian.T) / 2,
         jacobian=jacobian,
-        offsets=_flat(at.excess)[0] + _flat(old)[0] / rates,
-        rates=rates / scale,
-        equality=np.repeat(
-            np.array([k.kind == "target" for k in objective.problem.limits], bool), sizes
-        ),
+        offsets=_flat(at.excess)[0] + _multipliers(objective, at) / rates,
+        rates=rates,
+        equality=targets.repeat(sizes),
     )
 
 
@@ -72,7 +75,7 @@ def _step(
     radius: float,
     tolerance: float,
 ) -> tuple[np.ndarray, Evaluation, np.ndarray, float]:
-    """A trial point, its evaluation and multipliers, and the share of the promised gain that it has.
+    """A trial point, its evaluation and multipliers, and its share of the promised gain.
 
     If that is poor, the step is corrected for the limits' curvature, as Fletcher does.
     """
@@ -103,10 +106,7 @@ def newton(
 ) -> tuple[np.ndarray, int]:
     """For an objective of one row."""
     at, radius, model, idle = objective.evaluate(x), 0.1, None, 0
-    gradient, held = objective.gradient(x, at)[0], _flat(at.multipliers)[0] / objective.scale
-    if any(old.any() for old in objective.multipliers):  # these are not blown up by a new penalty
-        old = map(np.broadcast_to, objective.multipliers, map(np.shape, at.excess))
-        held = _flat(list(old))[0] / objective.scale
+    gradient, held = objective.gradient(x, at)[0], _multipliers(objective, at)
     for iteration in range(most):
         if not objective.optimality(x, gradient)[0] > tolerance or radius < 1e-10 or idle > 3:
             return x, iteration

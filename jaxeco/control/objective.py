@@ -205,6 +205,11 @@ class Objective:
         pairs = zip(at.multipliers, at.excess, strict=True)
         return sum(np.maximum(-y * excess, 0).sum((1, 2)) for y, excess in pairs) / self.scale
 
+    def follow(self, row: int, other: int) -> None:
+        """Give a row the multipliers and the penalty of another."""
+        for values in (self.penalty, self.weights, *self.multipliers):
+            values[row] = values[other]
+
     def refine(self, cuts: int) -> None:
         """Impose floors and ceilings so many times as often. Multipliers stay at their times."""
         self.problem, self.substeps = self.problem.refined(cuts), max(1, self.substeps // cuts)

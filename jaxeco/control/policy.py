@@ -16,10 +16,11 @@ from jaxeco.ensemble.grid import Grid
 
 _ROUNDS = 40
 _ROWS = 128  # policies optimised together
-_ROUND = 400  # iterations between updates of the multipliers
-_PATIENCE = 150  # iterations of L-BFGS in a round, before Newton's method takes over
+_ROUND = 400  # the most iterations of L-BFGS between updates of the multipliers; half of all
+_PATIENCE = 80  # the fewest iterations of L-BFGS in a round, before Newton's method takes over
 _NEWTON_STEP = 10  # the iterations that one of its steps counts as
-_TRIAL = 12  # iterations that show which of the screened schedules are worth finishing
+_TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
+_MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
 _MOST_CUTS = 32  # of a segment, to keep a limit between its ends
 
 
@@ -96,7 +97,7 @@ def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Obje
     trial = each.of_rows(everyone.repeat(count))
     _resolve(trial, x, count)
     if count > starts:
-        x = quasi_newton(trial, x, search.tolerance, min(_TRIAL, search.iterations - 1))[0]
+        x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1))[0]
         x = shortlisted(trial, x, problems, starts)
     objective.substeps = trial.substeps
     return objective, x
@@ -112,13 +113,21 @@ def _descend(
     x, taken, steps = x.copy(), 0, 0
     if len(rows := np.flatnonzero(~slow)):
         part = objective.of_rows(rows)
-        x[rows], taken = quasi_newton(part, x[rows], aim, min(most, _PATIENCE))
+        # Rows share each pass of L-BFGS, whereas Newton's method takes them one by one.
+        patience = min(most, _ROUND, max(_PATIENCE, 10 * len(rows)))
+        x[rows], taken = quasi_newton(part, x[rows], aim, patience)
         at = part.evaluate(x[rows])
         short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
         slow[rows] = short & np.isfinite(at.value)
-    allowed = -(-(min(most, _ROUND + taken) - taken) // _NEWTON_STEP)
-    for row in np.flatnonzero(slow)[:, None]:
-        x[row], own = newton(objective.of_rows(row), x[row], aim, allowed)
+    allowed, before = -(-(most - taken) // _NEWTON_STEP), x.copy()
+    for row in np.flatnonzero(slow):
+        others = np.arange(row - row % search.starts, row)
+        met = others[slow[others] & (abs(before[others] - before[row]).max((1, 2)) < _MET)]
+        if len(met):
+            x[row] = x[met[0]]
+            objective.follow(row, met[0])
+            continue
+        x[[row]], own = newton(objective.of_rows(np.array([row])), x[[row]], aim, allowed)
         steps = max(steps, own)
     return x, taken + _NEWTON_STEP * steps
 
@@ -132,9 +141,8 @@ def _optimise(
     rescaled, first = bool(spent), 1e-2 * (constrained and not spent)
     for number in range(_ROUNDS):
         loose, left = max(tolerance, first / 4**number), search.iterations - spent
-        x, taken = _descend(
-            objective, x, search, loose, min(left, _ROUND) if constrained else left, slow
-        )
+        most = min(left, 2 * _ROUND) if constrained else left
+        x, taken = _descend(objective, x, search, loose, most, slow)
         at, spent = objective.evaluate(x), spent + taken
         hopeless = ~np.isfinite(at.value) | (
             (objective.penalty > 1e7) & (at.kkt_residual > kkt_residual * 0.9)
@@ -148,7 +156,7 @@ def _optimise(
             & (at.kkt_residual > kkt_residual * 0.9)
             & satisfied.reshape(-1, starts).any(1).repeat(starts)
         )
-        settled = loose == tolerance and (satisfied | hopeless | stuck).all() and taken < _ROUND
+        settled = loose == tolerance and (satisfied | hopeless | stuck).all() and taken < most
         if settled and not rescaled:
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:

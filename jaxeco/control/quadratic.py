@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 _ITERATIONS = 50
 
@@ -91,7 +91,9 @@ def _interior_point(
             break
         weights = y / (s + softness * y)
         scaled = jacobian * np.sqrt(weights[:m, None])
-        matrix = hessian + scaled.T @ scaled + np.diag(weights[m : m + n] + weights[m + n :])
+        matrix = hessian + np.diag(weights[m : m + n] + weights[m + n :])
+        if m:  # by SciPy, like the factor: its threads and NumPy's would fight for the cores
+            matrix += blas.dsyrk(1.0, scaled.T)
         factor, shift = _factor(matrix, last)
         if factor is None:
             break
