@@ -29,7 +29,7 @@ def control(
     ] = None,
     t_start: o.TStart = 0.0,
     budget: Annotated[
-        o.Texts, typer.Option(metavar="CONTROL=X", help="Its largest integral.")
+        o.Texts, typer.Option(metavar="EXPRESSION=X", help='Its largest integral: "v*S=1000".')
     ] = None,
     floor: Annotated[o.Texts, typer.Option(metavar="STATE=X", help="Keep it above this.")] = None,
     ceiling: Annotated[o.Texts, typer.Option(metavar="STATE=X", help="Keep it below this.")] = None,
@@ -38,7 +38,7 @@ def control(
         o.Texts, typer.Option(metavar="NAME=LO:HI:COUNT", help="Values that one policy must serve.")
     ] = None,
     worst: Annotated[float, typer.Option(help="Minimise the mean of this worst share.")] = 1.0,
-    starts: Annotated[int | None, typer.Option(help="First guesses.")] = None,
+    starts: Annotated[int | None, typer.Option(help="Policies optimised to the end.")] = None,
     method: Annotated[str | None, typer.Option(help="gradient (default) or sweep.")] = None,
     max_iterations: Annotated[int | None, typer.Option(help="Of the optimiser.")] = None,
     quiet: o.Quiet = False,

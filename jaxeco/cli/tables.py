@@ -180,6 +180,8 @@ def _show_control(result: xr.Dataset) -> None:
     cost, controls = result["cost"], result["control"].values.tolist()
     print(f"{result.attrs['model_name']}: {cost.size:,} control problem(s)")
     states = result["state"].values[:MOST_STATES].tolist()
+    flags = [name for name in ("feasible", "n_optima") if name in result]
+    budgets = result["budgeted"].values.tolist() if "budgeted" in result.dims else []
     rows: list[list[Any]] = []
     for position in np.ndindex(cost.shape):
         if len(rows) > MOST_ROWS:
@@ -190,12 +192,13 @@ def _show_control(result: xr.Dataset) -> None:
             cell(one["cost"], 9),
             one["converged"],
             cell(one["optimality"], 2),
-            one["feasible"],
+            *(one[name] for name in flags),
+            *(one["spent"].sel(budgeted=name) for name in budgets),
         ]
         spans = [spread(one["schedule"].sel(control=name).values) for name in controls]
         spans += [spread(one["trajectory"].sel(state=name).values[..., -1]) for name in states]
         rows.append([*(one[dim] for dim in cost.dims), *checks, *spans])
-    names = ["cost", "converged", "optimality", "feasible"]
+    names = ["cost", "converged", "optimality", *flags, *(f"spent {name}" for name in budgets)]
     print_table(
         [*map(str, cost.dims), *names, *controls, *(f"final {name}" for name in states)], rows
     )

@@ -36,12 +36,13 @@ from jaxeco.system.numbers import with_numbers
 _PATH = ("sample", "time", "state")
 _DIMS = {
     **dict.fromkeys(
-        ("cost", "converged", "optimality", "feasible", "violation", "starts_agree", "n_optima"), ()
+        ("cost", "converged", "optimality", "feasible", "violation", "starts_agree"), ()
     ),
     "start_cost": ("start",),
     "schedule": ("piece", "control"),
     "sample_cost": ("sample",),
     **dict.fromkeys(("trajectory", "uncontrolled", "costate"), _PATH),
+    "n_optima": (),
 }
 _PULSE_DIMS = {
     "pulse_control": ("pulse", "control"),

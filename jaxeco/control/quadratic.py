@@ -1,11 +1,15 @@
 """The quadratic model of an augmented Lagrangian, and its minimum over a box."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 _ITERATIONS = 50
+# BLAS spreads even small matrices over threads, which is up to 100 times slower on a busy machine.
+# It leaves alone products of tiles of this shape, and factors in packed storage.
+_TILE = (192, 34)
+_MOST_TILED = 256
 
 
 class QuadraticModel(NamedTuple):
@@ -34,17 +38,31 @@ class QuadraticModel(NamedTuple):
         near = ~self.equality & (self.offsets + reach > 0)
         inequalities = QuadraticModel(
             self.gradient + (weights * self.offsets[self.equality]) @ fixed,
-            self.hessian + (fixed.T * weights) @ fixed,
+            self.hessian + _gram(fixed * np.sqrt(weights[:, None])),
             *(x[near] for x in (self.jacobian, self.offsets, self.rates, self.equality)),
         )
         return _interior_point(inequalities, low, high, tolerance).clip(low, high)
 
 
+def _gram(matrix: np.ndarray) -> np.ndarray:
+    """`matrix.T @ matrix`."""
+    (m, n), (height, width) = matrix.shape, _TILE
+    if n > _MOST_TILED or not m:
+        return matrix.T @ matrix
+    padded = np.zeros((m + -m % height, n + -n % width))
+    padded[:m, :n] = matrix
+    strips = padded.reshape(len(padded) // height, height, -1, width).swapaxes(1, 2)
+    tiles: Any = sum(strip.swapaxes(1, 2)[:, None] @ strip for strip in strips)
+    return tiles.swapaxes(1, 2).reshape(padded.shape[1], -1)[:n, :n]
+
+
 def _factor(matrix: np.ndarray, last: float) -> tuple[np.ndarray | None, float]:
-    """Cholesky's factor, after the diagonal is raised enough; and by how much it was."""
-    shift = 0.0
+    """Cholesky's factor, packed, after the diagonal is raised enough; and by how much it was."""
+    shift, n = 0.0, len(matrix)
+    packed, diagonal = matrix[np.tri(n, dtype=bool)], np.arange(1, n + 1).cumsum() - 1
     while np.isfinite(shift):
-        factor, failed = lapack.dpotrf(matrix + shift * np.eye(len(matrix)))
+        packed[diagonal] = matrix.diagonal() + shift
+        factor, failed = lapack.dpptrf(n, packed)
         if not failed:
             return factor, shift
         shift = 5 * shift or last / 3
@@ -72,7 +90,7 @@ def _interior_point(
     def newton(aim: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The changes that bring `s*y` to `aim`, and the share of them that keeps both positive."""
         free = (aim - s * y - y * primal) / (s + softness * y)
-        by_d = lapack.dpotrs(factor, -dual - columns(free))[0]
+        by_d = lapack.dpptrs(n, factor, (-dual - columns(free))[:, None])[0][:, 0]
         moved = rows(by_d)
         by_y = free + weights * moved
         by_s = softness * by_y - moved + primal
@@ -90,10 +108,8 @@ def _interior_point(
         if error + abs(dual).sum() + 1e5 * (s[m:] @ y[m:]) < tolerance or s @ y < 1e-24:
             break
         weights = y / (s + softness * y)
-        scaled = jacobian * np.sqrt(weights[:m, None])
-        matrix = hessian + np.diag(weights[m : m + n] + weights[m + n :])
-        if m:  # by SciPy, like the factor: its threads and NumPy's would fight for the cores
-            matrix += blas.dsyrk(1.0, scaled.T)
+        matrix = hessian + _gram(jacobian * np.sqrt(weights[:m, None]))
+        matrix += np.diag(weights[m : m + n] + weights[m + n :])
         factor, shift = _factor(matrix, last)
         if factor is None:
             break

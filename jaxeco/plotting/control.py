@@ -43,6 +43,19 @@ def _path(one: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(t), y[np.argsort(t, kind="stable")]
 
 
+def _draw_limits(panel: Axes, result: xr.Dataset, name: str) -> list[tuple[Any, str]]:
+    """A state's floor, ceiling and target, and their entries in the legend."""
+    settings, entries = json.loads(result.attrs["settings"]), list[tuple[Any, str]]()
+    for limit in ("floor", "ceiling", "target"):
+        if (level := settings.get(limit, {}).get(name)) is not None:
+            if limit == "target":
+                mark = panel.plot(result["time"][-1], level, "x", color=INK)[0]
+            else:
+                mark = panel.axhline(level, color=INK, linestyle=":", zorder=3)
+            entries.append((mark, f"{limit} of {name}"))
+    return entries
+
+
 def _one_problem(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[tuple[Any, str]]]:
     names, t = result["state"].values.tolist(), result["time"].values
     apart = len(names) <= 4 and ax is None
@@ -50,7 +63,6 @@ def _one_problem(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[
     each = len(controls) <= 3  # in one panel, their different ranges would flatten them
     labels = [*(names if apart else ["state"]), *(controls if each else ["control"]), "costate"]
     axes = _stack(ax, labels, 1.5 if len(labels) < 5 else 1.2)
-    settings = json.loads(result.attrs["settings"])
     entries: list[tuple[Any, str]] = []
     for i, name in enumerate(names):
         one, panel, style = result.sel(state=name), axes[i * apart], state_style(i)
@@ -61,14 +73,7 @@ def _one_problem(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], list[
         panel.plot(t, paths[1], color=colour(i), **{"linewidth": 1.0, **faint}, linestyle="--")
         panel.plot(*_path(one), **style, **faint)
         entries.append((Line2D([], [], **style), name))
-        for limit in ("floor", "ceiling"):
-            if name in settings.get(limit, ()):
-                entries.append(
-                    (
-                        panel.axhline(settings[limit][name], color=INK, linestyle=":"),
-                        f"{limit} of {name}",
-                    )
-                )
+        entries += _draw_limits(panel, result, name)
         if len(axes) > 1:  # a member's costate carries its weight, so the sample's is their sum
             axes[-1].plot(t, paths[2].reshape(len(t), -1).sum(1), **style)
     for i, name in enumerate(controls if len(axes) > 1 else ()):
@@ -105,6 +110,8 @@ def _many_problems(result: xr.Dataset, ax: Axes | None) -> tuple[list[Axes], lis
             )
         where = ", ".join(f"{dim} = {one[dim].item():.3g}" for dim in cost.dims)
         entries.append((Line2D([], [], color=shade), f"{where}: cost {one['cost'].item():.4g}"))
+    for panel, name in zip(axes[len(controls) :], names, strict=False):
+        entries += _draw_limits(panel, result, name)
     return axes, entries
 
 
