@@ -17,7 +17,6 @@ from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
 from jaxeco.control.objective import Problem
 from jaxeco.control.policy import Search, solve_grid
 from jaxeco.control.rollout import Rollout
-from jaxeco.control.screening import candidate_count
 from jaxeco.control.timeline import Timeline
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
@@ -152,7 +151,7 @@ def optimal_control(
         vary: A grid of separate problems.
         samples: Uncertain values, all of which one policy must serve.
         worst: With `samples`, the share of costliest members whose mean is minimised.
-        starts: How many policies are optimised to the end: the best distinct ones of up to 512
+        starts: How many policies are optimised to the end: the best distinct ones of 512
             times as many differently shaped schedules.
         method: "gradient", or "sweep" for the forward-backward sweep.
         optimizer: An optax optimiser to use in place of projected L-BFGS.
@@ -202,7 +201,7 @@ def optimal_control(
     warn_of_pulse_at_start(model, [t_start])
     rtol, atol = 1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol
     options = RunOptions(rtol, atol, progress=progress)
-    search = Search(candidate_count(starts, shown.size), starts, minimise, tolerance, iterations)
+    search = Search(starts, minimise, tolerance, iterations)
     with (
         jax.enable_x64(True),
         _rollout(model, shown, names, totals, terminal_cost, timeline, options) as (rollout, grid),
@@ -239,7 +238,6 @@ def optimal_control(
         **{k: {name: float(x) for name, x in v.items()} for k, v in given.items() if v},
         "worst": float(worst),
         "starts": starts,
-        "candidates": search.candidates,
         "method": method if optimizer is None else "optax",
         "tolerance": float(tolerance),
     }

@@ -19,6 +19,8 @@ _ROWS = 128  # policies optimised together
 _ROUND = 400  # the most iterations of L-BFGS between updates of the multipliers; half of all
 _PATIENCE = 80  # the fewest iterations of L-BFGS in a round, before Newton's method takes over
 _NEWTON_STEP = 10  # the iterations that one of its steps counts as
+_CANDIDATES = {True: 512, False: 32}  # for each start, in a thorough search and in a quick one
+_PILOTS = 4  # problems of a large grid that are always searched thoroughly
 _TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
 _MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
 _MOST_CUTS = 32  # of a segment, to keep a limit between its ends
@@ -27,11 +29,11 @@ _MOST_CUTS = 32  # of a segment, to keep a limit between its ends
 class Search(NamedTuple):
     """How each problem is solved."""
 
-    candidates: int
     starts: int
     minimise: Minimiser
     tolerance: float
     iterations: int
+    thorough: bool = True
 
 
 def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
@@ -88,15 +90,15 @@ def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Obje
     _resolve(objective, plain, starts)
     _set_scale(objective, plain, starts)
     each.scale, each.substeps = objective.scale[::starts], objective.substeps
-    # As far as lanes are spare, more are kept than will be finished, and given a short trial.
-    keep = max(starts, min(search.candidates // 128, 3 * starts))
-    x = screened(each, search.candidates, keep)
-    if keep > starts:
+    # A thorough search keeps more than it will finish, and gives each a short trial.
+    thorough = search.thorough
+    x = screened(each, _CANDIDATES[thorough] * starts, 3 * starts if thorough else starts)
+    if thorough:
         x = np.concatenate([x, plain.reshape(problems, starts, *x.shape[2:])], 1)
     count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
     trial = each.of_rows(everyone.repeat(count))
     _resolve(trial, x, count)
-    if count > starts:
+    if thorough:
         x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1))[0]
         x = shortlisted(trial, x, problems, starts)
     objective.substeps = trial.substeps
@@ -104,44 +106,51 @@ def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Obje
 
 
 def _descend(
-    objective: Objective, x: np.ndarray, search: Search, aim: float, most: int, slow: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """One round. Rows that L-BFGS leaves short of the `aim` are marked `slow`, and from then on
-    go to Newton's method. A method that the caller chose runs alone."""
+    objective: Objective,
+    x: np.ndarray,
+    search: Search,
+    aim: float,
+    most: np.ndarray,
+    slow: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One round, and the iterations that each row took of its `most`. Rows that L-BFGS leaves short
+    of the `aim` are marked `slow`, and from then on go to Newton's method. A method that the caller
+    chose runs alone."""
     if search.minimise is not quasi_newton or not suits_newton(objective.problem):
-        return search.minimise(objective, x, aim, most)
-    x, taken, steps = x.copy(), 0, 0
+        x, count = search.minimise(objective, x, aim, most.max())
+        return x, np.full(len(x), count)
+    x, taken = x.copy(), np.zeros(len(x), int)
     if len(rows := np.flatnonzero(~slow)):
         part = objective.of_rows(rows)
         # Rows share each pass of L-BFGS, whereas Newton's method takes them one by one.
-        patience = min(most, _ROUND, max(_PATIENCE, 10 * len(rows)))
-        x[rows], taken = quasi_newton(part, x[rows], aim, patience)
+        patience = min(most[rows].max(), _ROUND, max(_PATIENCE, 10 * len(rows)))
+        x[rows], taken[rows] = quasi_newton(part, x[rows], aim, patience)
         at = part.evaluate(x[rows])
         short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
         slow[rows] = short & np.isfinite(at.value)
-    allowed, before = -(-(most - taken) // _NEWTON_STEP), x.copy()
+    allowed, before = np.maximum(-((taken - most) // _NEWTON_STEP), 0), x.copy()
     for row in np.flatnonzero(slow):
         others = np.arange(row - row % search.starts, row)
         met = others[slow[others] & (abs(before[others] - before[row]).max((1, 2)) < _MET)]
         if len(met):
-            x[row] = x[met[0]]
+            x[row], taken[row] = x[met[0]], taken[met[0]]
             objective.follow(row, met[0])
             continue
-        x[[row]], own = newton(objective.of_rows(np.array([row])), x[[row]], aim, allowed)
-        steps = max(steps, own)
-    return x, taken + _NEWTON_STEP * steps
+        x[[row]], steps = newton(objective.of_rows(np.array([row])), x[[row]], aim, allowed[row])
+        taken[row] += _NEWTON_STEP * steps
+    return x, taken
 
 
 def _optimise(
-    objective: Objective, x: np.ndarray, search: Search, slow: np.ndarray, spent: int
-) -> tuple[np.ndarray, int]:
-    """The method of multipliers. `spent` counts iterations, before and after."""
+    objective: Objective, x: np.ndarray, search: Search, slow: np.ndarray, spent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The method of multipliers. `spent` counts each row's iterations, before and after."""
     problem, starts, tolerance = objective.problem, search.starts, search.tolerance
     constrained, kkt_residual = bool(problem.limits) or problem.worst < 1, np.full(len(x), np.inf)
-    rescaled, first = bool(spent), 1e-2 * (constrained and not spent)
+    rescaled, first = spent.any(), 1e-2 * (constrained and not spent.any())
     for number in range(_ROUNDS):
-        loose, left = max(tolerance, first / 4**number), search.iterations - spent
-        most = min(left, 2 * _ROUND) if constrained else left
+        loose, left = max(tolerance, first / 4**number), np.maximum(search.iterations - spent, 0)
+        most = np.minimum(left, 2 * _ROUND) if constrained else left
         x, taken = _descend(objective, x, search, loose, most, slow)
         at, spent = objective.evaluate(x), spent + taken
         hopeless = ~np.isfinite(at.value) | (
@@ -156,12 +165,13 @@ def _optimise(
             & (at.kkt_residual > kkt_residual * 0.9)
             & satisfied.reshape(-1, starts).any(1).repeat(starts)
         )
-        settled = loose == tolerance and (satisfied | hopeless | stuck).all() and taken < most
+        done, exhausted = satisfied & (taken < most) | hopeless | stuck, spent >= search.iterations
+        settled = loose == tolerance and (done | exhausted).all()
         if settled and not rescaled:
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
-        if spent >= search.iterations or (settled and not _resolve(objective, x, starts)):
+        if exhausted.all() or (settled and not _resolve(objective, x, starts)):
             break
         if not settled:
             objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))
@@ -175,13 +185,18 @@ def _solve_batch(
     """The result's variables, problems first. `lanes` has each problem's members in turn, and
     `idle (problem, control)` is what the controls would be with no policy."""
     objective, x = _first_guesses(problem, lanes, search)
-    slow, spent, allowed = np.zeros(len(x), bool), 0, CRITERIA.passing * CRITERIA.feasible
+    slow, spent, allowed = (
+        np.zeros(len(x), bool),
+        np.zeros(len(x), int),
+        CRITERIA.passing * CRITERIA.feasible,
+    )
     while True:
         x, spent = _optimise(objective, x, search, slow, spent)
         verdict = judge(objective, x, search.tolerance, idle)
         bulging = (verdict.exact.violation <= allowed) & (verdict.violation > allowed)
+        bulging &= spent < search.iterations
         room = _MOST_CUTS // objective.problem.rollout.calls
-        if not bulging.any() or room < 2 or spent >= search.iterations:
+        if not bulging.any() or room < 2:
             return best_policies(objective, x, verdict, search.starts, search.tolerance)
         # A bulge between two times falls with the square of the gap.
         cuts = np.sqrt(1.5 * verdict.violation[bulging].max() / allowed)
@@ -191,17 +206,32 @@ def _solve_batch(
 def solve_grid(
     problem: Problem, grid: Grid, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
-    """Every problem of `grid`, in batches on the threads. The rest is as for one batch."""
+    """Every problem of `grid`, in batches on the threads. The rest is as for one batch.
+
+    A large grid is searched quickly, unless that, or a thorough search of a few of its problems,
+    shows a second optimum anywhere.
+    """
     job, members = problem.rollout.engine.job, problem.members
-    count = grid.size // members
-    batch = min(count, max(1, _ROWS // search.starts // members))
+    everyone, batch = np.arange(grid.size // members), max(1, _ROWS // search.starts // members)
 
-    def work(first: int) -> dict[str, np.ndarray]:
-        numbers = np.arange(first, min(first + batch, count))
-        lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
-        with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-            found = _solve_batch(problem, lanes, np.tile(idle, (len(numbers), 1)), search)
-        job.advance(len(numbers) * members)
-        return found
+    def solve(numbers: np.ndarray, thorough: bool) -> dict[str, np.ndarray]:
+        def work(some: np.ndarray) -> dict[str, np.ndarray]:
+            lanes = Lanes(*grid.members((some[:, None] * members + np.arange(members)).ravel()))
+            own = search._replace(thorough=thorough)
+            with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
+                found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
+            job.advance(len(some) * members * (numbers is everyone))
+            return found
 
-    return jax.tree.map(lambda *x: np.concatenate(x), *job.map(work, range(0, count, batch)))
+        parts = job.map(work, np.split(numbers, range(batch, len(numbers), batch)))
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+    def rugged(found: dict[str, np.ndarray]) -> bool:
+        return bool((found["costs_differ"] | (found["n_optima"] > 1)).any())
+
+    pilots = np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int)
+    if len(everyone) > 4 * _PILOTS and not rugged(solve(pilots, True)):
+        if not rugged(found := solve(everyone, False)):
+            return found
+        job.advance(-grid.size)
+    return solve(everyone, True)

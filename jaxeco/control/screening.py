@@ -1,19 +1,17 @@
 """First guesses: many differently shaped schedules, run once each, and the best distinct ones."""
 
+import dataclasses
 import functools
 
 import numpy as np
 from scipy.special import expit
 
 from jaxeco.control.objective import Objective, Problem
+from jaxeco.ensemble.members import take
 
 _LANES = 1024  # run together, which bounds the memory
+_MEMBERS = 4  # of an uncertain sample, on which schedules are screened
 _GLIMPSES = 8  # times at which two policies and their paths are compared
-
-
-def candidate_count(starts: int, runs: int) -> int:
-    """Schedules to screen for each problem, if one schedule for all of them takes `runs` runs."""
-    return starts * int(np.clip(4096 // runs, 32, 512))
 
 
 def plain_guesses(problem: Problem, count: int) -> np.ndarray:
@@ -50,23 +48,25 @@ def _until_spent(x: np.ndarray, spend: np.ndarray, full: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _shapes(count: int, pieces: int, controls: int) -> np.ndarray:
-    """Each control moves between two levels in one of eight ways."""
+    """Each control moves between two levels in one of several ways."""
     random, size = np.random.default_rng(0), (count, 1, controls)
     t = ((np.arange(pieces) + 0.5) / pieces)[:, None]
 
     def uniform(low: float = 0, high: float = 1) -> np.ndarray:
         return random.uniform(low, high, size)
 
-    def level() -> np.ndarray:
-        """A bound, anything between, or little: bounds are often far wider than is needed."""
-        levels = [0, 1, uniform(), uniform() ** 2, 10 ** uniform(-3, 0)]
-        return np.choose(random.integers(0, len(levels), size), levels)
+    def level(bounds: float) -> np.ndarray:
+        """A bound, with that chance. Or between, and often little: bounds tend to be generous."""
+        between = np.choose(
+            random.integers(0, 3, size), [uniform(), uniform() ** 2, uniform() ** 4]
+        )
+        return np.where(uniform() < bounds, uniform().round(), between)
 
     first, centre, width = uniform() ** 2, uniform(), uniform(0.1, 0.7) ** 2
     wave = sum(random.normal(size=size) * np.cos(np.pi * (k * t + uniform(0, 2))) for k in range(4))
     ways = [
         0 * t,  # constant
-        t > first,  # a step, most often early
+        *[t > first] * 3,  # an early step: the most rapid approach to a state that is then held
         t > uniform(),
         abs(t - centre) < width,  # one pulse
         (t * uniform(1.5, 8) + uniform()) % 1 < uniform(0.1, 0.9),  # a train of them
@@ -74,7 +74,7 @@ def _shapes(count: int, pieces: int, controls: int) -> np.ndarray:
         wave > 0,  # irregular switches
         expit(2 * wave),  # smooth
     ]
-    mix, (a, b) = np.choose(random.integers(0, len(ways), size), ways), (level(), level())
+    mix, (a, b) = np.choose(random.integers(0, len(ways), size), ways), (level(0.7), level(0.25))
     b = np.where(a == b, 1 - a, b)
     return a * (1 - mix) + b * mix
 
@@ -99,11 +99,9 @@ def _tried(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return at.value, np.concatenate([controls, states], 2)
 
 
-def _distinct(
-    values: np.ndarray, sketches: np.ndarray, pools: np.ndarray, apart: float
-) -> np.ndarray:
+def _distinct(values: np.ndarray, sketches: np.ndarray, pools: np.ndarray) -> np.ndarray:
     """Positions `(problem, pool)`. From each pool, which is so many of the best, comes the best
-    that is at least the share `apart` as far from those before it as any there is."""
+    that is at least half as far from those before it as any there is."""
     order, problems = np.argsort(values, 1, kind="stable"), np.arange(len(values))
     usable = np.isfinite(np.take_along_axis(values, order, 1))
     sketches = sketches[problems[:, None], order]
@@ -117,15 +115,27 @@ def _distinct(
         gaps = np.minimum(gaps, ((points - points[problems, picks[-1], None]) ** 2).sum(2))
         gaps[problems, picks[-1]] = -1
         within = gaps[:, :pool]
-        picks.append((within >= apart**2 * within.max(1, keepdims=True)).argmax(1))
+        picks.append((within >= within.max(1, keepdims=True) / 4).argmax(1))
     return np.take_along_axis(order, np.column_stack(picks), 1)
+
+
+def _on_few_members(objective: Objective) -> Objective:
+    members = objective.problem.members
+    some = np.linspace(0, members - 1, min(members, _MEMBERS)).round().astype(int)
+    lanes = take(objective.lanes, (members * np.arange(objective.rows)[:, None] + some).ravel())
+    few = Objective(
+        dataclasses.replace(objective.problem, members=len(some)), lanes, objective.rows
+    )
+    few.scale, few.substeps = objective.scale, objective.substeps
+    return few
 
 
 def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
     """`(problem, keep, piece, control)`, from `count` schedules. Each row is a problem."""
+    objective = _on_few_members(objective)
     problem = objective.problem
     x = np.concatenate([plain_guesses(problem, 4), _candidates(problem, count - 4)])
-    rows, batch = np.arange(objective.rows * count), max(1, _LANES // problem.members)
+    rows, batch = np.arange(objective.rows * count), _LANES // problem.members
     parts = [
         _tried(objective.of_rows(some // count), x[some % count])
         for some in np.split(rows, rows[batch::batch])
@@ -134,11 +144,11 @@ def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
     # A valley may be deep although no guess in it is good, so later picks come from further down.
     pools = np.geomspace(max(keep, count / 16), count, keep).round().astype(int)
     sketches = sketches.reshape(-1, count, *sketches.shape[1:])
-    return x[_distinct(values.reshape(-1, count), sketches, pools, 0.5)]
+    return x[_distinct(values.reshape(-1, count), sketches, pools)]
 
 
 def shortlisted(objective: Objective, x: np.ndarray, problems: int, keep: int) -> np.ndarray:
     """The best `keep` distinct rows of each problem's."""
     values, sketches = (v.reshape(problems, -1, *v.shape[1:]) for v in _tried(objective, x))
-    picks = _distinct(values, sketches, np.full(keep, values.shape[1]), 0.25)
+    picks = _distinct(values, sketches, np.full(keep, values.shape[1]))
     return x[(picks + values.shape[1] * np.arange(problems)[:, None]).ravel()]
