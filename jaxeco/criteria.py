@@ -227,7 +227,7 @@ class Criteria:
 
     # Optimal control and fitting
     feasible: float = 1e-5
-    """The violation of a limit that is aimed for, in units of its level."""
+    """The violation of a limit that is aimed for, at any time, in units of its level."""
     resolved_cost: float = 2e-6
     """The most that halving the step may change a cost, over its scale: below the tolerance."""
     passing: float = 10.0

@@ -23,7 +23,7 @@ _CANDIDATES = {True: 512, False: 32}  # for each start, in a thorough search and
 _PILOTS = 4  # problems of a large grid that are always searched thoroughly
 _TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
 _MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
-_MOST_CUTS = 32  # of a segment, to keep a limit between its ends
+_MOST_CUTS = 64  # of a segment, to keep a limit between its ends
 
 
 class Search(NamedTuple):

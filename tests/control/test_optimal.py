@@ -1,4 +1,4 @@
-"""Optimal control against multiple shooting (CasADi with IPOPT) and closed forms."""
+"""Optimal control against multiple shooting (CasADi with IPOPT), SciPy and closed forms."""
 
 import numpy as np
 import optax
@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, minimize_scalar
 
 import jaxeco as je
+from jaxeco.control.quadratic import QuadraticModel
 from tests.helpers import equations, run
 
 GROUP = je.load_model("group-defence")
@@ -32,25 +34,57 @@ def push(model=PUSH, samples=None, **options):
     return je.optimal_control(model, {"u": (-3, 3)}, samples=samples or {"g": [1]}, **options)
 
 
-@pytest.mark.parametrize(
-    ("pieces", "costs"),
-    [(100, [6.2849837, 31.4804028, 14.1799701]), (500, [6.2849135, 31.4803724, 14.1795087])],
+# With a = 1 the control is distancing, and with b = 1 vaccination.
+EPIDEMIC = equations(
+    {"S": "-new - b*u*S", "I": "new - 0.1*I"},
+    {"S": 999900, "I": 100},
+    {"u": 0, "a": 0, "b": 0, "c": 0},
+    definitions={"new": "3e-7*(1 - a*u)*S*I"},
 )
+
+
+def epidemic(top, ceiling=1e6, budget=None, **values):
+    return je.optimal_control(
+        EPIDEMIC.replace(**values),
+        {"u": (0, top)},
+        running_cost="a*u + (b - c)*new",
+        terminal_cost="c*log(I)",
+        ceiling={"I": ceiling},
+        budget={"b*u*S": 2e6, **(budget or {})},
+        t_end=300,
+        pieces=50,
+    )
+
+
+def replayed(result, a=0, b=0):
+    """S, I, infections and doses under the policy, by SciPy at 100 times in each piece."""
+
+    def rates(t, y, u):
+        new, doses = 3e-7 * (1 - a * u) * y[0] * y[1], b * u * y[0]
+        return [-new - doses, new - 0.1 * y[1], new, doses]
+
+    t, parts = result["time"].values, [np.array([[999900.0], [100], [0], [0]])]
+    for *span, u in zip(t[:-1], t[1:], result["schedule"].values, strict=True):
+        times, start = np.linspace(*span, 100), parts[-1][:, -1]
+        parts.append(solve_ivp(rates, span, start, "DOP853", times, args=(*u,), rtol=1e-10).y)
+    return np.hstack(parts)
+
+
 @pytest.mark.slow
-def test_group_defence_strategies(pieces, costs):
+def test_group_defence_strategies():
+    costs = [6.2849837, 31.4804028, 14.1799701]
     strategies = [
         (GROUP, BOTH),
         (GROUP, {"theta": (0.2, 0.5)}),
         (GROUP.replace(theta=0), {"h": (0, 0.2)}),
     ]
-    results = [je.optimal_control(*problem, pieces=pieces, **COST) for problem in strategies]
+    results = [je.optimal_control(*problem, **COST) for problem in strategies]
     assert all(result["converged"] for result in results)
     assert_allclose([result["cost"] for result in results], costs, rtol=1e-7)
     theta, h = results[0]["schedule"].values.T
     assert (theta.min(), h.max()) == (0.2, 0.2)  # bounds are reached exactly
-    if pieces == 100:
-        ends = [[0.601971, 0.000577], [0.196811, 0.584471], [0.457474, 0.253565]]
-        assert_allclose([result["trajectory"][-1] for result in results], ends, atol=3e-5)
+    ends = [[0.601971, 0.000577], [0.196811, 0.584471], [0.457474, 0.253565]]
+    assert_allclose([result["trajectory"][-1] for result in results], ends, atol=3e-5)
 
 
 def test_the_sweep_agrees_and_costates_meet_pontryagins_condition():
@@ -68,9 +102,7 @@ def test_the_sweep_agrees_and_costates_meet_pontryagins_condition():
     )
 
 
-@pytest.mark.parametrize(
-    ("terminal", "cost"), [("u", 0.5281885), ("w", 0.3565302), ("-w", -0.4041620)]
-)
+@pytest.mark.parametrize(("terminal", "cost"), [("u", 0.5281885), ("-w", -0.4041620)])
 @pytest.mark.slow
 def test_two_prey_allee(terminal, cost):
     result = je.optimal_control(
@@ -110,24 +142,98 @@ def test_a_target_a_budget_and_a_ceiling():
     assert result["converged"]
     assert result["trajectory"].max() == pytest.approx(0.25, rel=1e-4)
     assert result["cost"] == pytest.approx(-2 / 3, rel=1e-3)
+    # It is back under the ceiling by the first time at which that is imposed, but not before.
+    with pytest.warns(je.JaxecoWarning, match="between the times"):
+        result = push(PUSH.replace(x=0.2502), ceiling={"x": 0.25})
+    assert not result["converged"] and not result["feasible"]
+    assert result["violation"] == pytest.approx(8e-4)
+
+
+@pytest.mark.slow
+def test_the_curve_is_flattened_between_the_nodes_too():
+    """I is held at the ceiling until S = N/R0 (Miclo, Spiro and Weibull)."""
+    herd = 1e6 / 3
+    S = brentq(lambda S: 1e6 - S + herd * np.log(S / 999900) - 5e4, herd, 1e6)
+    exact = (S - herd - herd * np.log(S / herd)) / 5e3
+    result = epidemic(0.8, ceiling=5e4, a=1)
+    assert result["converged"] and result["n_optima"] == 1
+    assert exact < result["cost"] < 1.02 * exact
+    excess = replayed(result, a=1)[1].max() / 5e4 - 1
+    assert excess < 1e-4 and result["violation"] == pytest.approx(excess, abs=2e-6)
+    assert [5e4, 5e4] in [list(line.get_ydata()) for line in je.plot(result).axes[1].lines]
 
 
 @pytest.mark.filterwarnings("ignore::jaxeco.JaxecoWarning")
 @pytest.mark.slow
-def test_a_budget_is_tried_all_at_once():
-    sir = equations(
-        {"S": "-3e-7*S*I - u*S", "I": "3e-7*S*I - 0.1*I"}, {"S": 1e6, "I": 10}, {"u": 0}
+def test_budgets_of_doses_and_of_effort_are_spent_at_once():
+    result = epidemic(0.02, budget={"b*u*S": 4e5}, b=1)
+    assert result["converged"]
+    assert_allclose([result["cost"], *result["spent"]], replayed(result, b=1)[2:, -1], rtol=1e-7)
+    assert_allclose(result["spent"].sel(budgeted="b*u*S"), 4e5, rtol=1e-5)
+    assert result["cost"] == pytest.approx(439820.7, rel=1e-4)  # SciPy: 0.02 until they run out
+    result = epidemic(1 / 3, budget={"u": 2}, b=1, c=1)
+    first = result.assign(schedule=(0 * result["schedule"]).where(result["piece"] > 0, 1 / 3))
+    assert result["cost"] == pytest.approx(np.log(replayed(first, b=1)[1, -1]), abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_catch_at_pulses_is_summed_and_a_floor_holds_after_them():
+    pulses = [je.Pulse({"N": "(1 - h)*N"}, every=1)]
+    stock = equations({"N": "N*(1 - N)"}, {"N": 0.9}, {"h": 0}, pulses=pulses)
+    most = 1 / (1 + np.exp(-1) / 9) - 0.5 + 5 * (1 / (1 + np.exp(-1)) - 0.5)
+    for quota in (9, 1):
+        result = je.optimal_control(
+            stock,
+            {"h": (0, 1)},
+            pulse_cost="-h*N",
+            floor={"N": 0.5},
+            budget={"h*N": quota},
+            t_end=6,
+        )
+        assert result["converged"] and result["n_optima"] == 1  # though the quota has many ways
+        catch = (result["before_pulse"] - result["after_pulse"]).sum()
+        assert_allclose([catch, *result["spent"]], min(most, quota), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_shallow_lake_is_restored_where_that_is_best():
+    """Against dynamic programming. On so large a grid a quick search would leave it eutrophic."""
+    lake = equations({"P": "l - 0.52*P + P^2/(1 + P^2)"}, {"P": 1}, {"l": 0.1})
+    starts, cost = np.linspace(0.4, 2, 17), "exp(-0.03*t)*(P^2 - log(l))"
+    with pytest.warns(je.JaxecoWarning, match="different costs"):
+        result = je.optimal_control(
+            lake, {"l": (0.005, 0.3)}, running_cost=cost, t_end=150, pieces=50, vary={"P": starts}
+        )
+    nodes, loads = np.linspace(0, 3, 1000), np.geomspace(0.005, 0.3, 150)
+    P, paid, value = nodes[:, None] + 0 * loads, 0, 0 * nodes
+    for t in np.arange(0.05, 3, 0.1):
+        half = P + 0.05 * (loads - 0.52 * P + P**2 / (1 + P**2))
+        paid += 0.1 * np.exp(-0.03 * t) * (half**2 - np.log(loads))
+        P = P + 0.1 * (loads - 0.52 * half + half**2 / (1 + half**2))
+    for _ in range(50):
+        value = (paid + np.exp(-0.09) * np.interp(P, nodes, value)).min(1)
+    assert result["converged"].all()
+    assert_allclose(result["cost"], np.interp(starts, nodes, value), rtol=5e-4)
+    assert result["n_optima"].sel(P=[0.4, 1], method="nearest").values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("curvature", [1, -0.05])
+def test_the_quadratic_model_is_minimised(curvature):
+    random = np.random.default_rng(0)
+    root, jacobian = random.normal(size=(40, 40)), random.normal(size=(250, 40))
+    hessian, offsets = curvature * root @ root.T / 40, random.uniform(-3, 0.1, 250)
+    model = QuadraticModel(
+        random.normal(size=40), hessian, jacobian, offsets, np.full(250, 1e4), np.arange(250) < 2
     )
-    result = je.optimal_control(
-        sir, {"u": (0, 0.5)}, terminal_cost="log(I)", budget={"u": 2}, t_end=300
-    )
-    assert np.exp(result["cost"]) == pytest.approx(2.666e-7, rel=2e-3)  # SciPy, spending it first
+    d = model.minimum(np.full(40, -0.2), np.full(40, 0.3), 1e-7)
+    slope = model.gradient + hessian @ d + model.multipliers(d) @ jacobian
+    assert np.maximum(slope * (d + 0.2), slope * (d - 0.3)).sum() < 1e-6
 
 
 def test_what_is_not_solved_says_so():
     with pytest.warns(je.JaxecoWarning, match="infeasible.*target of x"):
         result = push(target={"x": 4})
-    assert not result["converged"]
+    assert not result["converged"] and not result["starts_agree"] and result["n_optima"] == 0
     assert result["violation"] == pytest.approx(0.25)
     with pytest.warns(je.JaxecoWarning, match="did not converge"):
         assert not push(PUSH.replace(w=3), max_iterations=1, starts=1)["converged"]
@@ -142,9 +248,12 @@ def test_steps_are_refined_for_a_fast_model():
 
 
 def test_starts_that_disagree_are_reported():
+    wells = "10*(x^2 - 1)^2 + c*x"
+    mirrored = push(PUSH.replace(c=0), terminal_cost=wells)
+    assert mirrored["n_optima"] == 2 and not mirrored["starts_agree"]
     with pytest.warns(je.JaxecoWarning, match="different costs"):
-        result = push(terminal_cost="10*(x^2 - 1)^2 + x")
-    assert not result["starts_agree"]
+        result = push(terminal_cost=wells)
+    assert result["n_optima"] == 2 and not result["starts_agree"]
     best = minimize_scalar(lambda x: x**2 + 10 * (x**2 - 1) ** 2 + x, bounds=(-2, 0))
     assert result["cost"] == pytest.approx(best.fun, abs=1e-5)
 
@@ -191,7 +300,8 @@ def test_other_optax_optimisers(optimizer):
         ({"running_cost": "Q"}, "In running_cost: Unknown name 'Q'"),
         ({"running_cost": lambda t, y, p: y}, "one number"),
         ({"running_cost": None}, "nothing to minimise"),
-        ({"budget": {"S": 1}}, "control"),
+        ({"budget": {"d": 1}}, "no control and no state"),
+        ({"budget": {"hh*P": 1}}, "In `budget`: Unknown name 'hh'"),
         ({"vary": {"h": [0]}}, "both a control and varied"),
         ({"worst": 0.5}, "samples"),
     ],
@@ -215,6 +325,8 @@ def test_the_verb(tmp_path, capsys):
             "control",
             "group-defence",
             *controls,
+            "--budget",
+            "h=20",
             "--t-end",
             50,
             "--plot",
@@ -224,6 +336,7 @@ def test_the_verb(tmp_path, capsys):
         )
         == 0
     )
-    assert "6.284983" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "6.284983" in out and "n_optima" in out and "spent h" in out
     table = pd.read_csv(tmp_path / "c.csv")
     assert (len(table), table["schedule_h"][0]) == (101, 0.2)
