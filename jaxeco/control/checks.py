@@ -20,6 +20,8 @@ class Verdict(NamedTuple):
     optimality: np.ndarray
     violation: np.ndarray
     """At any time, whereas `exact` has that at the segments' ends."""
+    bulging: np.ndarray
+    """It passes a limit only between those, so imposing that more often would help."""
     feasible: np.ndarray
     converged: np.ndarray
 
@@ -41,7 +43,7 @@ def _path_violation(objective: Objective, x: np.ndarray) -> np.ndarray:
         dense, watched = problem.refined(cuts), [limit.which for limit in paths]
         ys = dense.rollout.exact(objective.lanes, dense.spread(x), watched)
         for limit, path in zip(paths, ys.swapaxes(0, 1), strict=True):
-            excess = _highest(limit.sign * (path - limit.level) / limit.unit, cuts)
+            excess = _highest(limit.excess(path), cuts)
             found = np.maximum(found, excess.reshape(len(x), -1).max(1))
     return found
 
@@ -62,15 +64,21 @@ def judge(objective: Objective, x: np.ndarray, tolerance: float, idle: np.ndarra
     ys = problem.rollout.exact(both, np.concatenate([us, still], 2))
     exact = objective.evaluate(x, ys[..., :count])
     violation = np.maximum(exact.violation, _path_violation(objective, x))
-    feasible = np.isfinite(exact.value) & (violation <= passing * CRITERIA.feasible)
+    allowed, at_start = passing * CRITERIA.feasible, np.zeros(count)
+    for limit in (limit for limit in problem.limits if limit.kind == "path"):
+        at_start = np.maximum(at_start, limit.excess(objective.lanes.y0[limit.which]))
+    at_nodes = np.maximum(exact.violation, at_start.reshape(len(x), -1).max(1))
+    bulging = (at_nodes <= allowed) & (violation > allowed)
+    feasible = np.isfinite(exact.value) & (violation <= allowed)
     size = np.maximum(objective.scale, abs(exact.cost))
     converged = (
         feasible
         & (abs(exact.cost - stepped.cost) <= passing * CRITERIA.resolved_cost * size)
         & (optimality <= passing * tolerance)
-        & (stepped.kkt_residual <= passing * CRITERIA.feasible)
+        & (stepped.kkt_residual <= allowed)
     )
-    return Verdict(exact, ys[..., count:], costates, optimality, violation, feasible, converged)
+    idling = ys[..., count:]
+    return Verdict(exact, idling, costates, optimality, violation, bulging, feasible, converged)
 
 
 def count_optima(objective: Objective, x: np.ndarray, verdict: Verdict, starts: int) -> np.ndarray:

@@ -28,6 +28,9 @@ class Limit(NamedTuple):
     def text(self) -> str:
         return f"{self.argument} of {self.name}"
 
+    def excess(self, quantity: np.ndarray) -> np.ndarray:
+        return self.sign * (quantity - self.level) / self.unit
+
 
 def _level(argument: str, name: str, value: Any) -> float:
     level = check_values(f"The {argument} of {name}", value, population=False)

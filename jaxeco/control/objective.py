@@ -115,7 +115,7 @@ class Objective:
         else:
             path = ys[1:, limit.which] if limit.kind == "path" else ys[-1:, limit.which]
             quantity = path.T.reshape(self.rows, problem.members, -1)
-        return limit.sign * (quantity - limit.level) / limit.unit
+        return limit.excess(quantity)
 
     def rate(self, points: int) -> np.ndarray:
         """Of a limit's penalty. A path's many points together weigh as much as a few limits."""

@@ -65,8 +65,8 @@ def _notes(found: Mapping[str, np.ndarray], limits: Sequence[Limit]) -> list[str
     outside, at_nodes = ~found["feasible"] & ~failed, found["feasible_at_nodes"]
     problems = {
         "had no trajectory that reaches the end; check the model with simulate": failed,
-        f"seem infeasible: no policy found meets the {listed(x.text for x in limits)}; loosen that, "
-        "widen the controls, or raise max_iterations": outside & ~at_nodes,
+        f"seem infeasible: no policy found meets the {listed(x.text for x in limits)}; loosen "
+        "that, widen the controls, or raise max_iterations": outside & ~at_nodes,
         "pass a floor or ceiling between the times at which it is imposed; check that the start "
         "is within it, or raise pieces or max_iterations": outside & at_nodes,
         "did not converge; raise max_iterations, or pieces if the model is stiff": slow,

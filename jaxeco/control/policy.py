@@ -91,14 +91,16 @@ def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Obje
     _set_scale(objective, plain, starts)
     each.scale, each.substeps = objective.scale[::starts], objective.substeps
     # A thorough search keeps more than it will finish, and gives each a short trial.
-    thorough = search.thorough
-    x = screened(each, _CANDIDATES[thorough] * starts, 3 * starts if thorough else starts)
-    if thorough:
+    trying = search.thorough and search.minimise is quasi_newton
+    x = screened(each, _CANDIDATES[search.thorough] * starts, 3 * starts if trying else starts)
+    if trying:
         x = np.concatenate([x, plain.reshape(problems, starts, *x.shape[2:])], 1)
     count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
+    # A symmetric guess could rest on a saddle, and pass for an optimum.
+    x += 0.02 * x * (1 - x) * np.cos(np.arange(1, x.shape[2] + 1))
     trial = each.of_rows(everyone.repeat(count))
     _resolve(trial, x, count)
-    if thorough:
+    if trying:
         x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1))[0]
         x = shortlisted(trial, x, problems, starts)
     objective.substeps = trial.substeps
@@ -193,8 +195,7 @@ def _solve_batch(
     while True:
         x, spent = _optimise(objective, x, search, slow, spent)
         verdict = judge(objective, x, search.tolerance, idle)
-        bulging = (verdict.exact.violation <= allowed) & (verdict.violation > allowed)
-        bulging &= spent < search.iterations
+        bulging = verdict.bulging & (spent < search.iterations)
         room = _MOST_CUTS // objective.problem.rollout.calls
         if not bulging.any() or room < 2:
             return best_policies(objective, x, verdict, search.starts, search.tolerance)
