@@ -131,7 +131,7 @@ def _descend(
         short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
         slow[rows] = short & np.isfinite(at.value)
     allowed, before = np.maximum(-((taken - most) // _NEWTON_STEP), 0), x.copy()
-    for row in np.flatnonzero(slow):
+    for row in np.flatnonzero(slow).tolist():
         others = np.arange(row - row % search.starts, row)
         met = others[slow[others] & (abs(before[others] - before[row]).max((1, 2)) < _MET)]
         if len(met):
@@ -149,7 +149,7 @@ def _optimise(
     """The method of multipliers. `spent` counts each row's iterations, before and after."""
     problem, starts, tolerance = objective.problem, search.starts, search.tolerance
     constrained, kkt_residual = bool(problem.limits) or problem.worst < 1, np.full(len(x), np.inf)
-    rescaled, first = spent.any(), 1e-2 * (constrained and not spent.any())
+    rescaled, first = bool(spent.any()), 1e-2 * (constrained and not spent.any())
     for number in range(_ROUNDS):
         loose, left = max(tolerance, first / 4**number), np.maximum(search.iterations - spent, 0)
         most = np.minimum(left, 2 * _ROUND) if constrained else left

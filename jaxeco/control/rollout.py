@@ -241,7 +241,7 @@ class Rollout:
             times = np.append(segments.start[0], segments.end)
             ys = self._call(_adaptive, (lanes, us), self.engine.tolerances.as_floats(), times)
             if (hard := np.isnan(ys[-1]).any(0) & np.isfinite(lanes.y0).all(0)).any():
-                ys[..., hard] = self._on_every_tier(*take((lanes, us), hard), times)
+                ys[..., hard] = self._on_every_tier(take(lanes, hard), us[..., hard], times)
             return ys
 
         return self._through(run, lanes, us, states)

@@ -64,7 +64,7 @@ def _shapes(count: int, pieces: int, controls: int) -> np.ndarray:
 
     first, centre, width = uniform() ** 2, uniform(), uniform(0.1, 0.7) ** 2
     wave = sum(random.normal(size=size) * np.cos(np.pi * (k * t + uniform(0, 2))) for k in range(4))
-    ways = [
+    ways: Any = [
         0 * t,  # constant
         *[t > first] * 3,  # an early step: the most rapid approach to a state that is then held
         t > uniform(),
