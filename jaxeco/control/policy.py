@@ -124,8 +124,8 @@ def _descend(
     x, taken = x.copy(), np.zeros(len(x), int)
     if len(rows := np.flatnonzero(~slow)):
         part = objective.of_rows(rows)
-        # Rows share each pass of L-BFGS, whereas Newton's method takes them one by one.
-        patience = min(most[rows].max(), _ROUND, max(_PATIENCE, 10 * len(rows)))
+        # Rows share each pass of L-BFGS, whereas a Newton step takes a lane for each unknown.
+        patience = min(most[rows].max(), _ROUND, max(_PATIENCE, 10 * len(rows), x[0].size * 3 // 4))
         x[rows], taken[rows] = quasi_newton(part, x[rows], aim, patience)
         at = part.evaluate(x[rows])
         short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
