@@ -137,10 +137,12 @@ def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
     problem = objective.problem
     x = np.concatenate([plain_guesses(problem, 4), _candidates(problem, count - 4)])
     rows, batch = np.arange(objective.rows * count), _LANES // problem.members
-    parts = [
-        _tried(objective.of_rows(some // count), x[some % count])
-        for some in np.split(rows, rows[batch::batch])
-    ]
+
+    def run(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):  # which is set for each thread
+            return _tried(objective.of_rows(some // count), x[some % count])
+
+    parts = problem.rollout.engine.job.map(run, np.split(rows, rows[batch::batch]))
     values, sketches = (np.concatenate(part) for part in zip(*parts, strict=True))
     # A valley may be deep although no guess in it is good, so later picks come from further down.
     pools = np.geomspace(max(keep, count / 16), count, keep).round().astype(int)
