@@ -20,7 +20,8 @@ _ROUND = 400  # the most iterations of L-BFGS between updates of the multipliers
 _PATIENCE = 80  # the fewest iterations of L-BFGS in a round, before Newton's method takes over
 _NEWTON_STEP = 10  # the iterations that one of its steps counts as
 _CANDIDATES = {True: 512, False: 32}  # for each start, in a thorough search and in a quick one
-_PILOTS = 4  # problems of a large grid that are always searched thoroughly
+_SMALL_GRID = 16  # problems
+_PILOTS = 3  # problems of a large grid that are always searched thoroughly
 _TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
 _MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
 _MOST_CUTS = 64  # of a segment, to keep a limit between its ends
@@ -187,11 +188,8 @@ def _solve_batch(
     """The result's variables, problems first. `lanes` has each problem's members in turn, and
     `idle (problem, control)` is what the controls would be with no policy."""
     objective, x = _first_guesses(problem, lanes, search)
-    slow, spent, allowed = (
-        np.zeros(len(x), bool),
-        np.zeros(len(x), int),
-        CRITERIA.passing * CRITERIA.feasible,
-    )
+    slow, spent = np.zeros(len(x), bool), np.zeros(len(x), int)
+    allowed = CRITERIA.passing * CRITERIA.feasible
     while True:
         x, spent = _optimise(objective, x, search, slow, spent)
         verdict = judge(objective, x, search.tolerance, idle)
@@ -215,24 +213,26 @@ def solve_grid(
     job, members = problem.rollout.engine.job, problem.members
     everyone, batch = np.arange(grid.size // members), max(1, _ROWS // search.starts // members)
 
-    def solve(numbers: np.ndarray, thorough: bool) -> dict[str, np.ndarray]:
-        def work(some: np.ndarray) -> dict[str, np.ndarray]:
-            lanes = Lanes(*grid.members((some[:, None] * members + np.arange(members)).ravel()))
-            own = search._replace(thorough=thorough)
-            with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-                found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
-            job.advance(len(some) * members * (numbers is everyone))
-            return found
+    def batches(numbers: np.ndarray, thorough: bool) -> list[tuple[np.ndarray, Search]]:
+        parts = np.split(numbers, range(batch, len(numbers), batch))
+        return [(some, search._replace(thorough=thorough)) for some in parts]
 
-        parts = job.map(work, np.split(numbers, range(batch, len(numbers), batch)))
-        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    def work(task: tuple[np.ndarray, Search]) -> dict[str, np.ndarray]:
+        some, own = task
+        lanes = Lanes(*grid.members((some[:, None] * members + np.arange(members)).ravel()))
+        with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
+            found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
+        job.advance(len(some) * members)
+        return found
 
-    def rugged(found: dict[str, np.ndarray]) -> bool:
-        return bool((found["costs_differ"] | (found["n_optima"] > 1)).any())
-
-    pilots = np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int)
-    if len(everyone) > 4 * _PILOTS and not rugged(solve(pilots, True)):
-        if not rugged(found := solve(everyone, False)):
-            return found
-        job.advance(-grid.size)
-    return solve(everyone, True)
+    parts = []
+    if len(everyone) > _SMALL_GRID:
+        pilots = batches(np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int), True)
+        job.advance(-_PILOTS * members)
+        parts = job.map(work, pilots + batches(everyone, False))
+        if any((part["costs_differ"] | (part["n_optima"] > 1)).any() for part in parts):
+            job.advance(-grid.size)
+            parts = []
+        parts = parts[len(pilots) :]
+    parts = parts or job.map(work, batches(everyone, True))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
