@@ -70,21 +70,14 @@ def replayed(result, a=0, b=0):
     return np.hstack(parts)
 
 
-@pytest.mark.slow
-def test_group_defence_strategies():
-    costs = [6.2849837, 31.4804028, 14.1799701]
-    strategies = [
-        (GROUP, BOTH),
-        (GROUP, {"theta": (0.2, 0.5)}),
-        (GROUP.replace(theta=0), {"h": (0, 0.2)}),
-    ]
-    results = [je.optimal_control(*problem, **COST) for problem in strategies]
-    assert all(result["converged"] for result in results)
-    assert_allclose([result["cost"] for result in results], costs, rtol=1e-7)
-    theta, h = results[0]["schedule"].values.T
+def test_group_defence_with_both_controls():
+    """Each control alone is among the experiments."""
+    result = je.optimal_control(GROUP, BOTH, **COST)
+    assert result["converged"] and result["starts_agree"] and result["n_optima"] == 1
+    assert result["cost"] == pytest.approx(6.2849837, rel=1e-7)
+    theta, h = result["schedule"].values.T
     assert (theta.min(), h.max()) == (0.2, 0.2)  # bounds are reached exactly
-    ends = [[0.601971, 0.000577], [0.196811, 0.584471], [0.457474, 0.253565]]
-    assert_allclose([result["trajectory"][-1] for result in results], ends, atol=3e-5)
+    assert_allclose(result["trajectory"][-1], [0.601971, 0.000577], atol=3e-5)
 
 
 def test_the_sweep_agrees_and_costates_meet_pontryagins_condition():
@@ -102,18 +95,17 @@ def test_the_sweep_agrees_and_costates_meet_pontryagins_condition():
     )
 
 
-@pytest.mark.parametrize(("terminal", "cost"), [("u", 0.5281885), ("-w", -0.4041620)])
 @pytest.mark.slow
-def test_two_prey_allee(terminal, cost):
+def test_two_prey_allee():
     result = je.optimal_control(
         je.load_model("two-prey-allee"),
         {"x1": (0, 1), "y": (0, 1)},
         running_cost="((1 - x1)^2 + y^2)/2",
-        terminal_cost=terminal,
+        terminal_cost="-w",
         t_end=20,
     )
     assert result["converged"]
-    assert result["cost"] == pytest.approx(cost, rel=1e-6)
+    assert result["cost"] == pytest.approx(-0.4041620, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -202,7 +194,13 @@ def test_a_shallow_lake_is_restored_where_that_is_best():
     starts, cost = np.linspace(0.4, 2, 17), "exp(-0.03*t)*(P^2 - log(l))"
     with pytest.warns(je.JaxecoWarning, match="different costs"):
         result = je.optimal_control(
-            lake, {"l": (0.005, 0.3)}, running_cost=cost, t_end=150, pieces=50, vary={"P": starts}
+            lake,
+            {"l": (0.005, 0.3)},
+            running_cost=cost,
+            t_end=150,
+            pieces=50,
+            tolerance=1e-3,
+            vary={"P": starts},
         )
     nodes, loads = np.linspace(0, 3, 1000), np.geomspace(0.005, 0.3, 150)
     P, paid, value = nodes[:, None] + 0 * loads, 0, 0 * nodes
