@@ -1,38 +1,40 @@
 """Solve a batch of control problems from several starts, and check what comes out."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxeco.control.minimisers import Minimiser
+from jaxeco.control.checks import best_policies, judge
+from jaxeco.control.minimisers import Minimiser, quasi_newton
+from jaxeco.control.newton import newton, suits_newton
 from jaxeco.control.objective import Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
+from jaxeco.control.screening import plain_guesses, screened, shortlisted
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
-from jaxeco.ensemble.members import take
 
 _ROUNDS = 40
 _ROWS = 128  # policies optimised together
+_ROUND = 400  # the most iterations of L-BFGS between updates of the multipliers; half of all
+_PATIENCE = 80  # the fewest iterations of L-BFGS in a round, before Newton's method takes over
+_NEWTON_STEP = 10  # the iterations that one of its steps counts as
+_CANDIDATES = {True: 512, False: 32}  # for each start, in a thorough search and in a quick one
+_SMALL_GRID = 16  # problems
+_PILOTS = 3  # problems of a large grid that are always searched thoroughly
+_TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
+_MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
+_MOST_CUTS = 64  # of a segment, to keep a limit between its ends
 
 
-def _first_guesses(problem: Problem, starts: int) -> np.ndarray:
-    """The middle, each bound, and then smooth random policies."""
-    shape = (problem.timeline.pieces, problem.bounds.shape[1])
-    waves = np.random.default_rng(0).uniform(0, 1, (2, starts, 1, shape[1]))
-    x = 0.5 + 0.5 * np.cos(
-        2 * np.pi * (1.5 * waves[0] * np.linspace(0, 1, shape[0])[:, None] + waves[1])
-    )
-    x[:3] = np.array([0.5, 1, 0])[:starts, None, None]
-    # Under a budget the hard choice is when to spend it: evenly, at once, or at the last.
-    for limit in (limit for limit in problem.limits if limit.kind == "budget"):
-        (low, high), own = problem.bounds[:, limit.which], x[..., limit.which]
-        spend = problem.timeline.spend[:, limit.which]
-        full = np.clip((limit.level - low * spend.sum()) / (high - low), 0, spend.sum())
-        own *= np.minimum(1, full / np.maximum(own @ spend, 1e-300))[:, None]
-        for row, before in ((1, spend.cumsum() - spend), (3, spend.sum() - spend.cumsum())):
-            own[row : row + 1] = ((full - before) / np.maximum(spend, 1e-300)).clip(0, 1)
-    return x
+class Search(NamedTuple):
+    """How each problem is solved."""
+
+    starts: int
+    minimise: Minimiser
+    tolerance: float
+    iterations: int
+    thorough: bool = True
 
 
 def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
@@ -79,144 +81,158 @@ def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
     return bool((factor < 1).any())
 
 
-def _solve_batch(
-    problem: Problem,
-    lanes: Lanes,
-    idle: np.ndarray,
-    starts: int,
-    minimise: Minimiser,
-    tolerance: float,
-    iterations: int,
-) -> dict[str, np.ndarray]:
-    """The result's variables, problems first. `lanes` has each problem's members in turn, and
-    `idle (problem, control)` is what the controls would be with no policy."""
-    problems, members = len(idle), problem.members
-    lane_numbers = np.arange(problems * members).reshape(problems, 1, members)
-    objective = Objective(
-        problem, take(lanes, lane_numbers.repeat(starts, 1).ravel()), problems * starts
-    )
-    x = np.tile(_first_guesses(problem, starts), (problems, 1, 1))
+def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Objective, np.ndarray]:
+    """The starts of each problem in turn, and their objective."""
+    problems, starts = lanes.y0.shape[1] // problem.members, search.starts
+    each, everyone = Objective(problem, lanes, problems), np.arange(problems)
+    plain = np.tile(plain_guesses(problem, starts), (problems, 1, 1))
+    objective = each.of_rows(everyone.repeat(starts))
     objective.scale *= 1e-300
-    _resolve(objective, x, starts)
-    _set_scale(objective, x, starts)
-    constrained, kkt_residual, spent = (
-        bool(problem.limits) or problem.worst < 1,
-        np.full(len(x), np.inf),
-        0,
-    )
-    rescaled = False
+    _resolve(objective, plain, starts)
+    _set_scale(objective, plain, starts)
+    each.scale, each.substeps = objective.scale[::starts], objective.substeps
+    # A thorough search keeps more than it will finish, and gives each a short trial.
+    trying = search.thorough and search.minimise is quasi_newton
+    x = screened(each, _CANDIDATES[search.thorough] * starts, 3 * starts if trying else starts)
+    if trying:
+        x = np.concatenate([x, plain.reshape(problems, starts, *x.shape[2:])], 1)
+    count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
+    # A symmetric guess could rest on a saddle, and pass for an optimum.
+    x += 0.02 * x * (1 - x) * np.cos(np.arange(1, x.shape[2] + 1))
+    trial = each.of_rows(everyone.repeat(count))
+    _resolve(trial, x, count)
+    if trying:
+        x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1))[0]
+        x = shortlisted(trial, x, problems, starts)
+    objective.substeps = trial.substeps
+    return objective, x
+
+
+def _descend(
+    objective: Objective,
+    x: np.ndarray,
+    search: Search,
+    aim: float,
+    most: np.ndarray,
+    slow: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One round, and the iterations that each row took of its `most`. Rows that L-BFGS leaves short
+    of the `aim` are marked `slow`, and from then on go to Newton's method. A method that the caller
+    chose runs alone."""
+    if search.minimise is not quasi_newton or not suits_newton(objective.problem):
+        x, count = search.minimise(objective, x, aim, most.max())
+        return x, np.full(len(x), count)
+    x, taken = x.copy(), np.zeros(len(x), int)
+    if len(rows := np.flatnonzero(~slow)):
+        part = objective.of_rows(rows)
+        # Rows share each pass of L-BFGS, whereas a Newton step takes a lane for each unknown.
+        patience = min(most[rows].max(), _ROUND, max(_PATIENCE, 10 * len(rows), x[0].size * 3 // 4))
+        x[rows], taken[rows] = quasi_newton(part, x[rows], aim, patience)
+        at = part.evaluate(x[rows])
+        short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
+        slow[rows] = short & np.isfinite(at.value)
+    allowed, before = np.maximum(-((taken - most) // _NEWTON_STEP), 0), x.copy()
+    for row in np.flatnonzero(slow).tolist():
+        others = np.arange(row - row % search.starts, row)
+        met = others[slow[others] & (abs(before[others] - before[row]).max((1, 2)) < _MET)]
+        if len(met):
+            x[row], taken[row] = x[met[0]], taken[met[0]]
+            objective.follow(row, met[0])
+            continue
+        x[[row]], steps = newton(objective.of_rows(np.array([row])), x[[row]], aim, allowed[row])
+        taken[row] += _NEWTON_STEP * steps
+    return x, taken
+
+
+def _optimise(
+    objective: Objective, x: np.ndarray, search: Search, slow: np.ndarray, spent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The method of multipliers. `spent` counts each row's iterations, before and after."""
+    problem, starts, tolerance = objective.problem, search.starts, search.tolerance
+    constrained, kkt_residual = bool(problem.limits) or problem.worst < 1, np.full(len(x), np.inf)
+    rescaled, first = bool(spent.any()), 1e-2 * (constrained and not spent.any())
     for number in range(_ROUNDS):
-        loose = max(tolerance, 1e-2 / 4**number) if constrained else tolerance
-        x, taken = minimise(
-            objective, x, loose, min(iterations - spent, 400) if constrained else iterations - spent
-        )
+        loose, left = max(tolerance, first / 4**number), np.maximum(search.iterations - spent, 0)
+        most = np.minimum(left, 2 * _ROUND) if constrained else left
+        x, taken = _descend(objective, x, search, loose, most, slow)
         at, spent = objective.evaluate(x), spent + taken
         hopeless = ~np.isfinite(at.value) | (
             (objective.penalty > 1e7) & (at.kkt_residual > kkt_residual * 0.9)
         )
-        satisfied = at.kkt_residual < CRITERIA.feasible / 5
+        satisfied = (at.kkt_residual < CRITERIA.feasible / 5) & (
+            objective.slackness(at) < CRITERIA.passing / 2 * tolerance
+        )
         # A start that is stuck outside the constraints need not be waited for, if another is in.
         stuck = (
             (objective.penalty > 1e4)
             & (at.kkt_residual > kkt_residual * 0.9)
             & satisfied.reshape(-1, starts).any(1).repeat(starts)
         )
-        settled = (
-            loose == tolerance
-            and (satisfied | hopeless | stuck).all()
-            and (taken < 400 or not constrained)
-        )
+        done, exhausted = satisfied & (taken < most) | hopeless | stuck, spent >= search.iterations
+        settled = loose == tolerance and (done | exhausted).all()
         if settled and not rescaled:
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
-        if spent >= iterations or (settled and not _resolve(objective, x, starts)):
+        if exhausted.all() or (settled and not _resolve(objective, x, starts)):
             break
         if not settled:
             objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))
             kkt_residual = at.kkt_residual
-    return _checked(objective, x, starts, tolerance, idle)
+    return x, spent
 
 
-def _checked(
-    objective: Objective, x: np.ndarray, starts: int, tolerance: float, idle: np.ndarray
+def _solve_batch(
+    problem: Problem, lanes: Lanes, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
-    problem, problems = objective.problem, len(idle)
-    stepped = objective.evaluate(x)
-    gradient, costates = objective.gradient(x, stepped)
-    optimality = objective.optimality(x, gradient)
-    # One adaptive run serves every policy, and the uncontrolled system beside them.
-    us, first = (
-        problem.spread(x),
-        np.arange(problems)[:, None] * starts * problem.members + np.arange(problem.members),
-    )
-    count = us.shape[2]
-    still = np.broadcast_to(idle.T.repeat(problem.members, 1), (*us.shape[:2], first.size))
-    both = take(objective.lanes, np.append(np.arange(count), first))
-    ys = problem.rollout.exact(both, np.concatenate([us, still], 2))
-    exact = objective.evaluate(x, ys[..., :count])
-    feasible = exact.violation <= CRITERIA.passing * CRITERIA.feasible
-    resolved = abs(
-        exact.cost - stepped.cost
-    ) <= CRITERIA.passing * CRITERIA.resolved_cost * np.maximum(objective.scale, abs(exact.cost))
-    good = (
-        feasible
-        & resolved
-        & (optimality <= CRITERIA.passing * tolerance)
-        & (stepped.kkt_residual <= CRITERIA.passing * CRITERIA.feasible)
-    )
-    usable = np.isfinite(exact.value)
-    merit = np.where(
-        feasible,
-        exact.cost - good * CRITERIA.passing * tolerance * objective.scale,
-        exact.violation,
-    )
-    rank = np.lexsort([x.reshape(problems, starts) for x in (merit, ~feasible, ~usable)])[:, 0]
-    best = np.arange(problems) * starts + rank
-    rivals = np.where(usable & feasible, exact.cost, np.nan).reshape(problems, starts)
-    worse = (rivals - exact.cost[best, None]) / objective.scale[best, None] > CRITERIA.same_cost
-    pulses = np.flatnonzero(problem.timeline.fires.any(1))
-
-    def paths(values: np.ndarray, at: np.ndarray = problem.timeline.edges) -> np.ndarray:
-        """`(row, member, time, state)` at some of the segments' edges."""
-        values = values[at, :-1].transpose(2, 0, 1)
-        return values.reshape(len(values) // problem.members, problem.members, *values.shape[1:])
-
-    return {
-        "cost": exact.cost[best],
-        "converged": (good & usable)[best],
-        "optimality": optimality[best],
-        "feasible": (feasible & usable)[best],
-        "violation": exact.violation[best],
-        "starts_agree": ~worse.any(1),
-        "start_cost": rivals,
-        "schedule": problem.schedule(x[best]),
-        "sample_cost": exact.costs[best],
-        "trajectory": paths(ys[..., :count])[best],
-        "uncontrolled": paths(ys[..., count:]),
-        "costate": paths(costates)[best],
-        "pulse_control": problem.schedule(x[best])[:, problem.timeline.piece_of[pulses]],
-        "before_pulse": paths(ys[..., :count], pulses)[best],
-        "after_pulse": paths(ys[..., :count], pulses + 1)[best],
-    }
+    """The result's variables, problems first. `lanes` has each problem's members in turn, and
+    `idle (problem, control)` is what the controls would be with no policy."""
+    objective, x = _first_guesses(problem, lanes, search)
+    slow, spent = np.zeros(len(x), bool), np.zeros(len(x), int)
+    allowed = CRITERIA.passing * CRITERIA.feasible
+    while True:
+        x, spent = _optimise(objective, x, search, slow, spent)
+        verdict = judge(objective, x, search.tolerance, idle)
+        bulging = verdict.bulging & (spent < search.iterations)
+        room = _MOST_CUTS // objective.problem.rollout.calls
+        if not bulging.any() or room < 2:
+            return best_policies(objective, x, verdict, search.starts, search.tolerance)
+        # A bulge between two times falls with the square of the gap.
+        cuts = np.sqrt(1.5 * verdict.violation[bulging].max() / allowed)
+        objective.refine(int(min(room, 2 ** np.ceil(np.log2(cuts)))))
 
 
 def solve_grid(
-    problem: Problem, grid: Grid, idle: np.ndarray, starts: int, *search: Any
+    problem: Problem, grid: Grid, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
-    """Every problem of `grid`, in batches on the threads. The rest is as for one batch."""
-    job, members = problem.rollout.engine.job, problem.members
-    count = grid.size // members
-    batch = 1 if count == 1 else max(1, _ROWS // starts // members)
+    """Every problem of `grid`, in batches on the threads. The rest is as for one batch.
 
-    def work(first: int) -> dict[str, np.ndarray]:
-        numbers = np.minimum(np.arange(first, first + batch), count - 1)
-        lanes = Lanes(*grid.members((numbers[:, None] * members + np.arange(members)).ravel()))
+    A large grid is searched quickly, unless that, or a thorough search of a few of its problems,
+    shows a second optimum anywhere.
+    """
+    job, members = problem.rollout.engine.job, problem.members
+    everyone, batch = np.arange(grid.size // members), max(1, _ROWS // search.starts // members)
+
+    def batches(numbers: np.ndarray, thorough: bool) -> list[tuple[np.ndarray, Search]]:
+        parts = np.split(numbers, range(batch, len(numbers), batch))
+        return [(some, search._replace(thorough=thorough)) for some in parts]
+
+    def work(task: tuple[np.ndarray, Search]) -> dict[str, np.ndarray]:
+        some, own = task
+        lanes = Lanes(*grid.members((some[:, None] * members + np.arange(members)).ravel()))
         with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-            found = _solve_batch(problem, lanes, np.tile(idle, (batch, 1)), starts, *search)
-        job.advance(min(batch, count - first) * members)
+            found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
+        job.advance(len(some) * members)
         return found
 
-    return jax.tree.map(
-        lambda *x: np.concatenate(x)[:count], *job.map(work, range(0, count, batch))
-    )
+    parts = []
+    if len(everyone) > _SMALL_GRID:
+        pilots = batches(np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int), True)
+        job.advance(-_PILOTS * members)
+        parts = job.map(work, pilots + batches(everyone, False))
+        if any((part["costs_differ"] | (part["n_optima"] > 1)).any() for part in parts):
+            job.advance(-grid.size)
+            parts = []
+        parts = parts[len(pilots) :]
+    parts = parts or job.map(work, batches(everyone, True))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
