@@ -1,6 +1,6 @@
 """Whether fits can be believed: from wild guesses, and by the coverage of their intervals.
 
-These are seeded counts, not times. `python -m benchmarks fitting` takes about half an hour.
+These are seeded counts, not times. `python -m benchmarks fitting` takes about ten minutes.
 """
 
 import warnings

@@ -193,6 +193,8 @@ def bifurcations(
 ) -> xr.Dataset:
     """Every branch and bifurcation within the range of one parameter, or curves within two.
 
+    A forced or pulsed model has branches of periodic orbits, along one parameter only.
+
     Args:
         ranges: `{name: (low, high)}` for one or two parameters.
         cycles: With one parameter, whether to follow cycles.
@@ -220,7 +222,8 @@ def bifurcations(
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
     # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
-    opened = open_evolution if len(ranges) == 1 else open_flow
+    forced = len(ranges) == 1 and grid.system.in_the_long_run().schedule
+    opened = open_evolution if forced else open_flow
     with (
         opened("bifurcations", grid, RunOptions(progress=False)) as flow,
         np.errstate(all="ignore"),

@@ -38,7 +38,8 @@ def _highest(samples: np.ndarray, cuts: int) -> np.ndarray:
 def _path_violation(objective: Objective, x: np.ndarray) -> np.ndarray:
     """The most by which each row passes a floor or a ceiling, between the segments' ends too."""
     problem, found = objective.problem, np.zeros(len(x))
-    if paths := [limit for limit in problem.limits if limit.kind == "path"]:
+    paths = [limit for limit in problem.limits if limit.kind == "path"]
+    if paths and not problem.rollout.engine.system.discrete:
         cuts = int(np.clip(4 * objective.substeps, *_CUTS))
         dense, watched = problem.refined(cuts), [limit.which for limit in paths]
         ys = dense.rollout.exact(objective.lanes, dense.spread(x), watched)
@@ -63,11 +64,11 @@ def judge(objective: Objective, x: np.ndarray, tolerance: float, idle: np.ndarra
     both = take(objective.lanes, np.append(np.arange(count), first))
     ys = problem.rollout.exact(both, np.concatenate([us, still], 2))
     exact = objective.evaluate(x, ys[..., :count])
-    violation = np.maximum(exact.violation, _path_violation(objective, x))
     allowed, at_start = passing * CRITERIA.feasible, np.zeros(count)
     for limit in (limit for limit in problem.limits if limit.kind == "path"):
         at_start = np.maximum(at_start, limit.excess(objective.lanes.y0[limit.which]))
     at_nodes = np.maximum(exact.violation, at_start.reshape(len(x), -1).max(1))
+    violation = np.maximum(at_nodes, _path_violation(objective, x))
     bulging = (at_nodes <= allowed) & (violation > allowed)
     feasible = np.isfinite(exact.value) & (violation <= allowed)
     size = np.maximum(objective.scale, abs(exact.cost))

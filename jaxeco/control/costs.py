@@ -95,8 +95,12 @@ def with_totals(model: Model, totals: Sequence[Total], moving: bool) -> Model:
         timing = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
     longest = max(map(len, (*model.state_names, *model.param_names)))
     spare = ["cost" + "_" * (longest + i) for i in range(len(totals))]
+    system, rates = system_of(model), tuple(total.rate for total in totals)
+    discrete = moving and model.discrete  # each generation then adds its costs, as a pulse does
+    law = _WithCosts(system.successor if discrete else system, rates, moving)
     return Model(
-        _WithCosts(system_of(model), tuple(total.rate for total in totals), moving),
+        _Charged(law) if discrete else law,
+        discrete=discrete,
         states={**model.states, **dict.fromkeys(spare, 0.0)},
         params=model.params,
         signed=(*model.signed, *spare),

@@ -137,7 +137,8 @@ def optimal_control(
     constant on each of `pieces` (100) equal stretches of time.
 
     A pulse takes the controls of the piece that it lies in, or ends. If the controls act only
-    through pulses, each pulse has by default a piece of its own.
+    through pulses, each pulse has by default a piece of its own. So has each step of a map, whose
+    running cost is summed over the states that the steps start from.
 
     Args:
         controls: `(low, high)` for each parameter that becomes a control.

@@ -22,6 +22,7 @@ from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.pulses import jump_field
 from jaxeco.integrate.solve import MAX_STEPS
 from jaxeco.integrate.state import HANDOVER, SolverState, initial_state
+from jaxeco.integrate.steppers.iteration import next_field
 from jaxeco.system import System
 
 MOST_SUBSTEPS = 256
@@ -66,7 +67,11 @@ def _pulsed(field: VectorField, segment: _Segment, y: Array) -> Array:
 
 
 def _step(field: VectorField, segment: _Segment, substeps: Array, j: Array, y: Array) -> Array:
-    """The `j`th step of the classical fourth-order method through a segment."""
+    """The `j`th step of the classical fourth-order method through a segment. A map's segment is
+    one generation, which the first step takes."""
+    if field.system.discrete:
+        new = next_field(field).plain(segment.start + 0 * y[0], y)
+        return jnp.where(j > 0, y, jnp.where(field.populations & (new < 0), 0, new))
     h, never = (segment.end - segment.start) / substeps, jnp.zeros(y.shape, bool)
     t, field = segment.start + j * h + 0 * y[0], dataclasses.replace(field, reversible=True)
     if field.piecewise:  # at a break, each side has its own equations

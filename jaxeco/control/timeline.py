@@ -82,6 +82,22 @@ class Timeline:
         return Timeline(np.append(times, self.times[-1]), self.edges * cuts, fires, self.spend)
 
     @classmethod
+    def of_generations(
+        cls, span: tuple[float, float], pieces: int | None, controls: int
+    ) -> "Timeline":
+        """For a map: a segment for each step. By default each is a piece too."""
+        times = np.arange(span[0], span[1] + 1)
+        steps = len(times) - 1
+        if steps > _MOST_EVENTS or (pieces or 0) > steps:
+            raise ValueError(
+                f"A map's horizon may have up to {_MOST_EVENTS:,} steps, and no more `pieces` than "
+                f"steps. This one has {steps:,}."
+            )
+        edges = np.linspace(0, steps, (pieces or steps) + 1).round().astype(int)
+        spend = np.diff(times[edges])[:, None].repeat(controls, 1)
+        return cls(times, edges, np.zeros((steps, 0), bool), spend)
+
+    @classmethod
     def of(
         cls,
         model: Model,
@@ -94,6 +110,9 @@ class Timeline:
         """Equal pieces of `split` segments, cut again at every event. By default, controls that
         act only through pulses get one piece for each pulse."""
         system, (start, end) = system_of(model), span
+        if system.discrete:
+            system.check_times(span)
+            return cls.of_generations((float(start), float(end)), pieces, len(controls))
         if timing := sorted(system.schedule.parameters & {*controls, *varied}):
             raise ValueError(
                 f"{listed(timing)} sets the time of a pulse or a break, which optimal_control "

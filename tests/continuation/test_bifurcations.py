@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from tests.helpers import equations, run
+from tests.helpers import equations, run, scipy_solution
 
 GROUP = je.load_model("group-defence").replace(gamma=1)
 FAST = GROUP.replace(beta=1, alpha=4)
@@ -196,10 +196,18 @@ def test_catalytic_oscillator():
 def test_adaptive_control_doubles_its_period():
     rates = {"x": "y", "y": "z", "z": "-alpha*z - y - x + x^2"}
     model = equations(rates, dict.fromkeys("xyz", 0), {"alpha": 1}, signed=list("xyz"))
-    result = je.bifurcations(model, {"alpha": (0.5, 1.5)})
-    assert kinds(result) == ["period-doubling", "hopf"]
-    assert_allclose(result["special_params"][:, 0], [0.6303020, 1], atol=1e-7)
-    assert_allclose(result["special_period"][0], 6.364071, atol=1e-6)
+    result = je.bifurcations(model, {"alpha": (0.5, 1.5)}, doublings=1)
+    assert kinds(result) == ["period-doubling", "period-doubling", "hopf"]
+    assert_allclose(result["special_params"][1:, 0], [0.6303020, 1], atol=1e-7)
+    assert_allclose(result["special_period"][1], 6.364071, atol=1e-6)
+    # Just short of the second doubling, an orbit has two sizes of peak.
+    doubled = result.isel(node=result["node_stable"] & (result["node_period"] > 10)).isel(node=-8)
+    alpha, period = doubled["node_params"].item(), doubled["node_period"].item()
+    ts = np.append(0, 1500 + np.linspace(0, period, 2001))
+    x = scipy_solution(
+        lambda _, u: [*u[1:], -alpha * u[2] - u[1] - u[0] + u[0] ** 2], [0.1, 0, 0], ts, atol=1e-12
+    )[1:, 0]
+    assert_allclose([x[0], x.max()], [x[-1], doubled["node_max"][0]], atol=1e-5)
 
 
 @pytest.mark.parametrize("terms", [{}, {"b": 1, "e": 0}], ids=["pitchfork", "transcritical"])

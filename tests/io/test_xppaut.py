@@ -49,9 +49,13 @@ def test_seasonal_on_the_command_line(tmp_path, capsys):
     assert (mild.params["b0"], mild.params["amp"], mild.period) == (1.5, 0, None)
 
 
-def test_a_map_is_refused(capsys):
-    assert run("equilibria", DATA / "ricker-map.ode") == 2
-    assert "ricker-map.ode, line 2: Difference equations, or maps" in capsys.readouterr().err
+def test_a_map_loads_and_is_saved_as_one(tmp_path):
+    ricker = je.load_model(DATA / "ricker-map.ode")
+    je.save_model(ricker, tmp_path / "m.toml")
+    assert (je.load_model(tmp_path / "m.toml").discrete, ricker.signed) == (True, ())
+    (tmp_path / "m.ode").write_text("x'=3*x*(1-x)\ninit x=.5\n@ METHOD = discrete")
+    logistic = je.load_model(tmp_path / "m.ode")
+    assert (logistic.discrete, logistic.signed) == (True, ("x",))  # from above 1 it goes negative
 
 
 @pytest.mark.parametrize(
@@ -208,7 +212,6 @@ def test_the_choice_can_be_overridden_and_is_watched(tmp_path, capsys):
         ("0=x-1", "Algebraic"),
         ("special k=conv(even,1,1,w,x)", "Networks"),
         ("#include more.ode", "Included"),
-        ("@ total=5, METHOD = discrete", "maps"),
         ("@ fold=x", "do not repeat"),
         ("@ fold=x, tor_per=1", "other than 2 pi"),
         ("@ fold=y", "Unknown state 'y'"),

@@ -1,0 +1,55 @@
+"""Periodic orbits of forced and pulsed models, and families that are born on cycles."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxeco as je
+from tests.helpers import equations, scipy_solution
+
+pytestmark = pytest.mark.slow
+
+
+def test_measles_turns_biennial():
+    model = je.load_model("seasonal-seir")
+    found = je.bifurcations(model, {"b1": (0.02, 0.06)}, communities=[["S", "E", "I"]])
+    assert found["special_kind"].values.tolist() == ["period-doubling"]
+    assert found["special_params"].item() == pytest.approx(0.0541726, abs=1e-7)
+    stable = found.isel(
+        node=found["node_stable"] & (abs(found["node_params"][:, 0] - 0.05417) > 1e-4)
+    )
+    assert_allclose(stable["node_period"], 1 + (stable["node_params"][:, 0] > 0.05417))
+    je.plot(found, log=True)
+
+
+def test_culls_that_are_too_frequent_end_a_population():
+    cull = je.Pulse({"N": "N/2"}, every="T")
+    model = equations({"N": "r*N*(1 - N)"}, {"N": 0.5}, {"r": 1, "T": 1}, pulses=[cull])
+    found = je.bifurcations(model, {"T": (0.5, 1)})
+    assert found["special_kind"].values.tolist() == ["cycle-branch"]
+    assert_allclose([found["special_params"], -found["special_gradient"][0]], np.log(2), rtol=1e-5)
+    alive = found.isel(node=found["node_max"][:, 0] > 0)
+    t = alive["node_params"][:, 0]
+    assert_allclose(alive["node_points"][:, 0, 0], (np.exp(t) / 2 - 1) / np.expm1(t), atol=1e-9)
+    assert_allclose(alive["node_multiplier_real"][:, 0], 2 * np.exp(-t), rtol=1e-7)
+
+
+def test_a_species_invades_a_cycle():
+    law = {
+        "x": "x*(1 - x/K) - x*y/(1 + x)",
+        "y": "y*(x/(1 + x) - 0.4)",
+        "z": "z*(0.3*x - 0.25 - z)",
+    }
+    found = je.bifurcations(equations(law, dict.fromkeys("xyz", 1), {"K": 3}), {"K": (2, 3)})
+    assert found["special_kind"].values.tolist() == ["hopf", "cycle-branch"]
+    assert found["special_state"][1, 0] == pytest.approx(0.25 / 0.3)
+    last = found.isel(node=-1)
+    assert last["node_stable"]
+    assert last["node_state"][2] == pytest.approx(0.3 * last["node_state"][0] - 0.25)
+
+    def rates(_, u):
+        x, y, z = u
+        return x * (1 - x / 3) - x * y / (1 + x), y * (x / (1 + x) - 0.4), z * (0.3 * x - 0.25 - z)
+
+    path = scipy_solution(rates, [1, 1, 0.1], np.append(0, np.linspace(600, 640, 4000)))[1:]
+    assert_allclose(last["node_max"], path.max(0), rtol=1e-3)
