@@ -13,6 +13,8 @@ class Goal(NamedTuple):
 
 
 GOALS = {
+    ("orbit diagram of a map", "Numba"): Goal(0.05, 1),
+    ("periods of a map", "Numba"): Goal(0.05, 1),
     ("a start among 100 million", "one among a million"): Goal(0.6, 0.77),
     ("trajectories, mass action", "plain diffrax"): Goal(11, 25),
     ("trajectories, mass action", "heyoka"): Goal(0.85, 2),

@@ -15,7 +15,8 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.base import Evolution
 from jaxeco.system import scales
 
-_STEPS = {True: 2000, False: 30_000}  # of a transient: for a map, and for a forced flow
+_EFFORT = {True: (2000, 1), False: (30_000, 4)}
+"""For a map and for a forced flow: the steps of a transient, and the stride through the values."""
 _STARTS = 3  # at each value of the parameter
 _NEAR = 1e-2  # a return, and a point beside a known branch
 _FADED = 1e-40  # of a population's scale
@@ -38,22 +39,23 @@ class Settled(NamedTuple):
 
 
 def settle(evolution: Evolution, grid: Grid, communities: np.ndarray, longest: int) -> Settled:
-    """From the model's start and others round it at each value, and from each of some
+    """From the model's start and others round it at many values, and from each of some
     `communities (community, state)` at a few. They show cycles of up to `longest` periods."""
     some, populations = np.arange(4, grid.size, 40), evolution.populations
-    cells = np.append(np.tile(np.arange(grid.size), _STARTS), np.tile(some, len(communities)))
-    (y0, varied), own = grid.members(cells), _STARTS * grid.size
+    steps, stride = _EFFORT[grid.system.discrete]
+    most = np.append(np.arange(0, grid.size - 1, stride), grid.size - 1)
+    cells = np.append(np.tile(most, _STARTS), np.tile(some, len(communities)))
+    (y0, varied), own = grid.members(cells), _STARTS * len(most)
     levels, sizes = evolution.level_sets(varied, len(cells)), evolution.engine.sizes
     y0[evolution.invariants.counters] = 0
     y = sizes * 10 ** np.random.default_rng(0).uniform(-1.5, 0.7, y0.T.shape)
     y[own:] *= (communities | ~populations).repeat(len(some), 0)
     totals = levels.totals(y0.T)
     y = np.where(
-        (np.arange(len(y)) < grid.size)[:, None],
+        (np.arange(len(y)) < len(most))[:, None],
         y0.T,
         levels.restored(y, totals, populations, sizes),
     )
-    steps = _STEPS[grid.system.discrete]
     members = evolution.start(y.T, varied, 4 * steps)
     evolution.advance(members, steps, 4 * steps)
     top, count = np.maximum(y.max(0), sizes), 2 * longest

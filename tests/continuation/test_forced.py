@@ -16,7 +16,7 @@ def test_measles_turns_biennial():
     assert found["special_kind"].values.tolist() == ["period-doubling"]
     assert found["special_params"].item() == pytest.approx(0.0541726, abs=1e-7)
     stable = found.isel(
-        node=found["node_stable"] & (abs(found["node_params"][:, 0] - 0.05417) > 1e-4)
+        node=found["node_stable"] & (abs(found["node_params"].values[:, 0] - 0.05417) > 1e-4)
     )
     assert_allclose(stable["node_period"], 1 + (stable["node_params"][:, 0] > 0.05417))
     je.plot(found, log=True)
@@ -28,7 +28,7 @@ def test_culls_that_are_too_frequent_end_a_population():
     found = je.bifurcations(model, {"T": (0.5, 1)})
     assert found["special_kind"].values.tolist() == ["cycle-branch"]
     assert_allclose([found["special_params"], -found["special_gradient"][0]], np.log(2), rtol=1e-5)
-    alive = found.isel(node=found["node_max"][:, 0] > 0)
+    alive = found.isel(node=found["node_max"].values[:, 0] > 0)
     t = alive["node_params"][:, 0]
     assert_allclose(alive["node_points"][:, 0, 0], (np.exp(t) / 2 - 1) / np.expm1(t), atol=1e-9)
     assert_allclose(alive["node_multiplier_real"][:, 0], 2 * np.exp(-t), rtol=1e-7)

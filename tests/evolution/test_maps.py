@@ -131,7 +131,7 @@ def test_the_basins_and_resilience_of_an_allee_effect():
 def test_the_best_harvest_leaves_a_constant_escapement():
     """Reed's rule: where the recruits grow as fast as what is left. The last harvest takes all."""
     stock = je.load_model("beverton-holt").replace(N=1000)
-    found = je.optimal_control(stock, {"h": (0, 1)}, t_end=8, running_cost="-h*N")
+    found = je.optimal_control(stock, {"h": (0, 1)}, t_end=8, running_cost="-h*N", starts=1)
     left, n = 1000 * (2**0.5 - 1), found["trajectory"].values[:, 0]
     assert found["converged"]
     assert_allclose(n[:-1] * (1 - found["schedule"][:, 0]), [*[left] * 7, 0], rtol=2e-3)
