@@ -68,7 +68,7 @@ def environment(shared_compilation_cache):
 @pytest.fixture(scope="session", autouse=True)
 def every_kernel_lowers_for_cuda():
     """Each kind of kernel that any test compiles is also lowered for CUDA, once for each tier and
-    for models with and without pulses."""
+    for maps, and models with and without pulses."""
     seen, traced = set(), blocks._traced
 
     def checked(signature, device):
@@ -77,7 +77,8 @@ def every_kernel_lowers_for_cuda():
         config = static[0] if function is kernels.step else getattr(static, "config", static)
         schedule = getattr(getattr(config, "system", None), "schedule", None)
         record = signature.own[1].tree if function is kernels.step else None
-        kind = (function, record, getattr(config, "tier", None), bool(schedule))
+        discrete = function is kernels.step and config.system.discrete
+        kind = (function, record, getattr(config, "tier", None), bool(schedule), discrete)
         if kind not in seen:
             seen.add(kind)
             check_for_cuda(found[1])

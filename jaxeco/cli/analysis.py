@@ -92,6 +92,6 @@ def bifurcations(
     if len(free) not in (1, 2):
         raise ValueError("Give the range of one parameter or of two, as in --vary K=0.1:10.")
     model = source.read(free)
-    options = {"cycles": cycles, "doublings": doublings, "at": at or ()}
+    options: dict[str, Any] = {"cycles": cycles, "doublings": doublings, "at": at or ()}
     result = je.bifurcations(model, free, **options | _region(box, community))
     outputs.finish(result, over=beneath)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +12,6 @@ from jaxeco.continuation.diagram import Branch, Diagram
 from jaxeco.continuation.families import FIRST_SPLITS, Cycles, mode_along, product, with_invaders
 from jaxeco.local.floquet import Cycle, by_modulus
 from jaxeco.local.stability import invasion_groups
-
-
-class _Images(NamedTuple):
-    """Of a cycle's points, `(point, ...)`."""
-
-    z: np.ndarray
-    slope: np.ndarray
-    """By the coordinates of a point, and last by that of the parameter."""
-    jacobian: np.ndarray
-    """The model's own, over all states."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,17 +29,29 @@ class PeriodicPoints(Cycles):
         """Each point, followed by the parameter."""
         return np.column_stack([self.points(x), np.full(self.period, x[-1])])
 
-    def images(self, x: np.ndarray) -> _Images:
+    def images(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of each point's image, and their derivatives by those of its row."""
         chart, rows = self.chart, self.rows(x)
         y, derivative, fed = chart.iterated(rows)
         z, keep = chart.coordinates(y, chart.params(rows[:, -1:])[0])[:, :-1], chart.present
         units = np.column_stack([chart.unit(rows), chart.params(rows[:, -1:])[1]])
         slope = derivative[:, keep][..., np.append(keep, True)] * units[:, None]
         slope /= chart.unit(z)[..., None]
-        return _Images(np.where(fed[:, None], np.nan, z), slope, derivative[..., :-1])
+        return np.where(fed[:, None], np.nan, z), slope
+
+    def _invasion(self, x: np.ndarray) -> np.ndarray:
+        """`(point, absent, absent)`: what takes traces of the absent species to the next point."""
+        chart, absent = self.chart, np.flatnonzero(~self.chart.present)
+        if not len(absent):
+            return np.zeros((self.period, 0, 0))
+        rows, strobe = self.rows(x), chart.strobe
+        whole = (
+            strobe.invasion(chart.values, chart.row(rows)) if strobe else chart.iterated(rows)[1]
+        )
+        return whole[:, absent[:, None], absent]
 
     def linearise(self, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (z, slope, _), k, each = self.images(x), self.chart.size, np.arange(self.period)
+        (z, slope), k, each = self.images(x), self.chart.size, np.arange(self.period)
         blocks = np.zeros((self.period, k, self.period, k))
         blocks[each, :, each] = slope[..., :k]
         blocks[each, :, np.roll(each, -1)] -= np.eye(k)
@@ -84,10 +85,10 @@ class PeriodicPoints(Cycles):
 
     def multipliers(self, node: Node) -> tuple[np.ndarray, np.ndarray]:
         """Of each group of invaders, only the leading one."""
-        chart, (_, slope, jacobian) = self.chart, self.images(node.x)
+        chart, slope, jacobian = self.chart, self.images(node.x)[1], self._invasion(node.x)
         normals = chart.normals(self.rows(node.x)[:1])[0]
         free = chart.size - (int(np.linalg.matrix_rank(normals)) if normals.size else 0)
-        groups = invasion_groups(np.fmax.reduce(abs(jacobian), 0), ~chart.present)
+        groups = invasion_groups(np.fmax.reduce(abs(jacobian), 0), np.ones(jacobian.shape[1], bool))
         outside = [_eigenvalues(jacobian[:, group[:, None], group])[0] for group in groups]
         return _eigenvalues(slope[..., :-1])[:free], np.array(outside, complex)
 
@@ -100,7 +101,7 @@ class PeriodicPoints(Cycles):
         return Cycle(float(self.period), y.mean(0), y.min(0), y.max(0), values)
 
     def doubled(self, node: Node) -> Node:
-        x, mode = node.x, mode_along(self.images(node.x).slope[..., :-1], -1.0)
+        x, mode = node.x, mode_along(self.images(node.x)[1][..., :-1], -1.0)
         problem, away = PeriodicPoints(self.chart, 2 * self.period), np.append([mode, -mode], 0)
         for size in FIRST_SPLITS:
             with contextlib.suppress(ConvergenceError):
@@ -108,9 +109,7 @@ class PeriodicPoints(Cycles):
         raise ConvergenceError
 
     def invaded(self, node: Node) -> Node:
-        absent = np.flatnonzero(~self.chart.present)
-        transfers = self.images(node.x).jacobian[:, absent[:, None], absent]
-        wider, z, joined = with_invaders(self.chart, self.rows(node.x), transfers)
+        wider, z, joined = with_invaders(self.chart, self.rows(node.x), self._invasion(node.x))
         problem = PeriodicPoints(wider, self.period)
         return correct(problem, np.append(z, node.q), np.append(joined, 0))
 

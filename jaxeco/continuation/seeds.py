@@ -11,6 +11,7 @@ from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.diagram import Diagram, both_ways
 from jaxeco.continuation.families import FIRST_SPLITS, grow_family
 from jaxeco.continuation.periodic_points import PeriodicPoints, period_of
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.base import Evolution
 from jaxeco.system import scales
@@ -64,6 +65,9 @@ def settle(evolution: Evolution, grid: Grid, communities: np.ndarray, longest: i
     falling = (y[:, longest:] < 0.99 * y[:, :longest]).all(1) & (y.max(1) < 1e-8 * top)
     y *= ~(populations & (falling | (y.max(1) < _FADED * top)))[:, None]
     usable = np.isfinite(y).all((1, 2)) & (members.state.status == 0)
+    # A small community may lack the species that a conserved total needs.
+    gap = levels.gap(y[:, 0], totals, np.where(populations, y[:, 0], top))
+    usable &= (abs(gap) < CRITERIA.same_cycle).all(1)
     return Settled(y[usable], varied[0][usable])
 
 

@@ -29,28 +29,35 @@ class Strobe:
         like = Members.starting(0.0, point, (value,))
         return evolution, members_at(point, like, evolution.populations)
 
-    def first(self, params: Mapping[str, Any], rows: np.ndarray) -> list[np.ndarray]:
-        """As `Derivatives.first`, for the states after a period; NaN where a run fails.
-
-        Those by the parameter are differences, since it may move the period itself. They only
-        steer Newton's method.
-        """
-        populations, count = self.evolution.populations[:, None], len(rows)
-        point, value = to_point(rows[:, :-1].T, populations[:, 0]), rows[:, -1]
-        absent = point == -np.inf
-        point = np.where(absent, np.log(self.scale)[:, None] - _DEPTH, point)
-        step = 1e-6 * abs(value) + self.nudge
-        evolution, orbits = self._members(params, np.tile(point, 2), np.append(value, value + step))
-        weight = np.where(populations, 1, 1 / self.scale[:, None]) + np.zeros((1, 2 * count))
+    def _period(self, params: Mapping[str, Any], point: np.ndarray, value: np.ndarray) -> Any:
+        """The points after one, NaN where a run fails; and the states' Jacobians."""
+        populations = self.evolution.populations[:, None]
+        evolution, orbits = self._members(params, point, value)
+        weight = np.where(populations, 1, 1 / self.scale[:, None]) + np.zeros(point.shape)
         found, matrix = evolution.monodromy(orbits, evolution.time_step(orbits), _STEPS, weight)
-        end, moved = np.split(np.where(found.statistics.arrived, found.point, np.nan), 2, 1)
-        y = to_state(end, populations[:, 0])
-        before, after = (
-            np.where(populations, x, -np.log(weight[:, :count])).T for x in (point, end)
-        )
-        jacobian = matrix[:count] * np.exp(np.minimum(after[..., None] - before[:, None], 300))
-        change = np.where(populations & (y == 0), 0, (moved - end) * np.where(populations, y, 1))
-        return [y.T, np.dstack([jacobian, (change / step).T]), np.zeros(y.T.shape)]
+        end = np.where(found.statistics.arrived, found.point, np.nan)
+        before, after = (np.where(populations, x, -np.log(weight)).T for x in (point, end))
+        units = np.exp(np.minimum(after[..., None] - before[:, None], 300))
+        return end, np.where(np.isinf(after[..., None] + before[:, None]), 0, matrix * units)
+
+    def first(self, params: Mapping[str, Any], rows: np.ndarray) -> list[np.ndarray]:
+        """As `Derivatives.first`, for the states after a period, but not by absent populations.
+
+        Derivatives by the parameter are differences, since it may move the period itself. They
+        only steer Newton's method.
+        """
+        populations, value = self.evolution.populations, rows[:, -1]
+        point, step = to_point(rows[:, :-1].T, populations), 1e-6 * abs(value) + self.nudge
+        ends, jacobian = self._period(params, np.tile(point, 2), np.append(value, value + step))
+        y, moved = np.split(to_state(ends, populations).T, 2)
+        slopes = np.dstack([jacobian[: len(rows)], (moved - y) / step[:, None]])
+        return [y, slopes, np.zeros(y.shape)]
+
+    def invasion(self, params: Mapping[str, Any], rows: np.ndarray) -> np.ndarray:
+        """Jacobians whose entries among the absent populations are right."""
+        point = to_point(rows[:, :-1].T, self.evolution.populations)
+        traces = np.where(point == -np.inf, np.log(self.scale)[:, None] - _DEPTH, point)
+        return self._period(params, traces, rows[:, -1])[1]
 
     def outline(self, params: Mapping[str, Any], rows: np.ndarray) -> list[Any]:
         """Of the orbit through all the `rows`: its duration, mean, minimum and maximum."""

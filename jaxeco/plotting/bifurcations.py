@@ -114,11 +114,10 @@ def _one_state(ax: Axes, result: xr.Dataset, log: bool, entries: dict[str, Any])
         runs_off = "unbounded" in [
             result[k].values[nodes["node_branch"].values[0]] for k in ("branch_start", "branch_end")
         ]
-        even = (
-            np.abs(np.gradient(x)) > 0.002 * np.ptp(x) if runs_off and len(x) > 1 else slice(None)
-        )
+        least = 0.002 * np.ptp(x) + 1e-9 * np.ptp(result["node_params"].values)
+        even = np.abs(np.gradient(x)) > least if runs_off and len(x) > 1 else slice(None)
         bounded += [y[even] for y in edges]
-    if not log and len(values := np.concatenate(bounded)) and np.ptp(values):
+    if not log and len(values := np.concatenate(bounded)) and np.ptp(values) > 0:
         ax.set_ylim(values.min() - 0.05 * np.ptp(values), values.max() + 0.05 * np.ptp(values))
     for i, kind in enumerate(result["special_kind"].values):
         x, y = result["special_params"].values[i, 0], result["special_state"].values[i : i + 1]
@@ -185,6 +184,8 @@ def draw(
         panel.set(**limits if over else {})
     else:
         chosen = chosen_states(result, states)
+        if (valued := chosen["node_state"].notnull().any("node").values).any():
+            chosen = chosen.isel(state=valued)  # a counter has no value
         shown = chosen["state"].values.tolist()[: MOST_PANELS if own else 1]
         if chosen.sizes["state"] > MANY:
             shown = _most_varied(chosen, _MOST_VARIED if own else 1)

@@ -103,7 +103,9 @@ def _plane(ax: Axes, result: xr.Dataset, names: list[str], entries: _Entries) ->
     x, y = (shown[dim].values for dim in shown.dims[:2])
     if not is_discrete(result):
         shade = "white" if over else "0.78"
-        ax.streamplot(x, y, *flow, color=shade, linewidth=0.5, density=0.9, arrowsize=0.7)
+        ax.streamplot(
+            x, y, flow[0], flow[1], color=shade, linewidth=0.5, density=0.9, arrowsize=0.7
+        )
     for i, (name, rate) in enumerate(zip(names, flow, strict=True)):
         style: Any = {
             "color": (INK, "0.35")[i] if over else colour(2 * i),
