@@ -30,6 +30,8 @@ VERBS = {
     "stability": "competition --vary r1=0.5:1:3",
     "bifurcations": "spruce-budworm --vary r=0.2:0.7",
     "sensitivity": "spruce-budworm --t-end 5",
+    "global-sensitivity": "ricker --sample r=1:2 --count 1024 --t-end 5",
+    "reproduction-number": "sir --infection I=beta*S*I/(S+I+R)",
     "control": "spruce-budworm --control r=0.1:0.5 --running-cost N+(r-0.5)^2 --t-end 5",
     "fit": "spruce-budworm counts.csv --free r,N",
     "certificate": "infected-predator --gain -0.99 --interval 0.1:2:5",
@@ -86,7 +88,7 @@ def every_verb() -> None:
     }
     for verb, rest in others.items():
         jaxeco(f"{verb} {rest}")
-    listed = re.findall(r"^  (\w+) ", jaxeco("--help").partition("Commands:")[2], re.M)
+    listed = re.findall(r"^  ([\w-]+) ", jaxeco("--help").partition("Commands:")[2], re.M)
     assert set(listed) == {*VERBS, *others}, f"Try each of {listed}"
 
 

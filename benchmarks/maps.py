@@ -1,5 +1,6 @@
 """The long run of two maps, against a parallel Numba loop that runs long enough for its labels."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,7 @@ def loop_of(law: Callable[..., Any]) -> Callable[..., np.ndarray]:
             first, second = n, p
             for period in range(1, LONGEST + 1):
                 n, p = law(n, p, r[i], a[i])
-                if abs(n - first) + abs(p - second) < 1e-7:
+                if abs(n - first) + abs(p - second) < 1e-8 * (first + second):
                     found[i] = period
                     break
         return found
@@ -51,7 +52,8 @@ def compare(job: str, model: je.Model, law: Any, vary: dict[str, np.ndarray]) ->
         values["r"],
         values.get("a", values["r"]),
     )
-    (ours,) = side_by_side(lambda: je.scan(model, vary=vary, progress=False), rounds=1)
+    with warnings.catch_warnings(action="ignore", category=je.JaxecoWarning):
+        (ours,) = side_by_side(lambda: je.scan(model, vary=vary, progress=False), rounds=1)
     kind, period = (ours.result[name].values.ravel() for name in ("kind", "period"))
     labels = np.where(kind == 0, 1, np.where(period <= LONGEST, period, 0))
     periods, steps = loop_of(law), 256

@@ -64,7 +64,7 @@ def _knocked_off(evolution: Evolution, window: Window, i: np.ndarray, period: An
     duration = period * np.ceil(own.orbit.elapsed / period)
     after = evolution.observe(members, duration, 4 * own.steps)
     put(window.members, i, members)
-    return ~(differ(after.point, own.orbit.point, own.now.weight) < CRITERIA.same_cycle)
+    return ~(differ(after.point, own.orbit.point, own.now.weight) < CRITERIA.closed)
 
 
 def _periodic_point(evolution: Evolution, window: Window) -> Verdict:

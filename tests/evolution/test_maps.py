@@ -77,6 +77,12 @@ def test_rickers_periods_and_exponents():
 
 
 @pytest.mark.slow
+def test_a_thin_band_of_chaos_is_no_unstable_cycle():
+    found = je.scan(RICKER, vary={"r": [2.986648664866487, 2.718109054527264]})
+    assert named(found["kind"]) == ["chaotic"] * 2
+
+
+@pytest.mark.slow
 def test_rickers_cascade_and_window():
     found = je.bifurcations(RICKER, {"r": (1.5, 3.15)})
     r, doubles = found["special_params"][:, 0], found["special_kind"] == "period-doubling"
