@@ -46,7 +46,7 @@ def _show_model(model: "je.Model") -> None:
     print()
     if isinstance(function, Equations):
         for name, text in function.rates:
-            print(f"    {name}' = {text}")
+            print(f"    {name}(t + 1) = {text}" if model.discrete else f"    {name}' = {text}")
         for name, text in function.definitions:
             print(f"    {name} = {text}" + (f"    ({meanings[name]})" if name in meanings else ""))
     elif inspect.isfunction(function):

@@ -140,9 +140,7 @@ class _Task(NamedTuple):
         notes = {
             "The model has a continuum of equilibria that no linear total explains, as where an "
             "epidemic burns out. It was not followed.": found.continuum.any(),
-            "No equilibrium was found in this range. Narrow it, or check the model.": not len(
-                found.y
-            ),
+            "No equilibrium was found in this range. Narrow it, or check the model.": not found.y.size,
             f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
             f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
             "Hopf point whose frequency is lost to rounding. Nothing was followed from "
@@ -221,9 +219,9 @@ def bifurcations(
     lines = parameters_at(spans, _lines(own))[0]
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
-    # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
     forced = len(ranges) == 1 and grid.system.in_the_long_run().schedule
     opened = open_evolution if forced else open_flow
+    # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
     with (
         opened("bifurcations", grid, RunOptions(progress=False)) as flow,
         np.errstate(all="ignore"),

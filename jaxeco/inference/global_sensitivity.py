@@ -92,12 +92,8 @@ def global_sensitivity(
     )
 
 
-def _quantities(system: System) -> list[str]:
-    return [*system.state_names, *(system.outputs.names if system.outputs else ())]
-
-
 def _check_size(design: Design, system: System, times: int) -> None:
-    inputs, quantities = len(design.distributions), len(_quantities(system))
+    inputs, quantities = len(design.distributions), len(system.quantities)
     members = design.size * (3 * inputs + 3 * system.size + quantities + 8)
     size = 8 * (members + times * quantities * len(_INDICES) * inputs)
     if size > 8 * _WINDOW and size > 0.85 * (free := free_memory()):
@@ -115,7 +111,7 @@ class _Analysis:
         self, engine: Engine, grid: Grid, design: Design, times: np.ndarray, max_steps: int
     ) -> None:
         self.engine, self.grid, self.design, self.times = engine, grid, design, times
-        self.names, self.ranks = _quantities(grid.system), PartialRanks(design.base)
+        self.names, self.ranks = grid.system.quantities, PartialRanks(design.base)
         every = np.arange(design.size)
         self.ensemble = Lockstep(engine, times[0], grid.members(every), max_steps)
         self.probe = ErrorProbe(engine, times[0], grid.members(every[:_PROBED]), max_steps)

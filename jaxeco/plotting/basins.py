@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from jaxeco.io.csv import all_attractors
+from jaxeco.io.results import is_discrete
 from jaxeco.io.thinning import WHOLE
 from jaxeco.plotting import communities, shares
 from jaxeco.plotting.maps import draw_map, legend_entries, varied_names, with_failures
@@ -79,7 +80,8 @@ def draw(result: xr.Dataset, ax: Axes | None, attractor: int | None = None) -> F
         raise ValueError("`attractor` chooses among shares over parameters. Leave it out here.")
     if is_community(result) and result.sizes.get("attractor") and not _is_map(result["basin"]):
         return communities.draw_attractors(result, ax)
-    result, strobed = all_attractors(result), "stroboscopic" in json.loads(result.attrs["settings"])
+    result = all_attractors(result)
+    strobed = is_discrete(result) or "stroboscopic" in json.loads(result.attrs["settings"])
     attractors = [result.isel(attractor=i) for i in range(result.sizes["attractor"])]
     labels = [a["label"].item() + ("" if a["stable"] else ", unstable") for a in attractors]
     codes, categories = with_failures(result["basin"], labels, result["status"])

@@ -81,6 +81,11 @@ class System:
         return len(self.state_names)
 
     @property
+    def quantities(self) -> list[str]:
+        """The names of the states, and then of the outputs."""
+        return [*self.state_names, *self.outputs.names]
+
+    @property
     def populations(self) -> np.ndarray:
         """For each state, whether it is a population."""
         signed = set(self.signed)

@@ -105,13 +105,9 @@ def repeats(times: np.ndarray) -> np.ndarray:
     return np.arange(len(times)) - np.searchsorted(times, times)
 
 
-def _quantities(model: Model) -> list[str]:
-    return [*model.state_names, *system_of(model).outputs.names]
-
-
 def series_of(model: Model, text: Any) -> Series:
     """That which `text` names: `I`, `increase(C)` or `increase(C, 7)`."""
-    known, increase = _quantities(model), _INCREASE.fullmatch(str(text))
+    known, increase = system_of(model).quantities, _INCREASE.fullmatch(str(text))
     inner, window = increase.groups() if increase else (str(text), None)
     if (name := as_declared(arrays.label(*arrays.split(inner.strip())), known)) not in known:
         raise ValueError(
@@ -207,7 +203,7 @@ def read_observations(
 ) -> Observations:
     """`sigmas` gives the headers of standard deviations by series, and `clock` is `time`,
     `time_unit` and `t_start`."""
-    plain = [Series(name, i) for i, name in enumerate(_quantities(model))]
+    plain = [Series(name, i) for i, name in enumerate(system_of(model).quantities)]
     mapped = {k: None if x is None else series_of(model, x) for k, x in columns.items()}
     series = list(dict.fromkeys([*plain, *filter(None, mapped.values())]))
     own = [x for x in plain if x not in mapped.values()]

@@ -30,6 +30,7 @@ def _predicted(
             since[i, :, k] = dataset.since(one, times)
             first = dataset.times[0] if one.increase and not one.window else dataset.start
             wanted[i, :, k] = (times >= first + (one.window or 0)) & (times <= dataset.times[-1])
+    since = np.floor(since) if predictor.grid.system.discrete else since
     number, at, column = np.nonzero(wanted)
     quantity = np.array([one.quantity for one in chosen])[column]
     reader = dataclasses.replace(
