@@ -15,7 +15,7 @@ import pytest
 import jaxeco as je
 from tests.helpers import ROOT
 
-LAYERS = """model cli plotting control fuzzy inference recovery basin attractors continuation local
+LAYERS = """model cli plotting control fuzzy inference recovery basin continuation attractors local
 evolution ensemble integrate io catalogue system""".split()  # noqa: SIM905
 
 

@@ -50,6 +50,10 @@ class Problem(abc.ABC):
         """Why the path ends at its last node, if it does."""
         return None
 
+    def as_own(self, node: "Node") -> np.ndarray:
+        """A neighbouring node in this problem's unknowns."""
+        return node.x
+
     def on(self, chart: Chart) -> "Problem":
         """The same problem for other parameter values."""
         return dataclasses.replace(self, chart=chart)  # type: ignore[type-var]

@@ -14,6 +14,7 @@ from jaxeco.continuation.cycles import grow_cycles
 from jaxeco.continuation.diagram import Diagram, Special
 from jaxeco.continuation.families import grow_offshoots
 from jaxeco.continuation.periodic_points import as_cycle
+from jaxeco.continuation.scanned import grow_scanned
 from jaxeco.continuation.seeds import Settled, grow_settled, settle
 from jaxeco.continuation.variables import to_variables
 from jaxeco.ensemble.engine import RunOptions
@@ -23,7 +24,8 @@ from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.factory import open_evolution, open_flow
 from jaxeco.local.faces import Communities, list_communities
-from jaxeco.local.search import Search, check_box
+from jaxeco.local.search import Found, Search, check_box
+from jaxeco.local.stability import spectrum
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
 from jaxeco.system.numbers import with_numbers
 
@@ -136,11 +138,12 @@ class _Task(NamedTuple):
         else:
             missed = grow_branches(diagram := Diagram(stable_only=partial), chart, *seeds)
             unresolved = sum(special.kind == "unresolved" for _, special in diagram.specials)
-            unstarted = self._with_cycles(flow, chart, diagram) if self.cycles else 0
+            unstarted = self._with_cycles(search, found, chart, diagram) if self.cycles else 0
         notes = {
             "The model has a continuum of equilibria that no linear total explains, as where an "
             "epidemic burns out. It was not followed.": found.continuum.any(),
-            "No equilibrium was found in this range. Narrow it, or check the model.": not found.y.size,
+            "No equilibrium was found in this range. Narrow it, or check the "
+            "model.": not found.y.size,
             f"{missed} degenerate equilibria could not be continued; see `equilibria`.": missed,
             f"{unresolved} point(s) where an eigenvalue changes sign are unresolved. Each may be a "
             "Hopf point whose frequency is lost to rounding. Nothing was followed from "
@@ -149,9 +152,13 @@ class _Task(NamedTuple):
         said = search.notes + [text for text, holds in notes.items() if holds]
         return _Drawn(chart, diagram, unstarted, said, search.settings)
 
-    def _with_cycles(self, flow: Autonomous, chart: Chart, diagram: Diagram) -> int:
-        if flow.continuous:
-            return grow_cycles(diagram, self.doublings)
+    def _with_cycles(self, search: Search, found: Found, chart: Chart, diagram: Diagram) -> int:
+        if (flow := search.flow).continuous:
+            missed = grow_cycles(diagram, self.doublings)
+            # A scan compiles kernels of its own, so it is kept for where nothing else attracts.
+            linear = spectrum(flow, found.y, self.grid.members(found.cell)[1], search.scale)
+            restless = np.setdiff1d(found.cell, found.cell[~linear.unstable])
+            return missed + grow_scanned(diagram, flow, self.grid, chart, restless, self.doublings)
         specials = [Special(x.kind, as_cycle(x.node)) for _, x in diagram.specials]
         missed = grow_offshoots(diagram, specials, self.doublings)
         orbits = settle(flow, self.grid, self.communities.rows[:_FACES], 2**self.doublings)

@@ -67,6 +67,13 @@ class Periodic(Problem):
         z, weights = self.profile(x), self.profile(self.weights)
         return float(np.sqrt((weights * (z - (weights * z).sum(0)) ** 2).sum()))
 
+    def signature(self, x: np.ndarray) -> np.ndarray:
+        """The means and deviations of the coordinates, and that of the period: all are the same
+        at any phase and on any mesh."""
+        z = (_VALUES @ self._pieces(x)).reshape(-1, self.chart.size)
+        shares = self.quadrature(x) / self.period(x)
+        return np.concatenate([mean := shares @ z, np.sqrt(shares @ (z - mean) ** 2), x[-2:-1]])
+
     def _pieces(self, x: np.ndarray) -> np.ndarray:
         return self.profile(x)[self._knots]
 
@@ -152,6 +159,10 @@ class Periodic(Problem):
 
     def _resample(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.append(self._profile_at(x, times), x[-2:])
+
+    def as_own(self, node: Node) -> np.ndarray:
+        assert isinstance(node.problem, Periodic)
+        return node.problem._resample(node.x, self.times)
 
     def adapt(self, node: Node) -> Node:
         """Spread the error evenly, over as many intervals as it needs."""

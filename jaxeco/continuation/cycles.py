@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follo
 from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.collocation import Periodic
-from jaxeco.continuation.diagram import Branch, Diagram, Special
+from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways
 from jaxeco.continuation.families import FIRST_SPLITS, Cycles, grow_family, with_invaders
 from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
@@ -68,7 +67,7 @@ class Family(Periodic, Cycles):
         return _branch(path[:-1] if end == "switch" else path, origin, end)
 
     def is_known(self, node: Node, diagram: Diagram) -> bool:
-        """Cycles are compared by their periods and means, at the same value of the parameter."""
+        """Cycles are compared by their signatures, at the same value of the parameter."""
         others = (
             x for x in diagram.branches if x.kind == "cycle" and x.chart.key == self.chart.key
         )
@@ -92,6 +91,8 @@ class Family(Periodic, Cycles):
             return "hopf"
         if self.has_merged(path):
             return "period-doubling"
+        if len(path) > 10 and _passes(first, *path[-2:]):
+            return "closed"
         z, drift = own.profile(node.x), own.profile(node.tangent)
         if (own.chart.margins(_knots(node)) < 0).any():
             return "switch"
@@ -114,13 +115,27 @@ class Family(Periodic, Cycles):
 
 
 def _signature(node: Node) -> np.ndarray:
-    problem: Any = node.problem
-    return np.append(problem.profile(problem.weights * node.x).sum(0), node.x[-2])
+    assert isinstance(node.problem, Periodic)
+    return node.problem.signature(node.x)
 
 
-def _branch(path: list[Node], origin: str, end: str) -> Branch:
-    specials = [Special(end, path[-1])] if end == "infinite-period" else []
-    return Branch("cycle", path, (origin, end), specials=specials)
+def _passes(start: Node, before: Node, after: Node) -> bool:
+    """Whether a step goes through the cycle that its path began at, whatever their phases."""
+    goal, a, b = (np.append(_signature(node), node.q) for node in (start, before, after))
+    share = (goal - a) @ (b - a) / ((b - a) @ (b - a) + 1e-300)
+    return bool(0 < share <= 1 and abs(a + share * (b - a) - goal).max() < 0.03 * abs(b - a).max())
+
+
+def _branch(path: list[Node], *ends: str) -> Branch:
+    last = zip(ends, (path[0], path[-1]), strict=True)
+    specials = [Special(end, node) for end, node in last if end == "infinite-period"]
+    return Branch("cycle", path, (ends[0], ends[1]), specials=specials)
+
+
+def family_through(seed: Node) -> Branch:
+    """The whole family of a cycle of a smooth model."""
+    whole = both_ways("cycle", seed)
+    return _branch(whole.path, *whole.ends)
 
 
 def _knots(node: Node) -> np.ndarray:

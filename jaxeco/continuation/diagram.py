@@ -116,7 +116,9 @@ def both_ways(kind: str, seed: Node) -> Branch:
     behind, first = _to_its_end(Node(seed.problem, seed.x, -seed.tangent))
     turned = [Node(node.problem, node.x, -node.tangent) for node in behind[:0:-1]]
     for node, after in zip(turned, [*turned, seed][1:], strict=True):
-        node.step = float(node.tangent @ (after.x - node.x))
+        node.step = float(
+            (node.problem.weights * node.tangent) @ (node.problem.as_own(after) - node.x)
+        )
     return Branch(kind, turned + ahead, (first, last))
 
 

@@ -53,3 +53,12 @@ def test_a_species_invades_a_cycle():
 
     path = scipy_solution(rates, [1, 1, 0.1], np.append(0, np.linspace(600, 640, 4000)))[1:]
     assert_allclose(last["node_max"], path.max(0), rtol=1e-3)
+
+
+def test_a_cycle_whose_hopf_point_lies_outside_the_range():
+    found = je.bifurcations(je.load_model("rosenzweig-macarthur"), {"K": (2.5, 16)}, at=[3, 15])
+    cycles = found.isel(node=found["node_period"].notnull())
+    marked = np.isin(cycles["node_params"].values[:, 0].round(9), [3, 15])
+    assert_allclose(cycles["node_period"][marked], [20.344576, 83.582660], atol=2e-6)
+    assert cycles["node_stable"].all()
+    assert found["branch_kind"].values.tolist().count("cycle") == 1

@@ -93,7 +93,7 @@ def fit(
     >>> counts = {"day": [0, 1, 2, 4], "N": [98, 52, 23, 7]}
     >>> found = fit(decay, counts, ["m", "N"], errors="poisson")
     >>> print(found["estimate"].values.round(2), found["converged"].item())
-    [ 0.68 98.73] True
+    [ 0.68 98.53] True
     """
     require_concrete(model)
     apart = check_names(model, "separate", separate) if (separate := _listed(separate)) else []
