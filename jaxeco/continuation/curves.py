@@ -1,6 +1,7 @@
 """Curves of folds, Hopf points and branch points in two parameters, and their special points."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -106,6 +107,31 @@ def _mark(branch: Branch, kind: str, test: Callable[[Node], float]) -> None:
             branch.mark(i, *found)
 
 
+def _other_modes(node: Node) -> tuple[np.ndarray, float]:
+    """On a Hopf curve: the other eigenvalues, with invaders', by real part; and the frequency."""
+    chart = node.problem.chart
+    linear = chart.linearised(node.x[None])
+    own = chart.eigenvalues(linear)[0]
+    total, product = critical_pair(own)
+    for root in np.roots([1, -total, product]):
+        own = np.delete(own, abs(own - root).argmin())
+    others = np.append(own, chart.eigenvalues(linear, np.flatnonzero(~chart.present)))
+    return np.sort(others), abs(product) ** 0.5
+
+
+def _mark_second_modes(branch: Branch) -> None:
+    """Where a real eigenvalue, or a second complex pair, crosses too."""
+    others, frequency = map(np.array, zip(*map(_other_modes, branch.path), strict=True))
+    noise = CRITERIA.zero_eigenvalue * np.fmax(abs(others).max(1, initial=0), frequency)
+    for rank, values in enumerate(others.real.T):
+        test = functools.partial(lambda k, node: float(_other_modes(node)[0][k].real), rank)
+        for i, low, high in zeros(branch.path, values, noise, test):
+            if found := located("zero-hopf", branch.path[i], low, high, test, 1e-10):
+                turns = abs(_other_modes(found[1].node)[0][rank].imag) > noise[i]
+                found[1].kind = "double-hopf" if turns else "zero-hopf"
+                branch.mark(i, *found)
+
+
 def _backward_onset(inwards: list[Node]) -> Iterator[Special]:
     """Where a fold curve, listed from its end, reaches a face: an invasion turns backward there.
 
@@ -145,6 +171,7 @@ def _find_specials(branch: Branch) -> None:
     if branch.kind == "hopf":
         _mark(branch, "generalized-hopf", _l1)
         _mark(branch, "bogdanov-takens", _frequency_squared)
+        _mark_second_modes(branch)
     if branch.kind == "torus":
         _mark(branch, "resonance", _sine_squared)
     for special in branch.specials:

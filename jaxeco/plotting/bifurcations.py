@@ -42,12 +42,16 @@ _MARKERS = {
     "bogdanov-takens": "s",
     "generalized-hopf": "o",
     "backward-onset": "D",
+    "zero-hopf": "v",
+    "double-hopf": "h",
 }
 _NAMES = {
     "hopf": "Hopf",
     "branch": "branch point",
     "bogdanov-takens": "Bogdanov-Takens",
     "generalized-hopf": "generalized Hopf",
+    "zero-hopf": "zero-Hopf",
+    "double-hopf": "double Hopf",
     "backward-onset": "onset of backward bifurcation",
 }
 _HOPF_SIDES: dict[int, Any] = {

@@ -193,6 +193,21 @@ def test_catalytic_oscillator():
     assert_allclose(result["special_params"], expected, atol=1.5e-6)
 
 
+@pytest.mark.slow
+def test_a_second_mode_crosses_on_a_hopf_curve():
+    rates = {"x": "x*(a - x^2 - y^2) - y", "y": "y*(a - x^2 - y^2) + x", "n": "n*(b - a - 0.7 - n)"}
+    rates |= {
+        "u": "u*(a + b - 0.2 - u^2 - v^2) - 2.3*v",
+        "v": "v*(a + b - 0.2 - u^2 - v^2) + 2.3*u",
+    }
+    model = equations(rates, dict.fromkeys(rates, 1), {"a": 0, "b": 0}, signed=list("xyuv"))
+    result = je.bifurcations(model, {"a": (-0.2, 0.3), "b": (0, 1)})
+    assert set(kinds(result)) == {"double-hopf", "zero-hopf"}
+    for kind, place in (("double-hopf", [0, 0.2]), ("zero-hopf", [0, 0.7])):
+        assert abs(result["special_params"][result["special_kind"] == kind] - place).max() < 1e-7
+    je.plot(result)
+
+
 def test_adaptive_control_doubles_its_period():
     rates = {"x": "y", "y": "z", "z": "-alpha*z - y - x + x^2"}
     model = equations(rates, dict.fromkeys("xyz", 0), {"alpha": 1}, signed=list("xyz"))
