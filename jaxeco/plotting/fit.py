@@ -106,6 +106,7 @@ def _draw_curves(
         if ax is None:
             own = {_RESIDUALS.get(errors[name], "deviance residual") for name in row}
             beside.set_ylabel(own.pop() if len(own) == 1 else "residual")
+            beside.set_visible(bool(seen[row].any()))
             beside.axhline(0, color=INK, linewidth=0.6)
             beside.set_ylim(np.array([-1, 1]) * max(map(abs, beside.get_ylim())))
     for panel in axes[-2:]:
