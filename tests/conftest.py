@@ -16,17 +16,12 @@ matplotlib.use("agg")
 # A quarter less compiling. The checks of installs use full optimisation.
 _LOWERED = "--xla_backend_optimization_level=1"
 os.environ.setdefault("XLA_FLAGS", _LOWERED)
-# Folders and files in which even the slow tests spend their time compiling.
-_BRIEF = {"integrate", "continuation", "inference", "local", "released", "test_maps.py"}
-_BRIEF |= {"test_totals.py", "test_invariance.py"}
 
 
 @pytest.fixture(autouse=True)
 def unoptimised(request):
     """A further third less, for tests that compile much and run little."""
-    brief = not _BRIEF.isdisjoint(request.path.parts[-2:]) or not request.node.get_closest_marker(
-        "slow"
-    )
+    brief = request.path.parent.name == "integrate" or not request.node.get_closest_marker("slow")
     if os.environ["XLA_FLAGS"] == _LOWERED:
         jax.config.update("jax_disable_most_optimizations", brief)
 

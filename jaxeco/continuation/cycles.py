@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,13 @@ from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.collocation import Periodic
 from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways
-from jaxeco.continuation.families import FIRST_SPLITS, Cycles, grow_family, with_invaders
+from jaxeco.continuation.families import (
+    FIRST_SPLITS,
+    Cycles,
+    find_specials,
+    grow_offshoots,
+    with_invaders,
+)
 from jaxeco.continuation.multipliers import multipliers
 from jaxeco.continuation.normal_forms import hopf_mode
 from jaxeco.continuation.pieces import Piece
@@ -18,6 +25,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.local.floquet import Cycle, by_modulus
 
 _FIRST_AMPLITUDES = (1e-3, 1e-4, 1e-5, 1e-6)  # in a slow-fast model only tiny cycles are round
+_SAME_END = 1e-3
 
 
 @dataclasses.dataclass(eq=False)
@@ -67,13 +75,17 @@ class Family(Periodic, Cycles):
         return _branch(path[:-1] if end == "switch" else path, origin, end)
 
     def is_known(self, node: Node, diagram: Diagram) -> bool:
-        """Cycles are compared by their signatures, at the same value of the parameter."""
-        others = (
-            x for x in diagram.branches if x.kind == "cycle" and x.chart.key == self.chart.key
-        )
-        own = _signature(node)
-        near = (other for branch in others for *_, other in branch.at_value(node.q[0]))
-        return any(abs(_signature(other) - own).max() < CRITERIA.same_cycle for other in near)
+        """Cycles are compared by their signatures, at the same value of the parameter. Beside a
+        face that says little of a rare species, so there a branch's end is compared."""
+        key, own = self.chart.key, _signature(node)
+        for branch in (x for x in diagram.branches if x.kind == "cycle" and x.chart.key == key):
+            near = (other for *_, other in branch.at_value(node.q[0]))
+            if any(abs(_signature(other) - own).max() < CRITERIA.same_cycle for other in near):
+                return True
+            for end, last in zip(branch.ends, (branch.path[0], branch.path[-1]), strict=True):
+                if end == "boundary" and abs(_place(last) - _place(node)).max() < _SAME_END:
+                    return True
+        return False
 
     def longest_step(self, path: list[Node]) -> float:
         node = path[-1]
@@ -117,6 +129,12 @@ class Family(Periodic, Cycles):
 def _signature(node: Node) -> np.ndarray:
     assert isinstance(node.problem, Periodic)
     return node.problem.signature(node.x)
+
+
+def _place(node: Node) -> np.ndarray:
+    """The coordinates of the period and the parameter, and the means in units of their scales."""
+    problem: Any = node.problem
+    return np.append(node.x[-2:], problem.extent(node.x)[0] / problem.chart.scale)
 
 
 def _passes(start: Node, before: Node, after: Node) -> bool:
@@ -193,7 +211,8 @@ def grow_cycles(diagram: Diagram, doublings: int) -> int:
         except ConvergenceError:
             missed += 1
             continue
-        missed += grow_family(diagram, branch := _branch(path, "hopf", end), doublings)
+        diagram.branches.append(branch := _branch(path, "hopf", end))
+        find_specials(branch)
         last, chart = path[-1], branch.chart
         if end == "hopf":  # that Hopf point's cycles are these
             centre = np.append(last.x[: chart.size], last.q)
@@ -205,4 +224,5 @@ def grow_cycles(diagram: Diagram, doublings: int) -> int:
             ]
             if gaps and min(gaps) < 0.01:
                 waiting.pop(int(np.argmin(gaps)))
-    return missed
+    # Only now, since a family that is born on a cycle may be one of those.
+    return missed + grow_offshoots(diagram, [special for _, special in diagram.specials], doublings)

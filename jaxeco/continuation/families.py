@@ -109,7 +109,8 @@ def _tests(node: Node) -> np.ndarray:
     return np.append(squashed, np.tanh(np.log(abs(outside) + 1e-300)))
 
 
-def _find_specials(branch: Branch) -> None:
+def find_specials(branch: Branch) -> None:
+    """Mark the bifurcations of its cycles."""
     path = branch.path
     table = np.array([_tests(node) for node in path])
     # Beside the cycle that it has doubled from, a multiplier is too near 1 to have a side.
@@ -143,7 +144,7 @@ def _find_specials(branch: Branch) -> None:
 def grow_family(diagram: Diagram, branch: Branch, doublings: int) -> int:
     """Add a branch, and those born on it. Returns how many of them could not be started."""
     diagram.branches.append(branch)
-    _find_specials(branch)
+    find_specials(branch)
     return grow_offshoots(diagram, branch.specials, doublings)
 
 
