@@ -157,7 +157,7 @@ def test_a_hopf_point_without_a_readable_frequency_is_no_branch_point():
         return y[0] * (1 - y[0] / p.K) - f * y[1], (f - p.d) * y[1]
 
     with pytest.warns(je.JaxecoWarning, match="unresolved"):
-        result = je.bifurcations(model, {"d": (0.1, 1.5)})
+        result = je.bifurcations(model, {"d": (0.1, 1.5)}, cycles=False)
     assert sorted(kinds(result)) == ["branch", "unresolved"]
     point = result["special_state"][kinds(result).index("unresolved")]
     assert_allclose(point, [5, 2.5], rtol=1e-8)
