@@ -88,7 +88,7 @@ def _draw_curves(
     # Outputs have units of their own, and data sets need the colours.
     kinds = {k: k if several or k in outputs else errors[k] for k in names}
     tops = abs(result[["observed", "curve"]]).fillna(0).max(["dataset", "time", "curve_time"])
-    sizes = {k: tops.sel(state=k).to_array().max().item() for k in names}
+    sizes = {k: tops.sel(state=k).to_dataarray().max().item() for k in names}
     rows = _rows(sizes, kinds) if ax is None else [names]
     size = (3.9, 1.8 if len(rows) > 1 else 2.6)
     axes = panels(ax, 2 * len(rows), size, 2, sharex=True, width_ratios=(3, 2))
