@@ -9,40 +9,23 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxeco.control.lbfgs import Curvature
 from jaxeco.control.objective import Evaluation, Objective
+from jaxeco.ensemble.members import take
 
 Minimiser = Callable[[Objective, np.ndarray, float, int], tuple[np.ndarray, int]]
 """From an objective, `x`, a tolerance and the most iterations, to a better `x` and those taken."""
-
-_LBFGS = optax.scale_by_lbfgs(memory_size=8)
+_FIRST_REACH = 0.1  # of the range: a short first step keeps each start in its own valley
 
 
 def _blocked(x: Any, gradient: Any) -> Any:
     return ((x <= 0) & (gradient > 0)) | ((x >= 1) & (gradient < 0))
 
 
-@jax.jit
-@jax.vmap
-def _lbfgs_direction(
-    state: Any, x: Array, gradient: Array, before: Array, moved: Array, forget: Array
-) -> Any:
-    """L-BFGS over the controls that are not held at a bound. A row that has not moved waits."""
-    free = ~_blocked(x, gradient)
-    forget |= jnp.sum((x - state.params) * (gradient - before) * free) <= 0
-    fresh = jax.tree.map(
-        lambda a, b: jnp.where(forget, a, b), _LBFGS.init(x), state._replace(updates=before * free)
-    )
-    direction, new = _LBFGS.update(gradient * free, fresh, x)
-    direction = -direction * free
-    direction /= jnp.where(forget, abs(direction).max() + 1e-300, 1)
-    return direction, jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, state)
-
-
 class _Latest(NamedTuple):
     """The points last tried, for the `rows` at some positions."""
 
     rows: np.ndarray
-    objective: Objective
     at: Evaluation
     costates: np.ndarray
 
@@ -50,14 +33,14 @@ class _Latest(NamedTuple):
 def _search(
     objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any
 ) -> tuple[np.ndarray, int]:
-    """Projected backtracking along the directions that `aim` gives.
+    """Projected backtracking along the directions that `aim` gives to the rows that have moved.
 
     Each pass tries one point for every row that is still going, so one that is backtracking holds
     up no other.
     """
     x, at = x.copy(), objective.evaluate(x)
     value, (gradient, costates) = at.value.copy(), objective.gradient(x, at)
-    latest = _Latest(np.arange(len(x)), objective, at, costates)
+    latest = _Latest(np.arange(len(x)), at, costates)
     before, direction, length = gradient.copy(), np.zeros_like(x), np.ones(len(x))
     moved, forget, failures = np.ones(len(x), bool), np.ones(len(x), bool), np.zeros(len(x), int)
     for iteration in range(most):
@@ -66,8 +49,9 @@ def _search(
         )
         if not len(rows := np.flatnonzero(going)):
             return x, iteration
-        if moved.any():
-            direction[moved] = np.nan_to_num(aim(x, gradient, before, moved, forget, latest)[moved])
+        if len(some := np.flatnonzero(moved & going)):
+            own = (v[some] for v in (x, gradient, before, forget))
+            direction[some] = np.nan_to_num(aim(some, *own, latest))
         trial = (x[rows] + length[rows, None, None] * direction[rows]).clip(0, 1)
         at = (part := objective.of_rows(rows)).evaluate(trial)
         slope, better = (gradient[rows] * (trial - x[rows])).sum((1, 2)), np.zeros_like(going)
@@ -77,7 +61,7 @@ def _search(
             new, costates = part.gradient(trial, at)
             better[rows] &= np.isfinite(new).all((1, 2))
             latest, kept, before[better] = (
-                _Latest(rows, part, at, costates),
+                _Latest(rows, at, costates),
                 better[rows],
                 gradient[better],
             )
@@ -90,23 +74,22 @@ def _search(
 def quasi_newton(
     objective: Objective, x: np.ndarray, tolerance: float, most: int
 ) -> tuple[np.ndarray, int]:
-    """optax's L-BFGS, projected onto the bounds."""
-    state, reach = _lbfgs_start(x), 0.1  # a short first step keeps each start in its own valley
+    """L-BFGS over the controls that are not held at a bound."""
+    curvature, last, reach = Curvature(len(x), x[0].size), x.copy(), _FIRST_REACH
 
-    def aim(x: Any, gradient: Any, before: Any, moved: Any, forget: Any, *_: Any) -> np.ndarray:
-        nonlocal state, reach
-        unit = objective.scale[:, None, None]
-        # JAX may keep the array that it is given, and the search changes `x` in place.
-        direction, state = _lbfgs_direction(
-            state, x.copy(), gradient / unit, before / unit, moved, forget
-        )
-        found, reach = np.asarray(direction) * reach, 1
-        return found
+    def aim(
+        rows: np.ndarray, x: Any, gradient: Any, before: Any, forget: Any, _: _Latest
+    ) -> np.ndarray:
+        nonlocal reach
+        free = ~_blocked(x, gradient)
+        unit = free / objective.scale[rows, None, None]
+        parts = (x - last[rows], (gradient - before) * unit, gradient * unit)
+        step, change, slope = (np.nan_to_num(v).reshape(len(rows), -1) for v in parts)
+        found = curvature.direction(rows, step, change, slope, forget).reshape(x.shape) * reach
+        last[rows], reach = x, 1
+        return found * free
 
     return _search(objective, x, tolerance, most, aim)
-
-
-_lbfgs_start = jax.jit(jax.vmap(_LBFGS.init))
 
 
 def sweep(
@@ -117,23 +100,19 @@ def sweep(
     problem = objective.problem
 
     def aim(
-        every: np.ndarray,
-        gradient: np.ndarray,
-        _b: Any,
-        _m: Any,
-        forget: np.ndarray,
-        latest: _Latest,
+        rows: np.ndarray, x: Any, gradient: Any, _: Any, forget: Any, latest: _Latest
     ) -> np.ndarray:
-        rows, part, at, costates = latest
-        x, gradient, direction = every[rows], gradient[rows], np.zeros_like(every)
-        cotangents = costates[1:] + at.cotangents
+        own, part = np.searchsorted(latest.rows, rows), objective.of_rows(rows)
+        lanes = (own[:, None] * problem.members + np.arange(problem.members)).ravel()
+        ys, costates, cotangents = take((latest.at.ys, latest.costates, latest.at.cotangents), lanes)
+        cotangents += costates[1:]
         cotangents[-1] = costates[-1]
 
         def slope(x: np.ndarray) -> np.ndarray:
             by_u = problem.rollout.backward(
-                part.lanes, problem.spread(x), at.ys, cotangents, part.substeps, False
+                part.lanes, problem.spread(x), ys, cotangents, part.substeps, False
             )[1]
-            return problem.gather(by_u) + at.direct
+            return problem.gather(by_u) + latest.at.direct[own]
 
         best = x.copy()
         for control in np.eye(x.shape[2]):  # a Newton step for each control in turn
@@ -142,8 +121,7 @@ def sweep(
             best = (best - control * here / np.maximum(curvature, 1e-300)).clip(0, 1)
         # After a failed search the states at hand are not this row's, so go down the gradient.
         downhill = -gradient / abs(gradient * ~_blocked(x, gradient)).max((1, 2), keepdims=True)
-        direction[rows] = np.where(forget[rows, None, None], downhill, best - x)
-        return direction
+        return np.where(forget[:, None, None], downhill, best - x)
 
     return _search(objective, x, tolerance, most, aim)
 

@@ -190,6 +190,12 @@ class Rollout:
             self, timeline=self.timeline.refined(cuts), calls=self.calls * cuts
         )
 
+    def with_room(self, lanes: int) -> "Rollout":
+        """For calls of so many lanes. Few would take longer in the larger tables."""
+        layout = self.engine.layout
+        layout = dataclasses.replace(layout, blocks=max(layout.blocks, lanes // layout.lanes))
+        return dataclasses.replace(self, engine=dataclasses.replace(self.engine, layout=layout))
+
     @property
     def times(self) -> np.ndarray:
         return self.timeline.times

@@ -13,6 +13,7 @@ from jaxeco.ensemble.members import take
 _LANES = 1024  # run together, which bounds the memory
 _MEMBERS = 4  # of an uncertain sample, on which schedules are screened
 _GLIMPSES = 8  # times at which two policies and their paths are compared
+_FAR = 10  # a sketch that differs by more than this many spreads counts as no further off
 
 
 def plain_guesses(problem: Problem, count: int) -> np.ndarray:
@@ -107,13 +108,16 @@ def _distinct(values: np.ndarray, sketches: np.ndarray, pools: np.ndarray) -> np
     usable = np.isfinite(np.take_along_axis(values, order, 1))
     sketches = sketches[problems[:, None], order]
     sketches = np.where(usable[..., None, None] & np.isfinite(sketches), sketches, sketches[:, :1])
+    sketches = np.ascontiguousarray(np.moveaxis(sketches, 3, 1))  # NumPy is slow on a short axis
     # The worse half may have run off to any size, so the better half sets the units.
-    spread = np.ptp(sketches[:, : values.shape[1] // 2 + 1], axis=(1, 2), keepdims=True)
-    points = np.arcsinh((sketches - sketches[:, :1]) / (spread + 1e-300))
-    points = np.nan_to_num(points).clip(-3, 3).reshape(*values.shape, -1)
+    spread = np.ptp(sketches[:, :, : values.shape[1] // 2 + 1], axis=(2, 3), keepdims=True)
+    points = (sketches - sketches[:, :, :1]) / (spread + 1e-300)
+    points = np.arcsinh(points.clip(-_FAR, _FAR).astype(np.float32))
+    points = np.where(np.isnan(points), 0, points).swapaxes(1, 2).reshape(*values.shape, -1)
     picks, gaps = [np.zeros_like(problems)], np.full(values.shape, np.inf)
     for pool in pools[1:]:
-        gaps = np.minimum(gaps, ((points - points[problems, picks[-1], None]) ** 2).sum(2))
+        apart = points - points[problems, picks[-1], None]
+        gaps = np.minimum(gaps, np.einsum("pik,pik->pi", apart, apart))
         gaps[problems, picks[-1]] = -1
         within = gaps[:, :pool]
         picks.append((within >= within.max(1, keepdims=True) / 4).argmax(1))
@@ -124,9 +128,9 @@ def _on_few_members(objective: Objective) -> Objective:
     members = objective.problem.members
     some = np.linspace(0, members - 1, min(members, _MEMBERS)).round().astype(int)
     lanes = take(objective.lanes, (members * np.arange(objective.rows)[:, None] + some).ravel())
-    few = Objective(
-        dataclasses.replace(objective.problem, members=len(some)), lanes, objective.rows
-    )
+    rollout = objective.problem.rollout.with_room(_LANES)
+    problem = dataclasses.replace(objective.problem, members=len(some), rollout=rollout)
+    few = Objective(problem, lanes, objective.rows)
     few.scale, few.substeps = objective.scale, objective.substeps
     return few
 

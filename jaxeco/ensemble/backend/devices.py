@@ -122,6 +122,8 @@ class Layout:
     def for_matrices(self, states: int) -> "Layout":
         """With few enough members that each may have a matrix over the states."""
         most = max(1, _MATRIX_ENTRIES[self.wide] // states**2)
+        if self.capacity <= most:
+            return self
         lanes = min(self.lanes, 2 ** (most.bit_length() - 1))
         return dataclasses.replace(self, lanes=lanes, blocks=min(self.blocks, most // lanes))
 

@@ -4,6 +4,7 @@ Each array that enters or leaves a compiled call costs about as much as a thousa
 member, and a kernel has dozens.
 """
 
+import ctypes
 import dataclasses
 import functools
 import math
@@ -22,7 +23,7 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 

@@ -7,6 +7,7 @@ entry is added to the options in their serialised form, and the client is asked 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -25,6 +26,11 @@ def _options(device: Any, hints: dict[str, Any]) -> Any:
     for tag in reversed(_PATH):
         entry = tag + bytes([len(entry)]) + entry
     return options.ParseFromString(options.SerializeAsString() + entry)  # a repeat is merged in
+
+
+@functools.lru_cache(maxsize=1024)
+def _described(shape: tuple[int, ...], dtype: np.dtype, device: Any) -> tuple[Any, Any]:
+    return jax.core.ShapedArray(shape, dtype), jax.sharding.make_single_device_sharding(device)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +65,8 @@ class Rolled:
     def __call__(self, *arguments: Any) -> Any:
         from jaxlib.xla_client import batched_device_put  # `jax.device_put` takes far longer
 
-        sharding = jax.sharding.make_single_device_sharding(self.device)
-
         def placed(x: np.ndarray) -> Any:
-            kind = jax.core.ShapedArray(x.shape, x.dtype)
+            kind, sharding = _described(x.shape, x.dtype, self.device)
             return batched_device_put(kind, sharding, [x], [self.device], enable_x64=True)
 
         arrays = [placed(x) if isinstance(x, np.ndarray) else x for x in jax.tree.leaves(arguments)]
