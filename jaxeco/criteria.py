@@ -18,6 +18,8 @@ class Criteria:
     """Loss per capita must rise by this factor with rarity, or zero is never reached."""
     blow_up: float = 1e-4
     """Relative growth in a smallest step that makes a failure `unbounded`, and not `stalled`."""
+    far_grown: float = 1e6
+    """Where diffrax steps, growth by this factor makes a failure `unbounded`."""
     heteroclinic_depth: tuple[float, float, float] = (-30.0, -1e5, -1e7)
     """Logarithms: a trough worth following; and two in a row that are deeper than any cycle's."""
     taking_turns: tuple[float, float] = (-1e3, -1e4)
@@ -43,12 +45,18 @@ class Criteria:
     """An equilibrium this near a switching surface is on it, as `root` limits it."""
     same_surface: float = 1e4
     """Two switches that agree within so many roundings have one surface, written twice."""
+    parallel: float = 1e-9
+    """Unit normals, of surfaces or of level sets, that differ by less are one direction."""
+    same_delay: float = 1e-6
+    """Switches that coincide and then move apart by more than this share have no derivative."""
     endless: float = 100.0
     """A pulse that leaves the orbit within so many errors of location fires without end."""
 
     # Conserved totals
     conserved: float = 1e-12
     """A total whose rate is this small beside its terms, everywhere, is conserved: rounding."""
+    total_coefficient: float = 1e-11
+    """A total's coefficient this near zero, or a short decimal, is that: the error of its fit."""
     declared_total: float = 1e-6
     """The same for a declared one at the start, which may be typed to only so many digits."""
     same_total: float = 1e-9
@@ -73,6 +81,10 @@ class Criteria:
     """A signed state this small beside its scale is zero at an equilibrium: a few roundings."""
     singular_condition: float = 1e13
     """A normal matrix this ill-conditioned is singular: near the limit of float64."""
+    unfelt_state: float = 1e-12
+    """A column or singular value of a scaled Jacobian below this is rounding, and no slope."""
+    boundary_root: float = 1e-9
+    """A root with an unfelt population this small beside its scale is the boundary's again."""
     continuum_step: float = 0.01
     """A root that is still found half this far along the flattest direction is in a continuum."""
     trace: float = 1e-60
@@ -105,6 +117,8 @@ class Criteria:
     """The root's eigenvalue may be positive by this share of the member's, through rounding."""
     at_rest: float = 1e-6
     """An orbit of smaller relative range is not moving: ten times the error of a step."""
+    constant: float = 1e-7
+    """A state with a smaller relative range has no peaks and no period: below `at_rest`."""
 
     # Dying out
     rare: float = 7.0
@@ -117,6 +131,14 @@ class Criteria:
     # Cycles
     near_return: float = 0.1
     """A return this near, of the range, is shot at, and its cycle may lie this far off."""
+    whole_turn: float = 1.999
+    """An angle whose range is this many times pi rotates; steps may just miss its ends."""
+    commensurate: float = 2e-15
+    """Intervals whose ratio is this near a whole number have a common period: ten roundings."""
+    periodic_forcing: float = 1e-7
+    """Forcing that differs by more for each period passed has not the period it declares."""
+    periodic_output: float = 1e-10
+    """An output that differs by less for each period passed repeats, and so has a mean."""
     slow_swing: float = 0.02
     """A slow state's cycle may lie further off, by up to the inverse of this: five drifts."""
     exact_return: float = 2e-3
@@ -189,6 +211,8 @@ class Criteria:
     """Cycles must agree this well in period, with a wide margin over the error of 1e-9."""
     same_extent: float = 1e-3
     """And this well in their extremes, which are interpolated to about 1e-5."""
+    adopted: float = 0.1
+    """An attractor whose range is this near that of one known from elsewhere is that one."""
     same_cloud: float = 2.0
     """Their orbits must come within this many gaps between sampled points, unlike mirror images."""
     carried: float = 0.15
@@ -318,14 +342,20 @@ class Criteria:
     """Fits this close in twice the log-likelihood are equally good: a tenth of a standard error."""
     exact_fit: float = 1e-6
     """An estimated scatter is at least this share of the data: a thousand errors of a step."""
+    scatter: float = 1e3
+    """A spread this many times the least possible is real, so an exact series is suspect."""
     unfelt: float = 1e-8
     """An unknown with this share of the largest effect has none, within integration error."""
     confounded: float = 1e-6
     """A singular value of the scaled Jacobian this small is zero within integration error."""
+    in_confounding: float = 1e-3
+    """An unknown with this share in a direction that the data do not see is not identified."""
     inflation: float = 300.0
     """An error that collinearity inflates by more than this is of an unidentifiable value."""
     overdispersed: float = 1e-3
     """Scatter this improbable under the stated errors is remarked on: seldom by chance."""
+    excess_variance: float = 1.5
+    """It must also scatter this many times more than allowed, since long series pass any test."""
     profile_limit: float = 1e-4
     """A profile's limit is located to this many standard errors."""
 

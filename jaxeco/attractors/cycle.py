@@ -76,7 +76,7 @@ def _periodic_point(evolution: Evolution, window: Window) -> Verdict:
     )
     y, kind = to_state(verdict.point, populations), verdict.kind
     unit = np.where(populations[:, None], y, scale)
-    still = (verdict.high - verdict.low <= CRITERIA.at_rest / 10 * unit).all(0)
+    still = (verdict.high - verdict.low <= CRITERIA.constant * unit).all(0)
     kind[still & (kind == Kind.CYCLE)] = Kind.EQUILIBRIUM
     # A very rare species with a weak Allee effect hardly changes, but is on no continuum.
     rare = (

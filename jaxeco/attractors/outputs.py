@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxeco.attractors.verdict import Kind, Verdict
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, take
 from jaxeco.evolution.averages import average_outputs
 from jaxeco.evolution.base import Evolution
@@ -28,7 +29,9 @@ def _repeating(
     values = engine.evaluate(outputs_kernel, members, engine.params).reshape(-1, *t.shape)
     with np.errstate(invalid="ignore"):
         change, size = abs(values - values[:, :1]).max(2), abs(values[:, :1]).max(2)
-        return (change <= 1e-10 * (1000 + _LAGS[:, None]) * size).all(1) & ~np.isnan(period)
+        return (change <= CRITERIA.periodic_output * (1000 + _LAGS[:, None]) * size).all(
+            1
+        ) & ~np.isnan(period)
 
 
 def long_run_outputs(

@@ -14,6 +14,7 @@ from jaxeco.attractors.outcomes import describe
 from jaxeco.basin.basins import basins_task
 from jaxeco.basin.mapper import Labels, Mapper, spread
 from jaxeco.basin.rare_species import hold_rare_species, worth_holding
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.run import run
 from jaxeco.evolution.base import Evolution
@@ -134,7 +135,9 @@ class Prober:
             return
         verdict = self.mapper.attractors.found[end].verdict
         gap = np.maximum(abs(verdict.low[:, 0] - low), abs(verdict.high[:, 0] - high))
-        if (gap <= 0.1 * (high - low) + 1e-3 * abs(high) + 1e-12).all():
+        if (
+            gap <= CRITERIA.adopted * (high - low) + CRITERIA.same_extent * abs(high) + 1e-12
+        ).all():
             self.own[position] = end
 
     @property

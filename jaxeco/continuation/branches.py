@@ -239,10 +239,10 @@ def _is_new_mode(branch: Branch, special: Special, rank: int, crossed: bool) -> 
     values = chart.exponents(chart.eigenvalues(chart.linearised(x[None]))[0])
     value = values[np.argsort(values.real)[rank]]
     if abs(value.imag) > CRITERIA.hopf_frequency * abs(values).max():
-        if chart.discrete:
-            special.kind = "period-doubling" if abs(value.imag) == np.pi else "torus"
-        else:
-            special.kind, special.l1 = "hopf", first_lyapunov(chart, x)
+        assert chart.autonomous
+        special.kind = chart.autonomous.oscillation(value)
+        if special.kind == "hopf":
+            special.l1 = first_lyapunov(chart, x)
         same = (s.node.x for s in branch.specials if s.kind == special.kind)
         return not any(abs(other - x).max() < 1e-9 for other in same)
     # Otherwise it is a fold or a crossing, unless symmetry makes two eigenvalues cross together.

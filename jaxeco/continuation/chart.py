@@ -71,8 +71,8 @@ class Chart:
     """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
     piece: Piece | None = None
     """Of a switching model: the one that `derivatives` are of."""
-    growth: Callable[[np.ndarray], np.ndarray] = np.asarray
-    """`Autonomous.exponents`."""
+    autonomous: Autonomous | None = None
+    """The evolution, if it has equilibria. It reads and names their eigenvalues."""
     strobe: Strobe | None = None
     """Of a forced model, whose `derivatives` then only hold its values."""
     stride: float = 1.0
@@ -91,7 +91,7 @@ class Chart:
             nudges = 1e-9 * abs(ranges).max(0) * ~_geometric(ranges)
             strobe = Strobe(flow, scale, dict(zip(grid.names, nudges, strict=True)))
             return dataclasses.replace(chart, strobe=strobe)
-        chart = dataclasses.replace(chart, growth=flow.exponents)
+        chart = dataclasses.replace(chart, autonomous=flow)
         return chart.with_piece(Piece.of(system, free))
 
     def with_piece(self, piece: Piece | None) -> "Chart":
@@ -166,10 +166,6 @@ class Chart:
     @property
     def populations(self) -> np.ndarray:
         return self.derivatives.system.populations
-
-    @property
-    def discrete(self) -> bool:
-        return self.derivatives.system.discrete
 
     @property
     def size(self) -> int:
@@ -273,7 +269,8 @@ class Chart:
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         """A map's multiplier of zero reads as rounding, so that all are finite."""
-        return np.nan_to_num(self.growth(eigenvalues), nan=np.nan, neginf=np.log(2.0**-54))
+        growth = self.autonomous.exponents(eigenvalues) if self.autonomous else eigenvalues
+        return np.nan_to_num(growth, nan=np.nan, neginf=np.log(2.0**-54))
 
     def eigenvalues(self, linear: Linearisation, states: np.ndarray | None = None) -> np.ndarray:
         """Of the block of some `states`; by default, of the present ones."""

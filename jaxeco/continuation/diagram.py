@@ -80,13 +80,14 @@ class Branch:
             share = (((point - starts) * chords).sum(1) / ((chords**2).sum(1) + 1e-300)).clip(0, 1)
             gaps = np.linalg.norm(point - starts - share[:, None] * chords, axis=1)
             node = self.path[i := int(gaps.argmin())]
-            held[j] = gaps[i] < 1e-6
+            held[j] = gaps[i] < CRITERIA.same_point
             if not held[j] and gaps[i] < 0.05 * node.step:  # within a chord's sag: look closely
                 guess, normal = node.x.copy(), np.zeros(len(node.x))
                 guess[plain], normal[plain] = starts[i] + share[i] * chords[i], chords[i]
                 try:
                     held[j] = (
-                        abs(correct(node.problem, guess, normal).x[plain] - point).max() < 1e-5
+                        abs(correct(node.problem, guess, normal).x[plain] - point).max()
+                        < CRITERIA.on_curve
                     )
                 except ConvergenceError:
                     held[j] = True

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.control.objective import Evaluation, Objective
+from jaxeco.control.transcription import transcription_of
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
 
@@ -39,7 +40,7 @@ def _path_violation(objective: Objective, x: np.ndarray) -> np.ndarray:
     """The most by which each row passes a floor or a ceiling, between the segments' ends too."""
     problem, found = objective.problem, np.zeros(len(x))
     paths = [limit for limit in problem.limits if limit.kind == "path"]
-    if paths and not problem.rollout.engine.system.discrete:
+    if paths and transcription_of(problem.rollout.engine.system).has_between:
         cuts = int(np.clip(4 * objective.substeps, *_CUTS))
         dense, watched = problem.refined(cuts), [limit.which for limit in paths]
         ys = dense.rollout.exact(objective.lanes, dense.spread(x), watched)

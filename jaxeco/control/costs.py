@@ -83,29 +83,44 @@ def read_cost(model: Model, running_cost: Any, pulse_cost: Any) -> Total:
     )
 
 
-def with_totals(model: Model, totals: Sequence[Total], moving: bool) -> Model:
-    """`model` with one more state for each total. Unless `moving`, its own states stand still."""
-    timing: dict[str, Any] = {}
-    if moving:
-        charges = zip(*(total.charges for total in totals), strict=True)
-        pulses = [
-            Pulse(_Charged(_WithCosts(jump, own, True)), pulse.every, pulse.at or None, pulse.first)
-            for pulse, jump, own in zip(model.pulses, system_of(model).jumps, charges, strict=True)
-        ]
-        timing = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
+Accumulation = Callable[[System, tuple[Any, ...]], Callable[..., Any]]
+"""From a system and the rate of each total, to the function of a model with those as states."""
+
+
+def integrated(system: System, rates: tuple[Any, ...]) -> Callable[..., Any]:
+    """The totals grow at their rates."""
+    return _WithCosts(system, rates, True)
+
+
+def summed(system: System, rates: tuple[Any, ...]) -> Callable[..., Any]:
+    """Each generation of a map adds to them, as a pulse does."""
+    return _Charged(_WithCosts(system.successor, rates, True))
+
+
+def _extended(model: Model, law: Callable[..., Any], count: int, **options: Any) -> Model:
     longest = max(map(len, (*model.state_names, *model.param_names)))
-    spare = ["cost" + "_" * (longest + i) for i in range(len(totals))]
-    system, rates = system_of(model), tuple(total.rate for total in totals)
-    discrete = moving and model.discrete  # each generation then adds its costs, as a pulse does
-    law = _WithCosts(system.successor if discrete else system, rates, moving)
-    return Model(
-        _Charged(law) if discrete else law,
-        discrete=discrete,
-        states={**model.states, **dict.fromkeys(spare, 0.0)},
-        params=model.params,
-        signed=(*model.signed, *spare),
-        **timing,
-    )._starting_as(model)
+    spare = ["cost" + "_" * (longest + i) for i in range(count)]
+    states, signed = {**model.states, **dict.fromkeys(spare, 0.0)}, (*model.signed, *spare)
+    extended = Model(law, states=states, params=model.params, signed=signed, **options)
+    return extended._starting_as(model)
+
+
+def with_totals(model: Model, totals: Sequence[Total], accumulation: Accumulation) -> Model:
+    """`model` with one more state for each total."""
+    system, charges = system_of(model), zip(*(total.charges for total in totals), strict=True)
+    pulses = [
+        Pulse(_Charged(_WithCosts(jump, own, True)), pulse.every, pulse.at or None, pulse.first)
+        for pulse, jump, own in zip(model.pulses, system.jumps, charges, strict=True)
+    ]
+    law = accumulation(system, tuple(total.rate for total in totals))
+    timing = {"period": model.period, "pulses": pulses, "breaks": model.breaks}
+    return _extended(model, law, len(totals), discrete=model.discrete, **timing)
+
+
+def at_the_end(model: Model, terminal_cost: Any, totals: int) -> Model:
+    """With the same states and totals, where the last "rate" is the terminal cost."""
+    costs = (*[None] * (totals - 1), as_function(model, terminal_cost, "terminal_cost"))
+    return _extended(model, _WithCosts(system_of(model), costs, False), totals)
 
 
 def describe_cost(cost: Any) -> Any:

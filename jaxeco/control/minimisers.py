@@ -104,7 +104,9 @@ def sweep(
     ) -> np.ndarray:
         own, part = np.searchsorted(latest.rows, rows), objective.of_rows(rows)
         lanes = (own[:, None] * problem.members + np.arange(problem.members)).ravel()
-        ys, costates, cotangents = take((latest.at.ys, latest.costates, latest.at.cotangents), lanes)
+        ys, costates, cotangents = take(
+            (latest.at.ys, latest.costates, latest.at.cotangents), lanes
+        )
         cotangents += costates[1:]
         cotangents[-1] = costates[-1]
 

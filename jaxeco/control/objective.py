@@ -38,7 +38,10 @@ class Problem:
     def schedule(self, x: np.ndarray) -> np.ndarray:
         """Controls in their own units, exact at both bounds."""
         low, high = np.tile(self.bounds[:, None], (x.shape[-2], 1))  # NumPy is slow on a short axis
-        return low * (1 - x) + high * x
+        schedule = (high - low) * x
+        schedule += low
+        np.copyto(schedule, high, where=x == 1)
+        return schedule
 
     def spread(self, x: np.ndarray) -> np.ndarray:
         """`(segment, control, lane)`."""

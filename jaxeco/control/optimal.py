@@ -12,13 +12,14 @@ import xarray as xr
 
 from jaxeco._docstrings import documented
 from jaxeco._messages import listed
-from jaxeco.control.costs import Total, as_function, describe_cost, read_cost, with_totals
+from jaxeco.control.costs import Total, at_the_end, describe_cost, read_cost, with_totals
 from jaxeco.control.limits import Limit, read_limits
 from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
 from jaxeco.control.objective import Problem
 from jaxeco.control.policy import Search, solve_grid
 from jaxeco.control.rollout import Rollout
 from jaxeco.control.timeline import Timeline
+from jaxeco.control.transcription import transcription_of
 from jaxeco.ensemble.engine import Engine, RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
@@ -92,9 +93,8 @@ def _rollout(
     options: RunOptions,
 ) -> Iterator[tuple[Rollout, Grid]]:
     """For the model with the `totals` as further states, and the grid of that model."""
-    at_end = Total(as_function(model, terminal_cost, "terminal_cost"))
-    final = with_totals(model, [Total(None)] * (len(totals) - 1) + [at_end], moving=False)
-    costed = with_totals(model, totals, moving=True)
+    final = at_the_end(model, terminal_cost, len(totals))
+    costed = with_totals(model, totals, transcription_of(shown.system).accumulation)
     # The controls ride along as dimensions of length one, so that each lane has its own.
     grid = Grid(costed, {k: [shown.model.params[k]] for k in names} | shown.vary, shown.drawn)
     last = system_of(with_numbers(final, grid.model.param_names))
@@ -218,7 +218,9 @@ def optimal_control(
     for name in set(names) & set(shown.names):
         raise ValueError(f"{name} is both a control and varied. Keep one.")
     split = _CHECKS_IN_A_PIECE if floor or ceiling else 1
-    timeline = Timeline.of(shown.model, names, shown.names, (t_start, t_end), pieces, split)
+    timeline = transcription_of(shown.system).timeline(
+        shown.model, names, shown.names, (t_start, t_end), pieces, split
+    )
     limits, totals = read_limits(model, controls, timeline, given)
     totals.append(read_cost(model, running_cost, pulse_cost))
     warn_of_pulse_at_start(model, [t_start])

@@ -1,7 +1,7 @@
 """Trajectories under piecewise constant controls, and their adjoints.
 
 Optimising needs a cost that is a smooth function of the controls, so these kernels take fixed
-Runge-Kutta steps. `Rollout.exact` repeats a run on the adaptive engine, to check them.
+`steps`. `Rollout.exact` repeats a run on the adaptive engine, to check them.
 """
 
 import dataclasses
@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco.control.steps import Segment, Substep, pulsed
 from jaxeco.control.timeline import Timeline
+from jaxeco.control.transcription import transcription_of
 from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, take
 from jaxeco.ensemble.outputs import run_through
 from jaxeco.integrate.driver import Arrival, Driver, Run
 from jaxeco.integrate.field import Configuration, VectorField
-from jaxeco.integrate.pulses import jump_field
 from jaxeco.integrate.solve import MAX_STEPS
-from jaxeco.integrate.state import FEW_STATES, HANDOVER, SolverState, initial_state
-from jaxeco.integrate.steppers.iteration import next_field
+from jaxeco.integrate.state import HANDOVER, SolverState, initial_state
 from jaxeco.system import System
 
 MOST_SUBSTEPS = 256
@@ -51,56 +51,16 @@ def _field(static: _Static, params: Any, varied: Any, u: Array) -> VectorField:
     )
 
 
-class _Segment(NamedTuple):
-    start: Any
-    end: Any
-    fires: Any
-    """Which pulses act at its end, padded so that it is never empty."""
-
-
-def _pulsed(field: VectorField, segment: _Segment, y: Array) -> Array:
-    """`y` after the pulses that end a segment."""
-    for i in range(len(field.system.jumps)):
-        new = jump_field(field, i).plain(segment.end + 0 * y[0], y)
-        y = jnp.where(segment.fires[i], jnp.where(field.populations & (new < 0), 0, new), y)
-    return y
-
-
-def _step(field: VectorField, segment: _Segment, substeps: Array, j: Array, y: Array) -> Array:
-    """The `j`th step of the classical fourth-order method through a segment. A map's segment is
-    one generation, which the first step takes."""
-    if field.system.discrete:
-        new = next_field(field).plain(segment.start + 0 * y[0], y)
-        return jnp.where(j > 0, y, jnp.where(field.populations & (new < 0), 0, new))
-    h, never = (segment.end - segment.start) / substeps, jnp.zeros(y.shape, bool)
-    t = segment.start + j * h + 0 * y[0]
-    if field.piecewise:  # at a break, each side has its own equations
-        margin = 2e-13 * jnp.maximum(abs(segment.start), abs(segment.end))
-        field = dataclasses.replace(field, window=(segment.start + margin, segment.end - margin))
-    k1 = field.rates(t, y, never, never)
-    k2 = field.rates(t + h / 2, y + h / 2 * k1, never, never)
-    k3 = field.rates(t + h / 2, y + h / 2 * k2, never, never)
-    k4 = field.rates(t + h, y + h * k3, never, never)
-
-    def end(populations: Array, y: Array, k1: Array, k2: Array, k3: Array, k4: Array) -> Array:
-        y = y + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return jnp.where(populations & (y < 0), 0, y)
-
-    # Row by row, since arithmetic on the rows that `k4` is joined from would not vectorise.
-    rows, populations = len(y) if len(y) <= FEW_STATES else 1, field.system.populations[:, None]
-    parts = (jnp.split(x, rows) for x in (populations, y, k1, k2, k3, k4))
-    return jnp.concatenate(list(map(end, *parts)))
-
-
 def _forward(static: _Static, block: Any, shared: Any) -> Any:
     ((y0, varied), us), (params, segments, substeps) = block, shared
+    under = functools.partial(_field, static, params, varied)
+    step = transcription_of(static.config.system).step
 
     def across(y: Array, inputs: Any) -> tuple[Array, Array]:
-        segment, field = inputs[0], _field(static, params, varied, inputs[1])
-        y = lax.fori_loop(
-            0 * substeps, substeps, functools.partial(_step, field, segment, substeps), y
-        )
-        y = _pulsed(field, segment, y)
+        segment, u = inputs
+        at = functools.partial(Substep, under, segment, substeps)
+        y = lax.fori_loop(0 * substeps, substeps, lambda j, y: step(at(j), y, u), y)
+        y = pulsed(under(u), segment, y)
         return y, y
 
     ys = lax.scan(across, y0, (segments, us))[1]
@@ -118,24 +78,24 @@ def _terminal(static: _Static, block: Any, shared: Any) -> Any:
 
 def _backward(static: _Static, block: Any, shared: Any) -> Any:
     (varied, us, ys, cotangents), (params, segments, substeps, linked) = block, shared
-    zero = 0 * substeps
+    zero, under = 0 * substeps, functools.partial(_field, static, params, varied)
+    method = transcription_of(static.config.system)
 
     def across(carry: Any, inputs: Any) -> Any:
         (later, kept), (segment, u, y, cotangent) = carry, inputs
+        at = functools.partial(Substep, under, segment, substeps)
 
-        def step(j: Array, y: Array, u: Array) -> Array:
-            field = dataclasses.replace(_field(static, params, varied, u), reversible=True)
-            return _step(field, segment, substeps, j, y)
+        def after(j: Array, kept: Array) -> Array:
+            return method.step(at(j), lax.dynamic_index_in_dim(kept, j, 0, False), u)
 
         def keep(j: Array, kept: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                kept, step(j, lax.dynamic_index_in_dim(kept, j, 0, False), u), j + 1, 0
-            )
+            return lax.dynamic_update_index_in_dim(kept, after(j, kept), j + 1, 0)
 
         def back(i: Array, carry: Any) -> Any:
             j = substeps - 1 - i
-            y = lax.dynamic_index_in_dim(kept, j, 0, False)
-            by_y, by_u = jax.vjp(lambda y, u: step(j, y, u), y, u)[1](carry[0])
+            by_y, by_u = method.back(
+                at(j), lax.dynamic_index_in_dim(kept, j, 0, False), u, carry[0]
+            )
             return by_y, carry[1] + by_u
 
         # Only the segments' ends were stored; the steps within this one are taken again.
@@ -144,10 +104,8 @@ def _backward(static: _Static, block: Any, shared: Any) -> Any:
         )
         adjoint: Any = (linked * later + cotangent, 0 * u)
         if static.config.system.jumps:
-            y = step(substeps - 1, lax.dynamic_index_in_dim(kept, substeps - 1, 0, False), u)
-            pulse = jax.vjp(
-                lambda y, u: _pulsed(_field(static, params, varied, u), segment, y), y, u
-            )
+            y = after(substeps - 1, kept)
+            pulse = jax.vjp(lambda y, u: pulsed(under(u), segment, y), y, u)
             # A pulse that does not act may have no derivative there.
             acted = zip(pulse[1](adjoint[0]), adjoint, strict=True)
             adjoint = tuple(jnp.where(segment.fires.any(), *pair) for pair in acted)
@@ -201,11 +159,11 @@ class Rollout:
         return self.timeline.times
 
     @functools.cached_property
-    def _stretches(self) -> list[tuple[slice, _Segment]]:
+    def _stretches(self) -> list[tuple[slice, Segment]]:
         fires = np.pad(self.timeline.fires, [(0, 0), (0, 1)])
         length = len(fires) // self.calls
         parts = (slice(i, i + length) for i in range(0, len(fires), length))
-        return [(k, _Segment(self.times[:-1][k], self.times[1:][k], fires[k])) for k in parts]
+        return [(k, Segment(self.times[:-1][k], self.times[1:][k], fires[k])) for k in parts]
 
     def _through(self, run: Any, lanes: Lanes, us: np.ndarray, states: Any) -> np.ndarray:
         """Some `states` along `run(lanes, us, segments)`, with each stretch after the last."""
@@ -221,7 +179,7 @@ class Rollout:
         return self.engine.evaluate(kernel, block, (self.engine.params, *shared), static)
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
-        def run(lanes: Lanes, us: np.ndarray, segments: _Segment) -> np.ndarray:
+        def run(lanes: Lanes, us: np.ndarray, segments: Segment) -> np.ndarray:
             return self._call(_forward, (lanes, us), segments, substeps)
 
         return self._through(run, lanes, us, slice(None))
@@ -256,7 +214,7 @@ class Rollout:
     def exact(self, lanes: Lanes, us: np.ndarray, states: Any = slice(None)) -> np.ndarray:
         """As `forward`, under error control, for some `states`. NaN after a failure."""
 
-        def run(lanes: Lanes, us: np.ndarray, segments: _Segment) -> np.ndarray:
+        def run(lanes: Lanes, us: np.ndarray, segments: Segment) -> np.ndarray:
             times = np.append(segments.start[0], segments.end)
             ys = self._call(_adaptive, (lanes, us), self.engine.tolerances.as_floats(), times)
             if (hard := np.isnan(ys[-1]).any(0) & np.isfinite(lanes.y0).all(0)).any():

@@ -10,7 +10,7 @@ from scipy.special import expit
 from jaxeco.control.objective import Objective, Problem
 from jaxeco.ensemble.members import take
 
-_LANES = 1024  # run together, which bounds the memory
+_LANES = 512  # run together, which bounds the memory
 _MEMBERS = 4  # of an uncertain sample, on which schedules are screened
 _GLIMPSES = 8  # times at which two policies and their paths are compared
 _FAR = 10  # a sketch that differs by more than this many spreads counts as no further off

@@ -83,10 +83,17 @@ class Timeline:
 
     @classmethod
     def of_generations(
-        cls, span: tuple[float, float], pieces: int | None, controls: int
+        cls,
+        model: Model,
+        controls: Sequence[str],
+        _varied: Sequence[str],
+        span: tuple[float, float],
+        pieces: int | None,
+        _split: int,
     ) -> "Timeline":
         """For a map: a segment for each step. By default each is a piece too."""
-        times = np.arange(span[0], span[1] + 1)
+        system_of(model).check_times(span)
+        times = np.arange(float(span[0]), span[1] + 1)
         steps = len(times) - 1
         if steps > _MOST_EVENTS or (pieces or 0) > steps:
             raise ValueError(
@@ -94,11 +101,11 @@ class Timeline:
                 f"steps. This one has {steps:,}."
             )
         edges = np.linspace(0, steps, (pieces or steps) + 1).round().astype(int)
-        spend = np.diff(times[edges])[:, None].repeat(controls, 1)
+        spend = np.diff(times[edges])[:, None].repeat(len(controls), 1)
         return cls(times, edges, np.zeros((steps, 0), bool), spend)
 
     @classmethod
-    def of(
+    def of_events(
         cls,
         model: Model,
         controls: Sequence[str],
@@ -110,9 +117,6 @@ class Timeline:
         """Equal pieces of `split` segments, cut again at every event. By default, controls that
         act only through pulses get one piece for each pulse."""
         system, (start, end) = system_of(model), span
-        if system.discrete:
-            system.check_times(span)
-            return cls.of_generations((float(start), float(end)), pieces, len(controls))
         if timing := sorted(system.schedule.parameters & {*controls, *varied}):
             raise ValueError(
                 f"{listed(timing)} sets the time of a pulse or a break, which optimal_control "

@@ -17,7 +17,7 @@ from jaxeco.integrate.field import VectorField
 from jaxeco.integrate.plain import Plain, plain_solve
 from jaxeco.integrate.quantities import at_each_time, outputs_kernel
 from jaxeco.integrate.state import Tier, Tolerances
-from jaxeco.integrate.status import Status
+from jaxeco.integrate.status import Status, stopped_short
 from jaxeco.io.store import Column
 
 _PLAIN_BATCH = 64
@@ -92,8 +92,8 @@ class Trajectories(Question):
         put(ys[:, 0].T, slice(None), starts.states_of(batch))
         state, ended = run_new(self.engine, starts, batch, self.times, self.max_steps, ys[:, 1:])
         put(extinct.T, slice(None), state.extinct_at)
-        status[:], failures = Status.OK, state.status[~ended]
-        status[~ended] = np.where(failures == Status.OK, Status.STEP_LIMIT, failures)
+        status[:] = Status.OK
+        status[~ended] = stopped_short(state.status[~ended])
 
     def _plainly(self, starts: Starts, batch: slice, *columns: np.ndarray) -> None:
         engine, (y0, varied) = self.engine, starts.at(np.arange(batch.start, batch.stop))

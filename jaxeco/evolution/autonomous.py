@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,9 @@ class Autonomous(Evolution):
 
     unslid: Engine | None = None
     """If this is the sliding field of a switching model: the engine of that model itself."""
+
+    double_zero: ClassVar[str]
+    """The name of the bifurcation at which two exponents of an equilibrium are zero."""
 
     @property
     def as_written(self) -> Engine:
@@ -71,6 +74,10 @@ class Autonomous(Evolution):
     @abc.abstractmethod
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The complex growth rates of small displacements, from those of the rates' Jacobian."""
+
+    @abc.abstractmethod
+    def oscillation(self, exponent: complex) -> str:
+        """The name of the bifurcation at which an equilibrium has this imaginary exponent."""
 
     @abc.abstractmethod
     def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -44,6 +44,8 @@ class Evolution(abc.ABC):
     """The observer of outputs along an orbit."""
     rounds_onto_cycles: ClassVar[bool] = False
     """Whether rounding alone can put an orbit exactly on an unstable cycle, and keep it there."""
+    steps_to_settle: ClassVar[int] = 30_000
+    """That bring most orbits near their attractors, where no test waits for them."""
     flags: ClassVar[Mapping[str, Any]] = {}
     variables: ClassVar[Mapping[str, Callable[[Any, Members], np.ndarray]]] = {}
     """What a result records: once, and for each member of a scan."""

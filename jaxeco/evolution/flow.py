@@ -62,9 +62,13 @@ class Flow(Autonomous):
     """Its orbits are curves."""
 
     continuous, chaotic_dimension = True, 3  # by Poincare and Bendixson's theorem
+    double_zero = "bogdanov-takens"
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         return eigenvalues
+
+    def oscillation(self, exponent: complex) -> str:
+        return "hopf"
 
     def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return linear, exponents
@@ -155,7 +159,7 @@ class Flow(Autonomous):
         peaks = np.full((len(populations), count, orbits.size), np.nan)
         with np.errstate(invalid="ignore"):
             extent = to_point(high, populations) - to_point(low, populations)
-        varies = extent > CRITERIA.at_rest / 10 * np.where(populations[:, None], 1, abs(high))
+        varies = extent > CRITERIA.constant * np.where(populations[:, None], 1, abs(high))
         peaks[:, 0], seen = np.where(varies, np.nan, high), np.where(varies, 0, count)
         going = np.flatnonzero(varies.any(0))
         while len(going):

@@ -50,7 +50,7 @@ def _balanced(changes: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.nd
 def _tidy(rows: np.ndarray) -> np.ndarray:
     """Without the rounding of the fit, if the coefficients are short decimals."""
     short = np.array([float(f"{x:.6g}") for x in rows.flat]).reshape(rows.shape)
-    return np.where(abs(rows - short) <= 1e-11 * abs(rows), short, rows)
+    return np.where(abs(rows - short) <= CRITERIA.total_coefficient * abs(rows), short, rows)
 
 
 def _solved(changes: np.ndarray, terms: np.ndarray, pivots: np.ndarray, rest: np.ndarray) -> Any:
@@ -59,7 +59,7 @@ def _solved(changes: np.ndarray, terms: np.ndarray, pivots: np.ndarray, rest: np
     rows = np.zeros((*matrix.shape[:-2], len(pivots), matrix.shape[-1]))
     rows[..., range(len(pivots)), pivots] = 1
     rows[..., rest] = -(np.linalg.pinv(matrix[..., rest]) @ matrix[..., pivots]).mT
-    return np.where(abs(rows) < 1e-11, 0, rows) / unit * unit[..., pivots].mT
+    return np.where(abs(rows) < CRITERIA.total_coefficient, 0, rows) / unit * unit[..., pivots].mT
 
 
 def _pivots(changes: np.ndarray, terms: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _APART = 1e-8
 class PeriodicMap(StroboscopicMap):
     """A map whose law repeats after a whole number of steps."""
 
-    averaging, rounds_onto_cycles = Summing, True
+    averaging, rounds_onto_cycles, steps_to_settle = Summing, True, 2000
 
     def observe(self, members: Members, duration: Any, steps: Any, **options: Any) -> Observation:
         # An accelerator fuses single steps as they are. On a CPU a generation costs so little
@@ -54,7 +54,7 @@ class PeriodicMap(StroboscopicMap):
 class Map(PeriodicMap, Autonomous):
     """A map whose law is always the same. Its equilibria are its fixed points."""
 
-    phase = ""
+    phase, double_zero = "", "resonance"
     flags: ClassVar = {}
     variables: ClassVar = {}
 
@@ -65,6 +65,9 @@ class Map(PeriodicMap, Autonomous):
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The logarithms of the multipliers."""
         return np.log(1 + eigenvalues + 0j)
+
+    def oscillation(self, exponent: complex) -> str:
+        return "period-doubling" if abs(exponent.imag) == np.pi else "torus"
 
     @np.errstate(invalid="ignore")
     def of_law(self, linear: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -248,7 +248,7 @@ def _wrap_ranges(system: System, record: Statistics, elapsed: np.ndarray) -> Non
     middle = np.where(system.is_angle[:, None], record.low / 2 + record.high / 2, 0)
     shift = middle - system.wrapped(middle)
     for i in np.flatnonzero(system.is_angle):
-        rotates = record.high[i] - record.low[i] > 1.999 * np.pi
+        rotates = record.high[i] - record.low[i] > CRITERIA.whole_turn * np.pi
         record.total[i] = np.where(rotates, 0, record.total[i] - shift[i] * elapsed)
         for end, sign in ((record.low, -1), (record.high, 1)):
             end[i] = np.where(rotates, sign * np.pi, end[i] - shift[i])

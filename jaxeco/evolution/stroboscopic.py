@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.members import Members, put, take
 from jaxeco.evolution.base import Evolution, run_to_ends
@@ -86,7 +87,9 @@ class StroboscopicMap(Evolution):
         longest, period = intervals.max(0), np.nan * row
         for multiple in range(1, _MOST_MULTIPLE + 1):
             counts = multiple * longest / intervals
-            fits = np.isnan(period) & (abs(counts - counts.round()) <= 2e-15 * counts).all(0)
+            fits = np.isnan(period) & (
+                abs(counts - counts.round()) <= CRITERIA.commensurate * counts
+            ).all(0)
             period[fits] = multiple * longest[fits]
             if not np.isnan(period).any():
                 break
@@ -117,7 +120,10 @@ class StroboscopicMap(Evolution):
             now, *later = np.asarray(values)
             with np.errstate(invalid="ignore"):
                 usual = abs(now) + np.median(abs(now), 1, keepdims=True)
-                wrong = abs(later - now) > 1e-7 * (10 + _LAGS[1:, None, None]) * usual
+                wrong = (
+                    abs(later - now)
+                    > CRITERIA.periodic_forcing * (10 + _LAGS[1:, None, None]) * usual
+                )
             if wrong.any():
                 lag, _, i = np.argwhere(wrong)[0]
                 raise ValueError(

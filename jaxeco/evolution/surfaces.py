@@ -94,4 +94,4 @@ def surfaces_meet(engine: Engine, y: np.ndarray) -> bool:
     )
     normals = np.nan_to_num(np.asarray(gaps(y))[pieces.surfaces] * y, posinf=0, neginf=0)
     normals /= scales.or_one(abs(normals).max(1, keepdims=True))
-    return bool(np.linalg.matrix_rank(normals, 1e-9) > 1)
+    return bool(np.linalg.matrix_rank(normals, CRITERIA.parallel) > 1)

@@ -9,7 +9,7 @@ from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, view
 from jaxeco.ensemble.outputs import new_batches, run_through
 from jaxeco.integrate.quantities import at_each_time, outputs_kernel
-from jaxeco.integrate.status import Status
+from jaxeco.integrate.status import stopped_short
 
 _TIGHTER = 10
 
@@ -39,8 +39,7 @@ class Lockstep:
             )
             if (short := done < len(ts)).any():
                 ys[np.arange(len(ts)) >= done[:, None]] = np.nan
-                why = members.state.status[short]
-                status[short] = np.where(why == Status.OK, Status.STEP_LIMIT, why)
+                status[short] = stopped_short(members.state.status[short])
             ys = self._reported(ys)
             values[:, : system.size, batch] = np.moveaxis(ys, 0, -1)
             if system.outputs:

@@ -261,12 +261,12 @@ def derivatives(
         )
         curved = (abs((by_start * at.rates).sum(0)) > noise) | bends.any(0)
         leak = split.gradient(y, varied, 0 * y, by_start, 0, 0)[1]
-        values = numbers_of(split.engine, varied, y.shape[1])
+        values = scalar_params(split.engine, varied, y.shape[1])
         total[matters & (curved | (abs(leak * values) > noise))] = np.nan
     return total, by_start
 
 
-def numbers_of(engine: Engine, varied: Any, members: int) -> np.ndarray:
+def scalar_params(engine: Engine, varied: Any, members: int) -> np.ndarray:
     """`(parameter, member)`: the values of those that are numbers."""
     params = VectorField.of_block(engine.config, engine.params, varied).params
     shapes = engine.system.param_shapes

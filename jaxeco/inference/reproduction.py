@@ -35,7 +35,7 @@ from jaxeco.inference.next_generation import (
     Split,
     derivatives,
     next_generation,
-    numbers_of,
+    scalar_params,
 )
 from jaxeco.integrate.status import Status
 from jaxeco.io.store import Column
@@ -236,7 +236,7 @@ class _Reproduction(Question):
         number = np.where(condition, np.nan, found.number)
         slopes, by_start = derivatives(self.split, start, y, varied, found, rest)
         values, by_start = (
-            numbers_of(self.engine, varied, len(lost)),
+            scalar_params(self.engine, varied, len(lost)),
             self.cure.pulled_back(y0, by_start),
         )
         params = {**self.grid.model.params, **dict(zip(self.wrt, values, strict=True))}

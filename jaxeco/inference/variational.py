@@ -15,7 +15,7 @@ from jaxeco.ensemble.outputs import run_through
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.invaders import surviving
 from jaxeco.integrate.quantities import at_each_time, outputs_at
-from jaxeco.integrate.status import Status
+from jaxeco.integrate.status import stopped_short
 from jaxeco.system import scales
 from jaxeco.system.piecewise import piecewise
 
@@ -153,7 +153,7 @@ class VariationalEquations:
             for k in range(n):
                 found = out[i // self.tangents, :, 1:, 1 + i % self.tangents, k]
                 np.divide(found, units[i][:, None], slopes[:, 1:, k, i])
-        codes = np.where(members.state.status == Status.OK, Status.STEP_LIMIT, members.state.status)
+        codes = stopped_short(members.state.status)
         status[:] = (codes * failed).reshape(self.lanes, size).max(0)
         return into
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxeco._messages import unknown
+from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.field import Configuration, VectorField, depth_limit
 from jaxeco.integrate.state import Tolerances
 from jaxeco.integrate.status import Status
@@ -100,7 +101,7 @@ def plain_solve(
     ((ys, clocks), (last, _)), result = solution.ys, solution.result
     ys = ys.at[0].set(y0)
     reached = jnp.isfinite(ys).all(1, keepdims=True)
-    grown = abs(last).max() > 1e6 * jnp.maximum(abs(y0).max(), 1)
+    grown = abs(last).max() > CRITERIA.far_grown * jnp.maximum(abs(y0).max(), 1)
     nudge = jnp.finfo(y0.dtype).eps ** 0.5 * (ts[-1] - ts[0])
     t, y = solution.ts[1][0], last[0]
     beyond = rates(t + nudge, (y + nudge * rates(t, (y, y), None)[0], y), None)[0]

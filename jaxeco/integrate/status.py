@@ -39,6 +39,11 @@ class Status(Flag):
     NEGATIVE_RATE = 10
 
 
+def stopped_short(status: np.ndarray) -> np.ndarray:
+    """Why members did not reach their end: a failure, or else the limit on steps."""
+    return np.where(status == Status.OK, Status.STEP_LIMIT, status)
+
+
 ADVICE = {
     Status.UNDECIDED: "had not settled; raise max_steps",
     Status.UNBOUNDED: "grew without bound; check the signs and the density dependence",

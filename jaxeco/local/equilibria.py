@@ -89,8 +89,8 @@ def equilibria(
     """
     grid = Grid(model, None, None)
     searched, limits = list_communities(model, communities), check_box(model, box)
-    starts = check_orbits(model, orbits)
     with open_flow("equilibria", grid, RunOptions(progress=False)) as flow:
+        starts = check_orbits(flow, model, orbits)
         search = Search(flow, grid, searched, limits)
         found = search.survey(2**17, 2048)
         order = np.lexsort([*found.y.T[::-1], found.community])
@@ -102,9 +102,7 @@ def equilibria(
         drawing = (
             {}
             if counters.any()
-            else portrait(
-                model, flow.invariants.matrix, y, linear, kinds, starts, limits, search.scale
-            )
+            else portrait(flow, model, y, linear, kinds, starts, limits, search.scale)
         )
     invasion = [
         _invasion_rates(flow, *x)

@@ -41,7 +41,7 @@ def across(trivial: np.ndarray) -> np.ndarray:
     left, values, _ = np.linalg.svd(
         np.nan_to_num(trivial / scales.or_one(size), posinf=0, neginf=0)
     )
-    rank = (values > 1e-9).sum(-1)[..., None, None]
+    rank = (values > CRITERIA.parallel).sum(-1)[..., None, None]
     return np.where(
         np.isfinite(size).all(-1, keepdims=True), left * (np.arange(left.shape[-1]) >= rank), np.nan
     )

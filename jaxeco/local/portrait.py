@@ -1,11 +1,14 @@
 """The numbers behind a phase portrait, kept in the result so that a saved one can be drawn."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.iterated import Map
 from jaxeco.local.derivatives import Derivatives
 from jaxeco.local.stability import Spectrum
 from jaxeco.system import Model, system_of
@@ -21,7 +24,9 @@ _MOST_SADDLES = 12
 _NEAR, _FAR = 3, 1e6  # how many frames away a curve is drawn, and is followed in case it returns
 
 
-def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndarray:
+def check_orbits(
+    flow: Autonomous, model: Model, orbits: Iterable[Mapping[str, float]]
+) -> np.ndarray:
     """The starts `(orbit, state)`; a state that is left out takes the model's value."""
     starts = []
     for start in [orbits] if isinstance(orbits, Mapping) else orbits:
@@ -29,7 +34,7 @@ def check_orbits(model: Model, orbits: Iterable[Mapping[str, float]]) -> np.ndar
             example = {model.state_names[0]: 1.0}
             raise ValueError(f"Each orbit is a start that names states, as in {example}.")
         starts.append(start_of(model.replace(**start)))
-    if starts and not 2 - model.discrete <= len(model.state_names) <= 3:
+    if starts and not _CURVES[type(flow)].fewest <= len(model.state_names) <= 3:
         raise ValueError("Orbits are drawn for two or three states. Use simulate for this model.")
     return np.reshape(starts, (len(starts), len(model.state_names)))
 
@@ -121,35 +126,36 @@ def _frame(
     return np.where(np.isfinite(box), box, [np.where(populations, 0, low - margin), high + margin])
 
 
-def portrait(
-    model: Model,
-    totals: np.ndarray,
-    y: np.ndarray,
-    linear: Spectrum,
-    kinds: np.ndarray,
-    starts: np.ndarray,
-    box: np.ndarray,
-    scale: np.ndarray,
-) -> dict[str, Any]:
-    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits.
+class _Scene(NamedTuple):
+    derivatives: Derivatives
+    totals: np.ndarray
+    """`(total, state)`: the coefficients of any that are conserved."""
+    y: np.ndarray
+    linear: Spectrum
+    kinds: np.ndarray
+    """Those three are of the equilibria."""
+    starts: np.ndarray
+    own: np.ndarray
+    """The model's start."""
+    framed: Callable[[list[np.ndarray]], np.ndarray]
+    """The frame that holds all that, and some paths."""
 
-    `totals (total, state)` are the coefficients of any that are conserved.
-    """
-    n, populations = y.shape[1], system_of(model).populations
-    if n > 3:
-        return {}
-    system, params = system_of(model), dict(model.params)
-    if (pieces := piecewise(system)) and pieces.slides:
-        system, params = regularised_system(system), params | {"__scale": scale}
-    derivatives = Derivatives(system, params, (), np.zeros(n))
-    own, reach = start_of(model), abs(y).max(0, initial=0)
-    points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
-    frame = _frame(points, populations, box, scale)
-    if system.discrete:
-        paths = [_generations(derivatives, y0) for y0 in (starts if len(starts) else [own])]
-        bounded = [path for path in paths if _is_bounded(path, frame)]
-        frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
-        return _variables(derivatives, frame, [("generations", path) for path in paths])
+
+_Drawn = tuple[np.ndarray, list[tuple[str, np.ndarray]]]
+
+
+def _of_map(scene: _Scene) -> _Drawn:
+    """The frame, and the generations from each start."""
+    starts, frame = scene.starts if len(scene.starts) else [scene.own], scene.framed([])
+    paths = [_generations(scene.derivatives, y0) for y0 in starts]
+    frame = scene.framed([path for path in paths if _is_bounded(path, frame)])
+    return frame, [("generations", path) for path in paths]
+
+
+def _of_flow(scene: _Scene) -> _Drawn:
+    """The frame, the saddles' one-dimensional manifolds, and the orbits."""
+    derivatives, totals, y, linear, kinds, starts, _, framed = scene
+    n, populations, frame = y.shape[1], derivatives.system.populations, framed([])
     size = frame[1] - frame[0]
     forward: list[np.ndarray] = []
     backward: list[np.ndarray] = []
@@ -169,13 +175,48 @@ def portrait(
     curves += [("orbit", _trace(derivatives, totals, y0, 1, frame)) for y0 in starts]
     # Orbits and unstable manifolds show how far the attractors reach.
     bounded = [path for _, path in curves if _is_bounded(path, frame)]
-    frame = _frame(np.vstack([points, *bounded]), populations, box, scale)
+    frame = framed(bounded)
     curves[:0] = [
         ("stable manifold", _trace(derivatives, totals, y0, -1, frame)) for y0 in backward
     ]
-    return _variables(
-        derivatives, frame, [(kind, _evenly(path, frame, populations)) for kind, path in curves]
-    )
+    return frame, [(kind, _evenly(path, frame, populations)) for kind, path in curves]
+
+
+class _Curves(NamedTuple):
+    draw: Callable[[_Scene], _Drawn]
+    fewest: int
+    """The states that a picture of an orbit needs."""
+
+
+_CURVES: dict[type, _Curves] = {Flow: _Curves(_of_flow, 2), Map: _Curves(_of_map, 1)}
+
+
+def portrait(
+    flow: Autonomous,
+    model: Model,
+    y: np.ndarray,
+    linear: Spectrum,
+    kinds: np.ndarray,
+    starts: np.ndarray,
+    box: np.ndarray,
+    scale: np.ndarray,
+) -> dict[str, Any]:
+    """The frame, the flow over it, the saddles' one-dimensional manifolds and the chosen orbits."""
+    n, populations = y.shape[1], system_of(model).populations
+    if n > 3:
+        return {}
+    system, params = system_of(model), dict(model.params)
+    if (pieces := piecewise(system)) and pieces.slides:
+        system, params = regularised_system(system), params | {"__scale": scale}
+    derivatives = Derivatives(system, params, (), np.zeros(n))
+    own, reach = start_of(model), abs(y).max(0, initial=0)
+    points = np.vstack([y, starts, np.where((abs(own) > 20 * reach) & (reach > 0), reach, own)])
+
+    def framed(paths: list[np.ndarray]) -> np.ndarray:
+        return _frame(np.vstack([points, *paths]), populations, box, scale)
+
+    scene = _Scene(derivatives, flow.invariants.matrix, y, linear, kinds, starts, own, framed)
+    return _variables(derivatives, *_CURVES[type(flow)].draw(scene))
 
 
 def _variables(

@@ -66,7 +66,10 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         columns = abs(matrix).sum(0)
         # A population that matters to no rate is free to take any value, if it is not tiny. If it
         # is, this is the boundary's root met again.
-        idle, tiny = columns < 1e-12, populations & (y < 1e-9 * scale[:, None])
+        idle, tiny = (
+            columns < CRITERIA.unfelt_state,
+            populations & (y < CRITERIA.boundary_root * scale[:, None]),
+        )
         columns = jnp.where(idle & ~tiny, 0, columns)
         matrix = jnp.where(columns > 0, matrix / columns, 0)
         normal = product_of(matrix.swapaxes(0, 1), matrix) + 1e-15 * eye

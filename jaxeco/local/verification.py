@@ -36,7 +36,10 @@ def are_roots(
             explained = (
                 10
                 * CRITERIA.root
-                * (np.where(values > 1e-12, values, 0) + parts.max(1, keepdims=True))
+                * (
+                    np.where(values > CRITERIA.unfelt_state, values, 0)
+                    + parts.max(1, keepdims=True)
+                )
             )
         roots[i] = np.isfinite(rows).all(1) & (parts <= noise + explained).all(1)
     return roots

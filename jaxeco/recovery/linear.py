@@ -1,6 +1,7 @@
 """How an attractor answers small displacements: return time, reactivity and amplification."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_point
+from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.iterated import Map
 from jaxeco.local.floquet import across, floquet_exponent, transverse
 from jaxeco.local.stability import spectrum
@@ -68,6 +70,20 @@ def _largest_power(matrix: np.ndarray) -> tuple[float, float]:
     return np.nan, np.nan
 
 
+def _of_flow(matrix: np.ndarray) -> tuple[float, Callable[[], Any]]:
+    reactivity = float(np.linalg.eigvalsh(matrix + matrix.T)[-1] / 2)
+    return reactivity, lambda: largest_amplification(matrix)
+
+
+def _of_map(changes: np.ndarray) -> tuple[float, Callable[[], Any]]:
+    norm = np.linalg.norm(matrix := changes + np.eye(len(changes)), 2)
+    return math.log(norm) if norm else -np.inf, lambda: _largest_power(matrix)
+
+
+_TRANSIENTS = {Flow: _of_flow, Map: _of_map}
+"""From the linearised rates: the reactivity, and a function for the largest amplification."""
+
+
 def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray) -> Recovery:
     """Neubert and Caswell's measures, or for a map Caswell and Neubert's."""
     linear, rate = (
@@ -82,18 +98,11 @@ def _at_root(flow: Any, attractor: Attractor, stable: bool, weights: np.ndarray)
     matrix = basis.T @ (weights * linear.jacobian[0] / weights.T) @ basis
     if not matrix.size:
         return Recovery(time, note="the conserved totals leave no room for a displacement")
-    if flow.continuous:
-        reactivity, peak = (
-            float(np.linalg.eigvalsh(matrix + matrix.T)[-1] / 2),
-            largest_amplification,
-        )
-    else:
-        matrix, peak = matrix + np.eye(len(matrix)), _largest_power
-        reactivity = math.log(norm) if (norm := np.linalg.norm(matrix, 2)) else -np.inf
+    reactivity, peak = _TRANSIENTS[type(flow)](matrix)
     if not np.isfinite(time):
         note = "recovers more slowly than any exponential" if time == np.inf else "unstable"
         return Recovery(time, reactivity, note=note)
-    return Recovery(time, reactivity, *(peak(matrix) if reactivity > 0 else (1, 0)))
+    return Recovery(time, reactivity, *(peak() if reactivity > 0 else (1, 0)))
 
 
 def _transverse_exponent(evolution: Evolution, cloud: Cloud) -> float:
@@ -135,7 +144,7 @@ def recovery(
 ) -> Recovery:
     """The measures of one attractor, in the norm with `weights (state, 1)`."""
     verdict, rate = attractor.verdict, attractor.verdict.lyapunov[0]
-    fixed = isinstance(evolution, Map) and attractor.kind == Kind.EQUILIBRIUM
+    fixed = type(evolution) in _TRANSIENTS and attractor.kind == Kind.EQUILIBRIUM
     if attractor.cloud is None or fixed:
         return _at_root(evolution, attractor, stable, weights)
     if not stable:

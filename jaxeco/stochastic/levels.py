@@ -44,8 +44,7 @@ def unreachable(grid: Grid, method: Method) -> list[str]:
     system, proportional = grid.system, getattr(method.scheme, "proportional", False)
     if system.triggers or system.schedule.pulses or not (proportional | ~system.populations).all():
         return []
-    law = system.successor if system.discrete else system
-    if not rests_at_zero(law.trace(np.float64), tuple(system.populations.tolist())):
+    if not rests_at_zero(system.law.trace(np.float64), tuple(system.populations.tolist())):
         return []
     return [
         "Noise in proportion to a population never takes it to zero. Give the size at which it "

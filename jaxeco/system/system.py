@@ -133,6 +133,11 @@ class System:
         return self.with_law(_Successor(self))
 
     @property
+    def law(self) -> "System":
+        """As a model whose "rates" are what the function gives: rates, or the next states."""
+        return self.successor if self.discrete else self
+
+    @property
     def interpolates(self) -> bool:
         """Whether a step may pass over output times. Those may be all that keeps a brief forcing
         from being stepped over, and a map has nothing between its steps."""
@@ -230,7 +235,7 @@ class System:
         cutoffs = tuple(x for x in self.triggers.cutoffs if x[0] not in names)
         return dataclasses.replace(
             self,
-            function=_Frozen(self.successor if self.discrete else self, mask, self.discrete),
+            function=_Frozen(self.law, mask, self.discrete),
             signed=tuple(k for k in self.state_names if k in (*self.signed, *names)),
             schedule=dataclasses.replace(self.schedule, jumps=jumps[:timed]),
             triggers=dataclasses.replace(self.triggers, jumps=jumps[timed:], cutoffs=cutoffs),
@@ -247,6 +252,10 @@ class System:
         options["outputs"] = self.outputs.declared
         options |= self.noise.record() | {"reactions": self.reactions and self.reactions.declared}
         return totals | {name: value for name, value in options.items() if value}
+
+    def at_or_before(self, times: Any) -> Any:
+        """For each of `times`, the latest at which it has states."""
+        return np.floor(times) if self.discrete else times
 
     def check_times(self, times: Any) -> None:
         """Refuse any at which it has no states."""
@@ -312,15 +321,15 @@ class _Observed(System):
 class _Events(System):
     """Its function is a `MeanField`."""
 
-    law: ClassVar[Callable[..., list[Any]]] = MeanField.propensities
+    rule: ClassVar[Callable[..., list[Any]]] = MeanField.propensities
 
     def as_written(self, t: Any, y: Any, *values: Any) -> list[Any]:
-        law = functools.partial(type(self).law, self.function)
+        law = functools.partial(type(self).rule, self.function)
         return [x.astype(y.dtype) for x in self.call(law, t, y, values)]
 
 
 class _Ceilings(_Events):
-    law = MeanField.ceilings
+    rule = MeanField.ceilings
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,7 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.base import Evolution
 from jaxeco.system import scales
 
-_EFFORT = {True: (2000, 1), False: (30_000, 4)}
-"""For a map and for a forced flow: the steps of a transient, and the stride through the values."""
+_STEPS_FOR_A_VALUE = 7500  # where transients take more, only every so many values are tried
 _STARTS = 3  # at each value of the parameter
 _TRIES = 8  # for an orbit of one period, among those that do not settle
 
@@ -41,7 +40,8 @@ def settle(evolution: Evolution, grid: Grid, communities: np.ndarray, longest: i
     """From the model's start and others round it at many values, and from each of some
     `communities (community, state)` at a few. They show cycles of up to `longest` periods."""
     some, populations = np.arange(4, grid.size, 40), evolution.populations
-    steps, stride = _EFFORT[grid.system.discrete]
+    steps = evolution.steps_to_settle
+    stride = max(1, steps // _STEPS_FOR_A_VALUE)
     most = np.append(np.arange(0, grid.size - 1, stride), grid.size - 1)
     cells = np.append(np.tile(most, _STARTS), np.tile(some, len(communities)))
     y = scattered_states(evolution, len(cells), sizes := evolution.engine.sizes)

@@ -13,7 +13,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.engine import Engine, RunOptions, check_dtype
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members
-from jaxeco.integrate.status import Status
+from jaxeco.integrate.status import Status, stopped_short
 from jaxeco.integrate.stochastic.events import Demographic, Network
 from jaxeco.integrate.stochastic.random import path_keys
 from jaxeco.integrate.stochastic.scheme import Scheme
@@ -125,5 +125,4 @@ Advance = Callable[[Paths, Members, np.ndarray], np.ndarray]
 
 def statuses(members: Members, ended: np.ndarray) -> np.ndarray:
     """Those of paths after an `Advance`."""
-    status = members.state.status
-    return np.where(ended, Status.OK, np.where(status, status, Status.STEP_LIMIT)).astype(np.int8)
+    return np.where(ended, Status.OK, stopped_short(members.state.status)).astype(np.int8)

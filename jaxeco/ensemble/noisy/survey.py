@@ -60,7 +60,7 @@ def environmental_scheme(engine: Engine, grid: Grid, span: tuple[float, float]) 
     system, random = grid.system, np.random.default_rng(0)
     t, laws = random.uniform(*span, _POINTS), tuple(system.diffusions)
     t, varied = (
-        np.floor(t) if system.discrete else t,
+        system.at_or_before(t),
         grid.members(np.resize(scattered(_POINTS, grid.size), _POINTS))[1],
     )
     one, other = engine.sizes[:, None] * 10 ** random.uniform(-2, 1, (2, system.size, _POINTS))

@@ -33,7 +33,7 @@ def linear_errors(jacobian: np.ndarray, margin: float = 1.0) -> Linear:
     scaled = jacobian * felt / np.where(felt, size, 1)
     _, values, directions = np.linalg.svd(scaled, full_matrices=False)
     seen = values > margin * CRITERIA.confounded
-    lost = ~felt | (abs(directions[~seen]) > 1e-3).any(0)
+    lost = ~felt | (abs(directions[~seen]) > CRITERIA.in_confounding).any(0)
     inverse = (directions[seen].T / values[seen] ** 2) @ directions[seen]
     spread = np.sqrt(np.diag(inverse))
     correlation = np.where(lost | lost[:, None], np.nan, inverse / np.outer(spread, spread))
@@ -109,7 +109,7 @@ def _exact(likelihood: Likelihood, mu: np.ndarray) -> list[str]:
     spreads = likelihood.spreads(mu)[0]
     terms = [x for x in likelihood.terms if x.estimated and isinstance(x.distribution, Normal)]
     ratios = [spreads[x.own[0]] / x.distribution.tightest(likelihood.y[0, x.own]) for x in terms]
-    noisy = len(terms) < len(likelihood.terms) or np.max(np.hstack([0, *ratios])) > 1e3
+    noisy = len(terms) < len(likelihood.terms) or np.max(np.hstack([0, *ratios])) > CRITERIA.scatter
     return [
         x.series[0] for x, ratio in zip(terms, ratios, strict=True) if noisy and ratio <= 1 + 1e-9
     ]
@@ -120,7 +120,10 @@ def _overdispersed(likelihood: Likelihood, mu: np.ndarray, rank: int) -> list[st
     squares, notes = likelihood.misfit(mu).residuals[0] ** 2, []
     for term in (x for x in likelihood.terms if not x.estimated):
         total, freedom = squares[term.own].sum(), len(term.own) * (1 - rank / len(squares))
-        if total > 1.5 * freedom > 0 and chdtrc(freedom, total) < CRITERIA.overdispersed:
+        if (
+            total > CRITERIA.excess_variance * freedom > 0
+            and chdtrc(freedom, total) < CRITERIA.overdispersed
+        ):
             remedy = f"Leave out `{term.distribution.spread_name}`"
             remedy = (
                 'Use errors="negative-binomial"' if type(term.distribution) is Poisson else remedy

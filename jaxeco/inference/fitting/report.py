@@ -30,7 +30,7 @@ def _predicted(
             since[i, :, k] = dataset.since(one, times)
             first = dataset.times[0] if one.increase and not one.window else dataset.start
             wanted[i, :, k] = (times >= first + (one.window or 0)) & (times <= dataset.times[-1])
-    since = np.floor(since) if predictor.grid.system.discrete else since
+    since = predictor.grid.system.at_or_before(since)
     number, at, column = np.nonzero(wanted)
     quantity = np.array([one.quantity for one in chosen])[column]
     reader = dataclasses.replace(
@@ -64,7 +64,7 @@ def series_variables(
     smooth = np.unique(np.append(np.linspace(ends.min(), ends.max(), _CURVE_POINTS), ends))
     if (shortest := np.ptp(ends, axis=1).min()) < np.ptp(ends) / 3 and shortest:
         smooth = np.unique(np.linspace(ends[:, 0], ends[:, 1], _CURVE_POINTS // 3))
-    smooth = smooth.round() if predictor.grid.system.discrete else smooth
+    smooth = predictor.grid.system.at_or_before(smooth)
     smooth = np.union1d(smooth, times)  # where rows crowd together, things happen quickly
     everything, count = slice(None), len(observations.series)
     tables = {"trajectory": _predicted(predictor, observations, x[None], times, everything)[0]}

@@ -36,7 +36,7 @@ def _delay(piece: Piece, margins: Margins, change: Array) -> Array:
     met = has_met(piece, margins) & (margins.speed < 0)
     delays = jnp.where(met, change, 0) / jnp.where(met, -margins.speed, 1)
     mean = delays.sum(0) / jnp.maximum(met.sum(0), 1).astype(delays.dtype)
-    apart = largest(met & (abs(delays - mean) > 1e-6 * abs(mean)))
+    apart = largest(met & (abs(delays - mean) > CRITERIA.same_delay * abs(mean)))
     return jnp.where(apart & (piece.whole.config.moving is not None), np.nan, mean)
 
 
