@@ -29,6 +29,7 @@ from jaxeco.system import System, check_count, check_range
 from jaxeco.system.numbers import start_of
 
 _CHECKED = 256  # starts, against any declared totals
+_GOLDEN = (5**0.5 - 1) / 2
 _OK = Status.OK.value  # NumPy would widen a whole array to compare it with the enum
 
 
@@ -191,13 +192,18 @@ class Engine:
     def partition(self, members: int, most: int | None = None) -> list[np.ndarray]:
         """`range(members)` in batches for the threads, of at `most` one call. Neighbours cost
         about the same, so a batch takes its blocks from all over."""
+        if not members:
+            return []
         run, most = math.gcd(self.layout.lanes, 64), most or self.layout.capacity
         count = len(list(self.job.batches(members, most, self.layout.least)))
-        batches = (
-            (np.arange(number * run, members, count * run)[:, None] + np.arange(run)).ravel()
-            for number in range(count)
+        # Each round starts at another batch, or one could get the same columns in every row.
+        rounds = np.arange(-(-members // (count * run)))
+        starts = (
+            count * rounds
+            + (np.arange(count)[:, None] + (count * rounds * _GOLDEN).astype(int)) % count
         )
-        return [batch[batch < members] for batch in batches]
+        batches = (run * starts[..., None] + np.arange(run)).reshape(count, -1)
+        return [batch[batch < members] for batch in batches if batch[0] < members]
 
     def batches(self, members: int, most: int = 2**30) -> Iterator[slice]:
         """`range(members)` in runs for the threads, each of one call and `most` members at most."""
