@@ -262,6 +262,9 @@ class Criteria:
     """Two tests with zeros this close have found one point, since a crossing is ill-conditioned."""
     same_point: float = 1e-6
     """Points of one kind this close are one: a hundred times the error of locating them."""
+    at_edge: float = 1e-5
+    """A path that halts this near the end of a range has reached it. The model is often degenerate
+    there, as it is at the tip of an Arnold tongue, where the forcing vanishes."""
     hopf_frequency: float = 1e-7
     """A pair with a smaller imaginary part beside the fastest rate may be real."""
     second_null: float = 1e-6

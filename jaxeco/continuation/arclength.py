@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxeco.continuation.chart import Chart
+from jaxeco.criteria import CRITERIA
 from jaxeco.local.newton import has_converged
 
 _MOST_NODES = 4000
@@ -166,7 +167,9 @@ def follow(start: Node, step: float = 0.005) -> tuple[list[Node], str]:
         except ConvergenceError:
             step /= 3
             if step < 1e-9:
-                return path, problem.ending([*path, node]) or "no convergence"
+                at_edge = (abs(node.q - 0.5) > 0.5 - CRITERIA.at_edge).any() and len(path) > 1
+                halt = "range" if at_edge else "no convergence"
+                return path, problem.ending([*path, node]) or halt
             continue
         if at_edge and along < 1e-13:
             return path, "range"

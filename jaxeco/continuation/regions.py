@@ -13,6 +13,7 @@ _CELLS = 256  # along each range
 _GAP = 0.04  # of the ranges: a curve that stops this near another is taken to meet it
 _MOST_PARTS = 48
 _POINTS = (3, 24)  # in each part, at least; and over the whole plane, besides
+_BESIDE = (2, 3)  # further points of each part, and how many cells they lie from a curve
 
 
 class Regions(NamedTuple):
@@ -75,6 +76,17 @@ def _spread(part: np.ndarray, depth: np.ndarray) -> np.ndarray:
     return cells[chosen]
 
 
+def _along_curves(part: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """`(point, 2)`: cells of a part at a small `depth` from its curves, and far from each other.
+    What is born at a curve may soon give way to something else, as in a cascade."""
+    cells = np.argwhere(part & (abs(depth - _BESIDE[1]) < 0.5))
+    chosen, gaps = list[Any](), np.full(len(cells), np.inf)
+    for _ in range(min(_BESIDE[0], len(cells) // 20)):
+        chosen.append(gaps.argmax() if chosen else len(cells) // 2)
+        gaps = np.minimum(gaps, np.linalg.norm(cells - cells[chosen[-1]], axis=1))
+    return cells[np.array(chosen, int)]
+
+
 def find_regions(
     curves: list[Branch], label: Callable[[np.ndarray, np.ndarray], list[Label]]
 ) -> Regions:
@@ -88,7 +100,9 @@ def find_regions(
     )
     sizes = np.bincount(parts[free])
     largest = [i for i in np.argsort(-sizes, kind="stable")[:_MOST_PARTS] if sizes[i] > 3]
-    points = [(_spread(parts == i, depth) + 0.5) / _CELLS for i in largest]
+    to_curve = ndimage.distance_transform_edt(free) if not free.all() else 0 * depth
+    cells = ((_spread(parts == i, depth), _along_curves(parts == i, to_curve)) for i in largest)
+    points = [(np.vstack(both) + 0.5) / _CELLS for both in cells]
     found = label(np.vstack(points), np.repeat(np.arange(len(points)), [*map(len, points)]))
     labels, numbers = list(dict.fromkeys(found)), np.full(len(sizes), -1)
     numbers[largest] = [labels.index(x) for x in found]

@@ -61,8 +61,9 @@ def show_bifurcations(result: xr.Dataset) -> Lines:
     known, many = json.loads(result.attrs["model"])["params"], is_community(result)
     values = np.array([_value(known, name) for name in others])
     states = ["species", "enters or leaves"] if many else states
-    yield f"{result.attrs['model_name']}: {result.sizes['special']} special points"
-    for i in range(result.sizes["special"]):
+    count = result.sizes["special"]
+    yield f"{result.attrs['model_name']}: {count} special point{'s' * (count != 1)}"
+    for i in range(count):
         s = result.isel(special=i)
         slopes = s["special_gradient"].values[0]
         top = [k for k in np.argsort(-abs(slopes * values))[:3] if abs(slopes[k]) > 1e-7]

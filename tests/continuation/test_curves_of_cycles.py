@@ -1,5 +1,7 @@
 """Curves of cycles in two parameters, against closed forms and a scan on both of their sides."""
 
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxeco as je
+from jaxeco.continuation.regions import find_regions
+from jaxeco.continuation.stable_sets import Label
 from tests.helpers import equations, legend, named
 
 pytestmark = pytest.mark.slow
@@ -211,3 +215,44 @@ def test_a_canard_explosion_is_a_fold_of_cycles_and_no_branch_point():
     )
     kinds = je.bifurcations(lake, {"load": (0.1, 2)})["special_kind"].values.tolist()
     assert kinds == ["cycle-fold", "hopf", "fold", "fold", "hopf", "cycle-fold"]
+
+
+def test_a_seasonal_cycle_gives_way_to_a_torus_and_locks():
+    """Rinaldi, Muratori and Kuznetsov, "Multiple attractors, catastrophes and chaos in seasonally
+    perturbed predator-prey communities". Unforced, the Hopf point is at b = 1/3."""
+    rates = {"x": "2*pi*x*(1 - x - 2*y/(B + x))", "y": "2*pi*y*(2*x/(B + x) - 1)"}
+    start, seasons = {"x": 0.3, "y": 0.3}, {"B": "b*(1 + eps*sin(2*pi*t))"}
+    model = equations(rates, start, {"b": 0.3, "eps": 0.1}, definitions=seasons, period=1)
+    ranges = {"b": (0.24, 0.36), "eps": (0, 0.1)}
+    result = je.bifurcations(model, ranges, doublings=1, regions=False)
+    b, eps = curve(result, "torus")
+    assert_allclose([eps.min(), b[eps.argmin()]], [0, 1 / 3], atol=1e-6)
+    below, above = beside(model, result, "torus", 0.01)
+    assert set(named(below["kind"])) == {"torus"}
+    assert_allclose(above["period"], 1)
+    # The tongue of two periods has its tip where the unforced cycle has that period.
+    assert ends(result, "cycle-fold") == ["range"] * 4
+    folds = result["branch_kind"].values[result["node_branch"]] == "cycle-fold"
+    b, eps = result["node_params"].values[folds].T
+    unforced = equations(rates, start, {"B": b[eps.argmin()]})
+    assert_allclose(je.scan(unforced)["period"], 2, rtol=1e-4)
+
+
+def test_a_very_short_curve_from_a_generalized_hopf_point():
+    """It ends on the homoclinic curve, within a fiftieth of the ranges."""
+    model = je.load_model("group-defence").replace(gamma=1, beta=1, alpha=4)
+    result = je.bifurcations(model, {"theta": (0.01, 1), "d": (0.05, 1.2)}, regions=False)
+    assert ends(result, "cycle-fold") == ["generalized-hopf", "infinite-period"]
+    origin = result["special_params"].values[result["special_kind"] == "generalized-hopf"]
+    assert abs(curve(result, "cycle-fold").T - origin).max() < 0.02
+
+
+def test_a_thin_band_beside_a_curve_is_sampled():
+    nodes = [types.SimpleNamespace(q=np.array([0.5, y])) for y in (0, 1)]
+
+    def label(q, part):
+        inside = (q[:, 0] > 0.5) & (q[:, 0] < 0.52)
+        return [Label(str(inside[part == i].any()), "ok") for i in range(part.max() + 1)]
+
+    regions = find_regions([types.SimpleNamespace(nodes=nodes)], label)
+    assert [regions.labels[regions.cells[i, 0]].text for i in (0, -1)] == ["False", "True"]

@@ -1,12 +1,13 @@
 """The curves through the bifurcations of cycles that slices across two parameters have met."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxeco.continuation.arclength import ConvergenceError, Node
+from jaxeco.continuation.arclength import ConvergenceError, Node, node_at
 from jaxeco.continuation.branches import Steady
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.cycles import homoclinic
@@ -20,6 +21,7 @@ from jaxeco.criteria import CRITERIA
 
 _STRIDE = 2.5
 _BESIDE = 0.04  # of the ranges: how far from a point on a Hopf curve its cycles are sought
+_WITHIN_A_STEP = (2e-3, 4e-4)  # along that curve, since the one that is born may be very short
 _BORN = {"generalized-hopf": ("cycle-fold",), "bogdanov-takens": homoclinic.KINDS}
 """The kinds of curve that are sure to begin at such a point."""
 _ON_HOPF_CURVES = (*_BORN, "zero-hopf", "double-hopf")
@@ -108,6 +110,9 @@ class CycleCurves:
         for reach, side in itertools.product((1, 0.2), (nodes[i + 1 :], nodes[:i][::-1])):
             far = [node for node in side if abs(node.q - special.node.q).max() > reach * _BESIDE]
             yield from far[:1] or side[len(side) // 2 :][:1]
+        for step in itertools.product(_WITHIN_A_STEP, (1, -1)):
+            with contextlib.suppress(ConvergenceError):
+                yield node_at(special.node, step[0] * step[1])
 
     def _has_begun(self, special: Special) -> bool:
         ends = (
