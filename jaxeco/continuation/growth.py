@@ -180,7 +180,7 @@ class Task:
         doublings, (low, high) = self.doublings * self.cycles, self.box
         numbers = _WITH_CYCLES if len(self.lines) > 1 else (0,)
         grids, orbits = [self._grid_at(self.lines[i]) for i in numbers], []
-        for own in (self._settle(grid, doublings) for grid in grids):
+        for own in self.evolution.engine.job.map(lambda x: self._settle(x, doublings), grids):
             inside = ((low <= own.y) & (own.y <= high)).all((1, 2))
             orbits.append(Settled(*(x[inside] for x in own)))
         scale = Settled(*map(np.concatenate, zip(*orbits, strict=True))).scale

@@ -57,7 +57,8 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         matrix = jnp.where(free[:, None] & free, matrix, eye)
         # A rate whose slopes are all rounding must not be scaled up into an equation.
         rows = abs(matrix).sum(1) + CRITERIA.root * terms + 1e-300
-        matrix, residual = matrix / rows[:, None], jnp.where(free, f, 0) / rows
+        per_row = 1 / rows  # a product is far quicker than a quotient
+        matrix, residual = matrix * per_row[:, None], jnp.where(free, f, 0) * per_row
         if levels is not None:  # one more equation for each total
             normals, totals = levels[0] * unit, levels[1]
             norm = abs(normals).sum(1) + abs(totals) + 1e-300
@@ -71,12 +72,12 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
             populations & (y < CRITERIA.boundary_root * scale[:, None]),
         )
         columns = jnp.where(idle & ~tiny, 0, columns)
-        matrix = jnp.where(columns > 0, matrix / columns, 0)
+        matrix *= (per_column := jnp.where(columns > 0, 1 / columns, 0))
         normal = product_of(matrix.swapaxes(0, 1), matrix) + 1e-15 * eye
         gradient = (matrix * residual[:, None]).sum(0)
         inverse = inverse_of(normal)
         flat = ~((inverse * eye).sum((0, 1)) < CRITERIA.singular_condition)
-        step = -(inverse * gradient).sum(1) / jnp.where(columns > 0, columns, 1)
+        step = -(inverse * gradient).sum(1) * per_column
         # No population falls below a tenth or grows thirtyfold, and signed states move together.
         excess = jnp.where(populations, 0, abs(step) / 2).max(0)
         moved = y + unit * jnp.where(
