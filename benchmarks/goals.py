@@ -68,6 +68,7 @@ GOALS = {
     ("stability map", "the release"): Goal(0.5, 0.91),
     ("diagram", "the release"): Goal(0.6, 0.91),
     ("control", "the release"): Goal(0.45, 0.91),
+    ("control of 256 problems", "the release"): Goal(0.6, 0.91),
     ("sensitivity", "the release"): Goal(1.2, 0.91),
     ("scan of 50 species", "the release"): Goal(5.5, 10),
     ("basins of 50 competitors", "the release"): Goal(4.7, 10),

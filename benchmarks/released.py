@@ -34,7 +34,12 @@ def _jobs() -> dict[str, Callable[[], object]]:
     cells = {"delta": np.linspace(0, 2, 256), "epsilon": np.linspace(0.1, 2, 256)}
     chain, b1 = je.load_model("hastings-powell"), np.linspace(2, 3.4, 4096)[::16]
     plane = {"delta": np.linspace(0, 2, 400), "mu": np.linspace(0, 0.4, 400)}
-    goal = {"running_cost": "P + h^2", "t_end": 50, "vary": {"gamma": np.linspace(0.85, 1, 32)}}
+    goal = {"running_cost": "P + h^2", "t_end": 50, **quiet}
+
+    def control(problems: int) -> object:
+        vary = {"gamma": np.linspace(0.85, 1, problems)}
+        return je.optimal_control(group, {"h": (0, 0.2)}, vary=vary, **goal)
+
     rivals = np.triu(np.random.default_rng(3).uniform(0.6, 1.5, (50, 50)), 1)
     random = np.random.default_rng(0).normal(4 / 50, 50**-0.5, (50, 50))
     np.fill_diagonal(random, 1)
@@ -59,7 +64,8 @@ def _jobs() -> dict[str, Callable[[], object]]:
         ),
         "stability map": lambda: je.stability_map(allee, vary=plane, **quiet),
         "diagram": lambda: je.bifurcations(allee, {"delta": (0, 2)}),
-        "control": lambda: je.optimal_control(group, {"h": (0, 0.2)}, **goal, **quiet),
+        "control": lambda: control(32),
+        "control of 256 problems": lambda: control(256),
         "sensitivity": lambda: je.sensitivity(group, times),
         "scan of 50 species": lambda: je.scan(community, samples=few, **quiet),
         "basins of 50 competitors": lambda: je.basins(competitors, samples=many, **quiet),

@@ -1,5 +1,6 @@
 """Ways to minimise an `Objective` over the unit box, every row at once."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,16 @@ from jaxeco.control.lbfgs import Curvature
 from jaxeco.control.objective import Evaluation, Objective
 from jaxeco.ensemble.members import take
 
-Minimiser = Callable[[Objective, np.ndarray, float, int], tuple[np.ndarray, int]]
-"""From an objective, `x`, a tolerance and the most iterations, to a better `x` and those taken."""
+
+class Descent(NamedTuple):
+    x: np.ndarray
+    iterations: int
+    short: np.ndarray
+    """The rows that have a finite value, but are not within the tolerance."""
+
+
+Minimiser = Callable[[Objective, np.ndarray, float, int], Descent]
+"""From an objective, `x`, a tolerance and the most iterations."""
 _FIRST_REACH = 0.1  # of the range: a short first step keeps each start in its own valley
 
 
@@ -30,9 +39,7 @@ class _Latest(NamedTuple):
     costates: np.ndarray
 
 
-def _search(
-    objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any
-) -> tuple[np.ndarray, int]:
+def _search(objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any) -> Descent:
     """Projected backtracking along the directions that `aim` gives to the rows that have moved.
 
     Each pass tries one point for every row that is still going, so one that is backtracking holds
@@ -43,12 +50,10 @@ def _search(
     latest = _Latest(np.arange(len(x)), at, costates)
     before, direction, length = gradient.copy(), np.zeros_like(x), np.ones(len(x))
     moved, forget, failures = np.ones(len(x), bool), np.ones(len(x), bool), np.zeros(len(x), int)
-    for iteration in range(most):
-        going = (
-            (objective.optimality(x, gradient) > tolerance) & (failures < 2) & np.isfinite(value)
-        )
-        if not len(rows := np.flatnonzero(going)):
-            return x, iteration
+    for iteration in itertools.count():
+        short = (objective.optimality(x, gradient) > tolerance) & np.isfinite(value)
+        if iteration >= most or not len(rows := np.flatnonzero(going := short & (failures < 2))):
+            break
         if len(some := np.flatnonzero(moved & going)):
             own = (v[some] for v in (x, gradient, before, forget))
             direction[some] = np.nan_to_num(aim(some, *own, latest))
@@ -68,12 +73,10 @@ def _search(
             x[better], gradient[better], value[better] = trial[kept], new[kept], at.value[kept]
         moved, failures = better | forget, np.where(better, 0, failures + forget)
         length = np.where(moved, 1, length / 4)
-    return x, most
+    return Descent(x, iteration, short)
 
 
-def quasi_newton(
-    objective: Objective, x: np.ndarray, tolerance: float, most: int
-) -> tuple[np.ndarray, int]:
+def quasi_newton(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> Descent:
     """L-BFGS over the controls that are not held at a bound."""
     curvature, last, reach = Curvature(len(x), x[0].size), x.copy(), _FIRST_REACH
 
@@ -84,7 +87,7 @@ def quasi_newton(
         free = ~_blocked(x, gradient)
         unit = free / objective.scale[rows, None, None]
         parts = (x - last[rows], (gradient - before) * unit, gradient * unit)
-        step, change, slope = (np.nan_to_num(v).reshape(len(rows), -1) for v in parts)
+        step, change, slope = (v.reshape(len(rows), -1) for v in parts)
         found = curvature.direction(rows, step, change, slope, forget).reshape(x.shape) * reach
         last[rows], reach = x, 1
         return found * free
@@ -92,9 +95,7 @@ def quasi_newton(
     return _search(objective, x, tolerance, most, aim)
 
 
-def sweep(
-    objective: Objective, x: np.ndarray, tolerance: float, most: int
-) -> tuple[np.ndarray, int]:
+def sweep(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> Descent:
     """The forward-backward sweep: states forwards, costates backwards, and then in each piece the
     controls that minimise the Hamiltonian. The move to them is shortened until the cost falls."""
     problem = objective.problem
@@ -161,9 +162,7 @@ def with_optax(optimizer: Any) -> Minimiser:
         lambda g, state, x, value: optimizer.update(g, state, x, value=value, grad=g)
     )
 
-    def minimise(
-        objective: Objective, x: np.ndarray, tolerance: float, most: int
-    ) -> tuple[np.ndarray, int]:
+    def minimise(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> Descent:
         def evaluate(x: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             with jax.disable_jit(False):
                 x = np.asarray(x).clip(0, 1)
@@ -207,13 +206,13 @@ def with_optax(optimizer: Any) -> Minimiser:
             values, gradient, optimality = evaluate(x)
             best[values < least], least = x[values < least], np.minimum(least, values)
             if (optimality[usable] <= tolerance).all():
-                return x, iteration
+                return Descent(x, iteration, np.zeros_like(usable))
             try:
                 change, state = update(gradient, state, x, total(values))
             except TypeError:
                 update = searching  # type: ignore[assignment]
                 change, state = update(gradient, state, x, total(values))
             x = np.asarray(x + change).clip(0, 1)
-        return best, most
+        return Descent(best, most, usable & (evaluate(best)[2] > tolerance))
 
     return minimise

@@ -8,7 +8,7 @@ import numpy as np
 from jaxeco.control.checks import best_policies, judge
 from jaxeco.control.minimisers import Minimiser, quasi_newton
 from jaxeco.control.newton import newton, suits_newton
-from jaxeco.control.objective import Objective, Problem
+from jaxeco.control.objective import Evaluation, Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
 from jaxeco.control.screening import plain_guesses, screened, shortlisted
 from jaxeco.criteria import CRITERIA
@@ -37,9 +37,11 @@ class Search(NamedTuple):
     thorough: bool = True
 
 
-def _resolve(objective: Objective, x: np.ndarray, starts: int) -> bool:
+def _resolve(
+    objective: Objective, x: np.ndarray, starts: int, at: Evaluation | None = None
+) -> bool:
     """Halve the steps until that stops mattering. Returns whether they had to be."""
-    first, coarse = objective.substeps, objective.evaluate(x)
+    first, coarse = objective.substeps, at or objective.evaluate(x)
     while objective.substeps < MOST_SUBSTEPS // 2:
         objective.substeps *= 2
         fine = objective.evaluate(x)
@@ -102,7 +104,7 @@ def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Obje
     trial = each.of_rows(everyone.repeat(count))
     _resolve(trial, x, count)
     if trying:
-        x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1))[0]
+        x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1)).x
         x = shortlisted(trial, x, problems, starts)
     objective.substeps = trial.substeps
     return objective, x
@@ -120,17 +122,14 @@ def _descend(
     of the `aim` are marked `slow`, and from then on go to Newton's method. A method that the caller
     chose runs alone."""
     if search.minimise is not quasi_newton or not suits_newton(objective.problem):
-        x, count = search.minimise(objective, x, aim, most.max())
+        x, count, _ = search.minimise(objective, x, aim, most.max())
         return x, np.full(len(x), count)
     x, taken = x.copy(), np.zeros(len(x), int)
     if len(rows := np.flatnonzero(~slow)):
         part = objective.of_rows(rows)
         # Rows share each pass of L-BFGS, whereas a Newton step takes a lane for each unknown.
         patience = min(most[rows].max(), _ROUND, max(_PATIENCE, 10 * len(rows), x[0].size * 3 // 4))
-        x[rows], taken[rows] = quasi_newton(part, x[rows], aim, patience)
-        at = part.evaluate(x[rows])
-        short = part.optimality(x[rows], part.gradient(x[rows], at)[0]) > aim
-        slow[rows] = short & np.isfinite(at.value)
+        x[rows], taken[rows], slow[rows] = quasi_newton(part, x[rows], aim, patience)
     allowed, before = np.maximum(-((taken - most) // _NEWTON_STEP), 0), x.copy()
     for row in np.flatnonzero(slow).tolist():
         others = np.arange(row - row % search.starts, row)
@@ -174,7 +173,7 @@ def _optimise(
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
-        if exhausted.all() or (settled and not _resolve(objective, x, starts)):
+        if exhausted.all() or (settled and not _resolve(objective, x, starts, at)):
             break
         if not settled:
             objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))

@@ -17,7 +17,7 @@ from jaxeco.control.steps import Segment, Substep, pulsed
 from jaxeco.control.timeline import Timeline
 from jaxeco.control.transcription import transcription_of
 from jaxeco.ensemble.engine import Engine
-from jaxeco.ensemble.members import Members, take
+from jaxeco.ensemble.members import Members, joined, take
 from jaxeco.ensemble.outputs import run_through
 from jaxeco.integrate.driver import Arrival, Driver, Run
 from jaxeco.integrate.field import Configuration, VectorField
@@ -175,8 +175,10 @@ class Rollout:
         return np.concatenate(parts) if self.calls > 1 else parts[0]
 
     def _call(self, kernel: Any, block: Any, *shared: Any) -> Any:
+        """The result may be read-only."""
         static = _Static(self.engine.config, self.terminal_system, self.controls)
-        return self.engine.evaluate(kernel, block, (self.engine.params, *shared), static)
+        parts = self.engine.evaluate_in_parts(kernel, block, (self.engine.params, *shared), static)
+        return joined(parts) if parts[1:] else parts[0]
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
         def run(lanes: Lanes, us: np.ndarray, segments: Segment) -> np.ndarray:
@@ -218,7 +220,9 @@ class Rollout:
             times = np.append(segments.start[0], segments.end)
             ys = self._call(_adaptive, (lanes, us), self.engine.tolerances.as_floats(), times)
             if (hard := np.isnan(ys[-1]).any(0) & np.isfinite(lanes.y0).all(0)).any():
-                ys[..., hard] = self._on_every_tier(take(lanes, hard), us[..., hard], times)
+                (ys := ys.copy())[..., hard] = self._on_every_tier(
+                    take(lanes, hard), us[..., hard], times
+                )
             return ys
 
         return self._through(run, lanes, us, states)

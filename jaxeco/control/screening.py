@@ -105,15 +105,14 @@ def _distinct(values: np.ndarray, sketches: np.ndarray, pools: np.ndarray) -> np
     """Positions `(problem, pool)`. From each pool, which is so many of the best, comes the best
     that is at least half as far from those before it as any there is."""
     order, problems = np.argsort(values, 1, kind="stable"), np.arange(len(values))
-    usable = np.isfinite(np.take_along_axis(values, order, 1))
-    sketches = sketches[problems[:, None], order]
-    sketches = np.where(usable[..., None, None] & np.isfinite(sketches), sketches, sketches[:, :1])
-    sketches = np.ascontiguousarray(np.moveaxis(sketches, 3, 1))  # NumPy is slow on a short axis
+    offsets = sketches - sketches[problems, order[:, 0], None]
+    offsets[~np.isfinite(values)] = 0
+    offsets[~np.isfinite(offsets)] = 0
+    offsets = offsets[problems[:, None], order]
     # The worse half may have run off to any size, so the better half sets the units.
-    spread = np.ptp(sketches[:, :, : values.shape[1] // 2 + 1], axis=(2, 3), keepdims=True)
-    points = (sketches - sketches[:, :, :1]) / (spread + 1e-300)
-    points = np.arcsinh(points.clip(-_FAR, _FAR).astype(np.float32))
-    points = np.where(np.isnan(points), 0, points).swapaxes(1, 2).reshape(*values.shape, -1)
+    better = np.moveaxis(offsets[:, : values.shape[1] // 2 + 1], 3, 1).copy()
+    offsets /= np.ptp(better, axis=(2, 3))[:, None, None] + 1e-300
+    points = np.arcsinh(offsets.clip(-_FAR, _FAR).astype(np.float32)).reshape(*values.shape, -1)
     picks, gaps = [np.zeros_like(problems)], np.full(values.shape, np.inf)
     for pool in pools[1:]:
         apart = points - points[problems, picks[-1], None]

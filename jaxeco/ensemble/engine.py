@@ -213,6 +213,12 @@ class Engine:
         self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
     ) -> Any:
         """`kernel(static, block, shared)` in float64, on any number of members."""
+        return joined(self.evaluate_in_parts(kernel, members, shared, static))
+
+    def evaluate_in_parts(
+        self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
+    ) -> list[Any]:
+        """What each call gave. It is not copied, and may be read-only."""
         size, most, found = jax.tree.leaves(members)[0].shape[-1], self.matrices_at_once, []
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
         for start in range(0, max(size, 1), most):
@@ -220,7 +226,7 @@ class Engine:
             batch, count = view(members, slice(start, start + most)), min(most, size - start)
             layout = self.layout_for(Tier.FAST, count).for_matrices(self.system.size)
             found.append(call_blocks(whole, layout, float, count, [batch], shared)[0][0].fetch())
-        return joined(found)
+        return found
 
     def _config_for(self, tier: Tier) -> Configuration:
         plain = self.keeps_totals or self.system.conserved or self.dtype != np.float64
