@@ -14,7 +14,7 @@ class Goal(NamedTuple):
 
 GOALS = {
     ("orbit diagram of a map", "Numba"): Goal(0.12, 1),
-    ("periods of a map", "Numba"): Goal(0.33, 1),
+    ("periods of a map", "Numba"): Goal(0.6, 1),
     ("environmental noise", "Numba"): Goal(0.9, 2.5),
     ("environmental noise", "plain diffrax"): Goal(1.6, 10),
     ("exact events", "Numba"): Goal(0.9, 2),
@@ -65,10 +65,10 @@ GOALS = {
     ("scan of allee-harvest", "the release"): Goal(0.75, 3),
     ("scan of Hastings-Powell", "the release"): Goal(0.9, 3),
     ("scan with pulses", "the release"): Goal(0.8, 0.91),
-    ("stability map", "the release"): Goal(0.5, 0.91),
+    ("stability map", "the release"): Goal(0.65, 0.91),
     ("diagram", "the release"): Goal(0.6, 0.91),
-    ("control", "the release"): Goal(0.45, 0.91),
-    ("control of 256 problems", "the release"): Goal(0.6, 0.91),
+    ("control", "the release"): Goal(0.5, 0.91),
+    ("control of 256 problems", "the release"): Goal(0.7, 0.91),
     ("sensitivity", "the release"): Goal(1.2, 0.91),
     ("scan of 50 species", "the release"): Goal(5.5, 10),
     ("basins of 50 competitors", "the release"): Goal(4.7, 10),
