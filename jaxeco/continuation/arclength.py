@@ -167,8 +167,8 @@ def follow(start: Node, step: float = 0.005) -> tuple[list[Node], str]:
         except ConvergenceError:
             step /= 3
             if step < 1e-9:
-                at_edge = (abs(node.q - 0.5) > 0.5 - CRITERIA.at_edge).any() and len(path) > 1
-                halt = "range" if at_edge else "no convergence"
+                began, ended = (abs(x.q - 0.5) > 0.5 - CRITERIA.at_edge for x in (start, node))
+                halt = "range" if (ended & ~began).any() else "no convergence"
                 return path, problem.ending([*path, node]) or halt
             continue
         if at_edge and along < 1e-13:

@@ -4,7 +4,6 @@ Each array that enters or leaves a compiled call costs about as much as a thousa
 member, and a kernel has dozens.
 """
 
-import ctypes
 import dataclasses
 import functools
 import math
@@ -23,7 +22,7 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _ALIGNMENT
+    start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
