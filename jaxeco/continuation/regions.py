@@ -64,27 +64,29 @@ def _walls(curves: list[Branch]) -> np.ndarray:
     return walls
 
 
+def _far_apart(cells: np.ndarray, first: Any, count: int, weight: Any = 1) -> np.ndarray:
+    """So many `cells`. Each after the `first` is the furthest, by its `weight`, from the others."""
+    chosen, gaps = [first], np.full(len(cells), np.inf)
+    for _ in range(count - 1):
+        gaps = np.minimum(gaps, np.linalg.norm(cells - cells[chosen[-1]], axis=1))
+        chosen.append((gaps * weight).argmax())
+    return cells[chosen[:count]]
+
+
 def _spread(part: np.ndarray, depth: np.ndarray) -> np.ndarray:
     """`(point, 2)`: the deepest cell of a part, and others that are far from it and each other."""
     cells, own = np.argwhere(part), depth[part]
-    chosen, gaps = [own.argmax()], np.full(len(cells), np.inf)
     # Beside a curve, orbits settle too slowly.
     weight = np.minimum(own / min(own.max(), 0.03 * _CELLS), 1) ** 2
-    for _ in range(min(_POINTS[0] + round(_POINTS[1] * part.mean()), len(cells) // 20 + 1) - 1):
-        gaps = np.minimum(gaps, np.linalg.norm(cells - cells[chosen[-1]], axis=1))
-        chosen.append((gaps * weight).argmax())
-    return cells[chosen]
+    count = min(_POINTS[0] + round(_POINTS[1] * part.mean()), len(cells) // 20 + 1)
+    return _far_apart(cells, own.argmax(), count, weight)
 
 
 def _along_curves(part: np.ndarray, depth: np.ndarray) -> np.ndarray:
     """`(point, 2)`: cells of a part at a small `depth` from its curves, and far from each other.
     What is born at a curve may soon give way to something else, as in a cascade."""
     cells = np.argwhere(part & (abs(depth - _BESIDE[1]) < 0.5))
-    chosen, gaps = list[Any](), np.full(len(cells), np.inf)
-    for _ in range(min(_BESIDE[0], len(cells) // 20)):
-        chosen.append(gaps.argmax() if chosen else len(cells) // 2)
-        gaps = np.minimum(gaps, np.linalg.norm(cells - cells[chosen[-1]], axis=1))
-    return cells[np.array(chosen, int)]
+    return _far_apart(cells, len(cells) // 2, min(_BESIDE[0], len(cells) // 20))
 
 
 def find_regions(

@@ -104,7 +104,7 @@ def sweep(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> D
         rows: np.ndarray, x: Any, gradient: Any, _: Any, forget: Any, latest: _Latest
     ) -> np.ndarray:
         own, part = np.searchsorted(latest.rows, rows), objective.of_rows(rows)
-        lanes = (own[:, None] * problem.members + np.arange(problem.members)).ravel()
+        lanes = problem.lanes_of(own)
         ys, costates, cotangents = take(
             (latest.at.ys, latest.costates, latest.at.cotangents), lanes
         )

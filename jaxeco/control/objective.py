@@ -35,6 +35,10 @@ class Problem:
     def timeline(self) -> Timeline:
         return self.rollout.timeline
 
+    def lanes_of(self, rows: np.ndarray) -> np.ndarray:
+        """The positions of all the members of some rows."""
+        return (rows[:, None] * self.members + np.arange(self.members)).ravel()
+
     def schedule(self, x: np.ndarray) -> np.ndarray:
         """Controls in their own units, exact at both bounds."""
         low, high = np.tile(self.bounds[:, None], (x.shape[-2], 1))  # NumPy is slow on a short axis
@@ -101,8 +105,7 @@ class Objective:
 
     def of_rows(self, rows: np.ndarray) -> "Objective":
         """The same, for the `rows` at some positions."""
-        members = self.problem.members
-        lanes = take(self.lanes, (rows[:, None] * members + np.arange(members)).ravel())
+        lanes = take(self.lanes, self.problem.lanes_of(rows))
         part = Objective(self.problem, lanes, len(rows))
         part.substeps, part.weights = self.substeps, self.weights[rows]
         part.scale, part.penalty = self.scale[rows], self.penalty[rows]

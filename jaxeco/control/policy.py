@@ -218,7 +218,7 @@ def solve_grid(
 
     def work(task: tuple[np.ndarray, Search]) -> dict[str, np.ndarray]:
         some, own = task
-        lanes = Lanes(*grid.members((some[:, None] * members + np.arange(members)).ravel()))
+        lanes = Lanes(*grid.members(problem.lanes_of(some)))
         with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
             found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
         job.advance(len(some) * members)
