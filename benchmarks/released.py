@@ -64,6 +64,7 @@ def _jobs() -> dict[str, Callable[[], object]]:
         ),
         "stability map": lambda: je.stability_map(allee, vary=plane, **quiet),
         "diagram": lambda: je.bifurcations(allee, {"delta": (0, 2)}),
+        "one control problem": lambda: control(1),
         "control": lambda: control(32),
         "control of 256 problems": lambda: control(256),
         "sensitivity": lambda: je.sensitivity(group, times),

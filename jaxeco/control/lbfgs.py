@@ -10,14 +10,14 @@ _PAIRS = 8
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ri,ri->r", a, b)[:, None]
+    return (a[..., None, :] @ b[..., None])[..., 0]
 
 
 class Curvature:
     """Each row's latest steps, and the changes of its gradient over them."""
 
     def __init__(self, rows: int, unknowns: int) -> None:
-        self.pairs, self.count = np.zeros((_PAIRS, rows, 2, unknowns)), np.zeros(rows, int)
+        self.pairs, self.count = np.zeros((2, _PAIRS, rows, unknowns)), np.zeros(rows, int)
 
     def direction(
         self,
@@ -29,13 +29,14 @@ class Curvature:
     ) -> np.ndarray:
         """Downhill `(row, unknown)` for some `rows`, each with its newest pair. One that must
         `forget`, or whose pair shows no curvature, goes a unit's length down its gradient."""
-        self.pairs[self.count[rows] % _PAIRS, rows] = np.stack([step, change], 1)
+        self.pairs[:, self.count[rows] % _PAIRS, rows] = step, change
         forget = forget[:, None] | ~((curvature := _dot(step, change)) > 0)
         self.count[rows] = count = np.where(forget[:, 0], 0, self.count[rows] + 1)
+        ages = np.arange(min(_PAIRS, count.max()))[:, None]
+        steps, changes = self.pairs[:, (count - 1 - ages) % _PAIRS, rows]
+        weights = 1 / np.where((ages < count)[..., None], _dot(steps, changes), np.inf)
         direction, used = -gradient, []
-        for age in range(min(_PAIRS, count.max())):
-            s, y = self.pairs[(count - 1 - age) % _PAIRS, rows].swapaxes(0, 1)
-            weight = np.divide(1, _dot(s, y), np.zeros((len(rows), 1)), where=age < count[:, None])
+        for s, y, weight in zip(steps, changes, weights, strict=True):
             share = weight * _dot(s, direction)
             direction -= share * y
             used.append((s, y, weight, share))

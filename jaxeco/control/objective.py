@@ -5,6 +5,7 @@ A *row* is one policy being optimised: `x (row, piece, control)` runs from 0 at 
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,13 @@ class Problem:
         """The positions of all the members of some rows."""
         return (rows[:, None] * self.members + np.arange(self.members)).ravel()
 
+    @functools.cached_property
+    def _bounds_by_piece(self) -> np.ndarray:
+        return np.tile(self.bounds[:, None], (self.timeline.pieces, 1))  # a short axis is slow
+
     def schedule(self, x: np.ndarray) -> np.ndarray:
         """Controls in their own units, exact at both bounds."""
-        low, high = np.tile(self.bounds[:, None], (x.shape[-2], 1))  # NumPy is slow on a short axis
+        low, high = self._bounds_by_piece
         schedule = (high - low) * x
         schedule += low
         np.copyto(schedule, high, where=x == 1)

@@ -1,6 +1,6 @@
 """Solve a batch of control problems from several starts, and check what comes out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ _SMALL_GRID = 16  # problems
 _PILOTS = 3  # problems of a large grid that are always searched thoroughly
 _TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
 _MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
+_ROUGH = CRITERIA.same_cost / 10  # the error of a guess's cost; that of an optimum must be less
 _MOST_CUTS = 64  # of a segment, to keep a limit between its ends
 
 
@@ -38,10 +39,13 @@ class Search(NamedTuple):
 
 
 def _resolve(
-    objective: Objective, x: np.ndarray, starts: int, at: Evaluation | None = None
-) -> bool:
-    """Halve the steps until that stops mattering. Returns whether they had to be."""
-    first, coarse = objective.substeps, at or objective.evaluate(x)
+    objective: Objective,
+    x: np.ndarray,
+    starts: int,
+    coarse: Evaluation,
+    allowed: float = CRITERIA.resolved_cost,
+) -> Evaluation:
+    """Halve the steps until that stops mattering. Gives the evaluation with those that are kept."""
     while objective.substeps < MOST_SUBSTEPS // 2:
         objective.substeps *= 2
         fine = objective.evaluate(x)
@@ -54,18 +58,18 @@ def _resolve(
         failing = ~np.isfinite(error) & (
             np.isfinite(error).reshape(-1, starts).any(1).repeat(starts) | (objective.substeps > 32)
         )
-        if (failing | (error < CRITERIA.resolved_cost)).all():
+        if (failing | (error < allowed)).all():
             objective.substeps //= 2
             break
         coarse = fine
-    return objective.substeps > first
+    return coarse
 
 
-def _set_scale(objective: Objective, x: np.ndarray, starts: int) -> None:
+def _set_scale(objective: Objective, x: np.ndarray, starts: int, ys: np.ndarray) -> None:
     """The size of the cost, but not of a constant in it that no control can change."""
     objective.scale, penalty = np.ones(len(x)), objective.penalty
     objective.penalty = np.full(len(x), 1e-30)
-    at = objective.evaluate(x)
+    at = objective.evaluate(x, ys)
     reach = objective.optimality(x, objective.gradient(x, at)[0])
     reach, size = (
         np.where(np.isfinite(v), v, np.nan).reshape(-1, starts) for v in (reach, abs(at.cost))
@@ -83,30 +87,38 @@ def _shrink_scale(objective: Objective, costs: np.ndarray, starts: int) -> bool:
     return bool((factor < 1).any())
 
 
+def _off_centre(x: np.ndarray) -> np.ndarray:
+    """A symmetric guess could rest on a saddle, and pass for an optimum."""
+    return x + 0.02 * x * (1 - x) * np.cos(np.arange(1, x.shape[-1] + 1))
+
+
+def _after_trial(each: Objective, x: np.ndarray, search: Search) -> np.ndarray:
+    """The starts of each problem in turn, from more guesses `(problem, guess, piece, control)`,
+    by how they stand after a few iterations."""
+    count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
+    trial = each.of_rows(np.arange(each.rows).repeat(count))
+    _resolve(trial, x, count, trial.evaluate(x), _ROUGH)
+    x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1)).x
+    return shortlisted(trial, x, each.rows, search.starts)
+
+
 def _first_guesses(problem: Problem, lanes: Lanes, search: Search) -> tuple[Objective, np.ndarray]:
     """The starts of each problem in turn, and their objective."""
     problems, starts = lanes.y0.shape[1] // problem.members, search.starts
     each, everyone = Objective(problem, lanes, problems), np.arange(problems)
-    plain = np.tile(plain_guesses(problem, starts), (problems, 1, 1))
+    guesses, candidates = plain_guesses(problem, starts), _CANDIDATES[search.thorough] * starts
+    plain = np.tile(guesses, (problems, 1, 1))
     objective = each.of_rows(everyone.repeat(starts))
     objective.scale *= 1e-300
-    _resolve(objective, plain, starts)
-    _set_scale(objective, plain, starts)
+    at = _resolve(objective, plain, starts, objective.evaluate(plain))
+    _set_scale(objective, plain, starts, at.ys)
     each.scale, each.substeps = objective.scale[::starts], objective.substeps
-    # A thorough search keeps more than it will finish, and gives each a short trial.
-    trying = search.thorough and search.minimise is quasi_newton
-    x = screened(each, _CANDIDATES[search.thorough] * starts, 3 * starts if trying else starts)
-    if trying:
-        x = np.concatenate([x, plain.reshape(problems, starts, *x.shape[2:])], 1)
-    count, x = x.shape[1], x.reshape(-1, *x.shape[2:])
-    # A symmetric guess could rest on a saddle, and pass for an optimum.
-    x += 0.02 * x * (1 - x) * np.cos(np.arange(1, x.shape[2] + 1))
-    trial = each.of_rows(everyone.repeat(count))
-    _resolve(trial, x, count)
-    if trying:
-        x = quasi_newton(trial, x, 1e-2, min(_TRIAL, search.iterations - 1)).x
-        x = shortlisted(trial, x, problems, starts)
-    objective.substeps = trial.substeps
+    if search.thorough and search.minimise is quasi_newton:
+        kept = [screened(each, candidates, 3 * starts), plain.reshape(problems, *guesses.shape)]
+        x = _after_trial(each, _off_centre(np.concatenate(kept, 1)), search)
+    else:
+        x = _off_centre(screened(each, candidates, starts)).reshape(plain.shape)
+    _resolve(objective, x, starts, objective.evaluate(x), _ROUGH)
     return objective, x
 
 
@@ -173,7 +185,7 @@ def _optimise(
             rescaled, settled = True, not _shrink_scale(objective, at.cost, starts)
             if not settled:
                 continue
-        if exhausted.all() or (settled and not _resolve(objective, x, starts, at)):
+        if exhausted.all() or (settled and _resolve(objective, x, starts, at) is at):
             break
         if not settled:
             objective.tighten(at, ~satisfied & (at.kkt_residual > kkt_residual / 4))
@@ -224,14 +236,17 @@ def solve_grid(
         job.advance(len(some) * members)
         return found
 
-    parts = []
-    if len(everyone) > _SMALL_GRID:
-        pilots = batches(np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int), True)
-        job.advance(-_PILOTS * members)
-        parts = job.map(work, pilots + batches(everyone, False))
-        if any((part["costs_differ"] | (part["n_optima"] > 1)).any() for part in parts):
-            job.advance(-grid.size)
-            parts = []
-        parts = parts[len(pilots) :]
-    parts = parts or job.map(work, batches(everyone, True))
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    def solved(tasks: list[tuple[np.ndarray, Search]]) -> list[tuple[np.ndarray, Any]]:
+        return [*zip((some for some, _ in tasks), job.map(work, tasks), strict=True)]
+
+    if len(everyone) <= _SMALL_GRID:
+        parts = solved(batches(everyone, True))
+    else:
+        pilots = np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int)
+        rest, first = np.delete(everyone, pilots), batches(pilots, True)
+        parts = solved(first + batches(rest, False))
+        if any((part["costs_differ"] | (part["n_optima"] > 1)).any() for _, part in parts):
+            job.advance(-len(rest) * members)
+            parts[len(first) :] = solved(batches(rest, True))
+    numbers, found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    return jax.tree.map(lambda x: x[numbers.argsort()], found)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxeco.control.objective import Objective, Problem
-from jaxeco.ensemble.members import take
+from jaxeco.ensemble.members import joined, take
 
 _LANES = 512  # run together, which bounds the memory
 _MEMBERS = 4  # of an uncertain sample, on which schedules are screened
@@ -92,31 +92,38 @@ def _candidates(problem: Problem, count: int) -> np.ndarray:
 
 
 def _tried(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's penalised cost, and a sketch `(row, time, control or state)` of what happens."""
-    at, problem = objective.evaluate(x), objective.problem
-    ends = np.unique(np.linspace(0, x.shape[1], _GLIMPSES + 1).round().astype(int))
-    controls = np.add.reduceat(x, ends[:-1], 1) / np.diff(ends)[:, None]
-    ys = at.ys[problem.timeline.edges[ends[1:]], : problem.states]
-    states = ys.reshape(*ys.shape[:2], len(x), -1).mean(3).transpose(2, 0, 1)
-    return at.value, np.concatenate([controls, states], 2)
+    """Each row's penalised cost, and a sketch `(control or state, time, row)` of what happens."""
+    at, problem, pieces = objective.evaluate(x), objective.problem, x.shape[1]
+    ends = np.unique((np.arange(_GLIMPSES + 1) * pieces / _GLIMPSES).round().astype(int))
+    controls = np.add.reduceat(x, ends[:-1], 1).T / np.diff(ends)[:, None]
+    ys = at.ys[problem.timeline.edges[ends[1:]], : problem.states].swapaxes(0, 1)
+    return at.value, np.concatenate([controls, ys.reshape(*ys.shape[:2], len(x), -1).mean(3)])
+
+
+def _by_problem(tried: Any, problems: int) -> list[np.ndarray]:
+    return [x.reshape(*x.shape[:-1], problems, -1) for x in tried]
 
 
 def _distinct(values: np.ndarray, sketches: np.ndarray, pools: np.ndarray) -> np.ndarray:
-    """Positions `(problem, pool)`. From each pool, which is so many of the best, comes the best
-    that is at least half as far from those before it as any there is."""
+    """Positions `(problem, pool)`, from `values (problem, row)` and sketches with those last axes.
+    From each pool, which is so many of the best, comes the best that is at least half as far from
+    those before it as any there is."""
     order, problems = np.argsort(values, 1, kind="stable"), np.arange(len(values))
-    offsets = sketches - sketches[problems, order[:, 0], None]
-    offsets[~np.isfinite(values)] = 0
-    offsets[~np.isfinite(offsets)] = 0
-    offsets = offsets[problems[:, None], order]
-    # The worse half may have run off to any size, so the better half sets the units.
-    better = np.moveaxis(offsets[:, : values.shape[1] // 2 + 1], 3, 1).copy()
-    offsets /= np.ptp(better, axis=(2, 3))[:, None, None] + 1e-300
-    points = np.arcsinh(offsets.clip(-_FAR, _FAR).astype(np.float32)).reshape(*values.shape, -1)
+    ranked = order + values.shape[1] * problems[:, None]
+    points = np.empty(sketches.shape, np.float32)
+    for sketch, own in zip(sketches, points, strict=True):
+        offsets = sketch.reshape(len(sketch), -1).take(ranked, 1)
+        offsets -= offsets[..., :1].copy()
+        offsets[~(np.isfinite(offsets) & np.isfinite(values.take(ranked)))] = 0
+        # The worse half may have run off to any size, so the better half sets the units.
+        offsets /= np.ptp(offsets[..., : values.shape[1] // 2 + 1], axis=(0, 2))[:, None] + 1e-300
+        offsets.clip(-_FAR, _FAR, own)
+        np.log(own + np.sqrt(own**2 + 1), own)  # NumPy's `arcsinh` does not vectorise
+    points, apart = (x.reshape(-1, *values.shape) for x in (points, np.empty_like(points)))
     picks, gaps = [np.zeros_like(problems)], np.full(values.shape, np.inf)
     for pool in pools[1:]:
-        apart = points - points[problems, picks[-1], None]
-        gaps = np.minimum(gaps, np.einsum("pik,pik->pi", apart, apart))
+        np.subtract(points, points[:, problems, picks[-1], None], apart)
+        gaps = np.minimum(gaps, np.einsum("kpi,kpi->pi", apart, apart))
         gaps[problems, picks[-1]] = -1
         within = gaps[:, :pool]
         picks.append((within >= within.max(1, keepdims=True) / 4).argmax(1))
@@ -146,15 +153,14 @@ def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
             return _tried(objective.of_rows(some // count), x[some % count])
 
     parts = problem.rollout.engine.job.map(run, np.split(rows, rows[batch::batch]))
-    values, sketches = (np.concatenate(part) for part in zip(*parts, strict=True))
+    values, sketches = _by_problem(joined(parts), objective.rows)
     # A valley may be deep although no guess in it is good, so later picks come from further down.
     pools = np.geomspace(max(keep, count / 16), count, keep).round().astype(int)
-    sketches = sketches.reshape(-1, count, *sketches.shape[1:])
-    return x[_distinct(values.reshape(-1, count), sketches, pools)]
+    return x[_distinct(values, sketches, pools)]
 
 
 def shortlisted(objective: Objective, x: np.ndarray, problems: int, keep: int) -> np.ndarray:
     """The best `keep` distinct rows of each problem's."""
-    values, sketches = (v.reshape(problems, -1, *v.shape[1:]) for v in _tried(objective, x))
+    values, sketches = _by_problem(_tried(objective, x), problems)
     picks = _distinct(values, sketches, np.full(keep, values.shape[1]))
     return x[(picks + values.shape[1] * np.arange(problems)[:, None]).ravel()]

@@ -50,35 +50,43 @@ def _rates(step: Substep, t: Array, rows: Any, u: Any, reversible: bool = False)
     )
 
 
-def _stages(step: Substep, y: Array, u: Array) -> tuple[Array, list[Any], list[Array], list[Array]]:
-    """The step's length; each stage's time and point; and the end, and where that is clipped."""
+def _stages(
+    step: Substep, y: Array, u: Array, rates: Callable[[Array, Array], Array]
+) -> tuple[Array, list[Array], list[Array]]:
+    """The step's length, its end, and where that is clipped, from `rates(t, y)` at each stage."""
     h = (step.segment.end - step.segment.start) / step.among
-    t, slopes, places = step.segment.start + step.number * h + 0 * y[0], list[Array](), []
+    t, slopes = step.segment.start + step.number * h + 0 * y[0], list[Array]()
     for node in _NODES:
-        places.append((t + node * h, y + node * h * slopes[-1] if slopes else y))
-        slopes.append(_rates(step, places[-1][0], [places[-1][1]], u))
+        slopes.append(rates(t + node * h, y + node * h * slopes[-1] if slopes else y))
     parts = (_in_rows(x, y) for x in (y, *slopes))
     ends = [y + h / 6 * (a + 2 * (b + c) + d) for y, a, b, c, d in zip(*parts, strict=True)]
     populations = _in_rows(step.under(u).system.populations[:, None], y)
-    return h, places, ends, [own & (x < 0) for own, x in zip(populations, ends, strict=True)]
+    return h, ends, [own & (x < 0) for own, x in zip(populations, ends, strict=True)]
 
 
 def runge_kutta(step: Substep, y: Array, u: Array) -> Array:
     """The classical fourth-order method."""
-    _, _, ends, clipped = _stages(step, y, u)
+    _, ends, clipped = _stages(step, y, u, lambda t, y: _rates(step, t, [y], u))
     return jnp.concatenate([jnp.where(c, 0, x) for c, x in zip(clipped, ends, strict=True)])
 
 
 def runge_kutta_back(step: Substep, y: Array, u: Array, later: Array) -> tuple[Array, Array]:
     """The derivatives of `later` times its end, by `y` and by `u`. What each stage passes back is
     stored. Left to `vjp`, XLA would recompute each stage inside every other."""
-    h, places, _, clipped = _stages(step, y, u)
+    pullbacks = []
+
+    def linearised(t: Array, point: Array) -> Array:
+        rates = functools.partial(_rates, step, t, reversible=True)
+        slope, pullback = jax.vjp(rates, _in_rows(point, y), [*u])
+        pullbacks.append(pullback)
+        return lax.optimization_barrier(slope)
+
+    h, _, clipped = _stages(step, y, u, linearised)
     pairs = zip(clipped, _in_rows(later, y), strict=True)
     later, n = jnp.concatenate([jnp.where(c, 0, x) for c, x in pairs]), len(y)
     pulled, onward = [], jnp.zeros(())
-    for (t, point), node, weight in reversed([*zip(places, _NODES, _WEIGHTS, strict=True)]):
-        rates = functools.partial(_rates, step, t, reversible=True)
-        by_y, by_u = jax.vjp(rates, _in_rows(point, y), [*u])[1](h * (weight * later + onward))
+    for pullback, node, weight in reversed([*zip(pullbacks, _NODES, _WEIGHTS, strict=True)]):
+        by_y, by_u = pullback(h * (weight * later + onward))
         pulled.append(lax.optimization_barrier(jnp.concatenate([*by_y, *(x[None] for x in by_u)])))
         onward = node * pulled[-1][:n]
     whole = functools.reduce(jnp.add, pulled)
