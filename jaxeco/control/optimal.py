@@ -13,10 +13,11 @@ import xarray as xr
 from jaxeco._docstrings import documented
 from jaxeco._messages import listed
 from jaxeco.control.costs import Total, at_the_end, describe_cost, read_cost, with_totals
+from jaxeco.control.grids import solve_grid
 from jaxeco.control.limits import Limit, read_limits
 from jaxeco.control.minimisers import quasi_newton, sweep, with_optax
 from jaxeco.control.objective import Problem
-from jaxeco.control.policy import Search, solve_grid
+from jaxeco.control.policy import Search
 from jaxeco.control.rollout import Rollout
 from jaxeco.control.timeline import Timeline
 from jaxeco.control.transcription import transcription_of

@@ -1,8 +1,7 @@
 """Solve a batch of control problems from several starts, and check what comes out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxeco.control.checks import best_policies, judge
@@ -12,16 +11,12 @@ from jaxeco.control.objective import Evaluation, Objective, Problem
 from jaxeco.control.rollout import MOST_SUBSTEPS, Lanes
 from jaxeco.control.screening import plain_guesses, screened, shortlisted
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.grid import Grid
 
 _ROUNDS = 40
-_ROWS = 128  # policies optimised together
 _ROUND = 400  # the most iterations of L-BFGS between updates of the multipliers; half of all
 _PATIENCE = 80  # the fewest iterations of L-BFGS in a round, before Newton's method takes over
 _NEWTON_STEP = 10  # the iterations that one of its steps counts as
 _CANDIDATES = {True: 512, False: 32}  # for each start, in a thorough search and in a quick one
-_SMALL_GRID = 16  # problems
-_PILOTS = 3  # problems of a large grid that are always searched thoroughly
 _TRIAL = 10  # iterations that show which of the screened schedules are worth finishing
 _MET = 1e-3  # starts whose controls have come this close, of their range, go on as one
 _ROUGH = CRITERIA.same_cost / 10  # the error of a guess's cost; that of an optimum must be less
@@ -193,7 +188,7 @@ def _optimise(
     return x, spent
 
 
-def _solve_batch(
+def solve_batch(
     problem: Problem, lanes: Lanes, idle: np.ndarray, search: Search
 ) -> dict[str, np.ndarray]:
     """The result's variables, problems first. `lanes` has each problem's members in turn, and
@@ -211,42 +206,3 @@ def _solve_batch(
         # A bulge between two times falls with the square of the gap.
         cuts = np.sqrt(1.5 * verdict.violation[bulging].max() / allowed)
         objective.refine(int(min(room, 2 ** np.ceil(np.log2(cuts)))))
-
-
-def solve_grid(
-    problem: Problem, grid: Grid, idle: np.ndarray, search: Search
-) -> dict[str, np.ndarray]:
-    """Every problem of `grid`, in batches on the threads. The rest is as for one batch.
-
-    A large grid is searched quickly, unless that, or a thorough search of a few of its problems,
-    shows a second optimum anywhere.
-    """
-    job, members = problem.rollout.engine.job, problem.members
-    everyone, batch = np.arange(grid.size // members), max(1, _ROWS // search.starts // members)
-
-    def batches(numbers: np.ndarray, thorough: bool) -> list[tuple[np.ndarray, Search]]:
-        parts = np.split(numbers, range(batch, len(numbers), batch))
-        return [(some, search._replace(thorough=thorough)) for some in parts]
-
-    def work(task: tuple[np.ndarray, Search]) -> dict[str, np.ndarray]:
-        some, own = task
-        lanes = Lanes(*grid.members(problem.lanes_of(some)))
-        with np.errstate(all="ignore"):  # a trial policy may overflow; it is then rejected
-            found = _solve_batch(problem, lanes, np.tile(idle, (len(some), 1)), own)
-        job.advance(len(some) * members)
-        return found
-
-    def solved(tasks: list[tuple[np.ndarray, Search]]) -> list[tuple[np.ndarray, Any]]:
-        return [*zip((some for some, _ in tasks), job.map(work, tasks), strict=True)]
-
-    if len(everyone) <= _SMALL_GRID:
-        parts = solved(batches(everyone, True))
-    else:
-        pilots = np.linspace(0, len(everyone) - 1, _PILOTS).round().astype(int)
-        rest, first = np.delete(everyone, pilots), batches(pilots, True)
-        parts = solved(first + batches(rest, False))
-        if any((part["costs_differ"] | (part["n_optima"] > 1)).any() for _, part in parts):
-            job.advance(-len(rest) * members)
-            parts[len(first) :] = solved(batches(rest, True))
-    numbers, found = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-    return jax.tree.map(lambda x: x[numbers.argsort()], found)

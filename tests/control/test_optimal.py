@@ -188,10 +188,12 @@ def test_a_catch_at_pulses_is_summed_and_a_floor_holds_after_them():
 
 
 @pytest.mark.slow
-def test_a_shallow_lake_is_restored_where_that_is_best():
-    """Against dynamic programming. So large a grid is first searched quickly, and then again."""
+@pytest.mark.parametrize("starts", [np.linspace(0.4, 2, 17), np.linspace(0.1, 1.6, 20)])
+def test_a_shallow_lake_is_restored_where_that_is_best(starts):
+    """Against dynamic programming. So large a grid is first searched quickly, and then again. In
+    the second, the quick search finds one optimum everywhere, and only a jump gives it away."""
     lake = equations({"P": "l - 0.52*P + P^2/(1 + P^2)"}, {"P": 1}, {"l": 0.1})
-    starts, cost = np.linspace(0.4, 2, 17), "exp(-0.03*t)*(P^2 - log(l))"
+    cost = "exp(-0.03*t)*(P^2 - log(l))"
     with pytest.warns(je.JaxecoWarning, match="different costs"):
         result = je.optimal_control(
             lake,
