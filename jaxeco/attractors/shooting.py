@@ -15,6 +15,7 @@ from jaxeco.local.floquet import Cycle, across, by_modulus
 from jaxeco.system import System
 
 _RTOL = 1e-12
+_TIMING_RTOL = 1e-9  # of the first turn, which only corrects the period
 
 
 class Patience(NamedTuple):
@@ -172,12 +173,13 @@ def shoot(
     patience: Patience = _POLISH,
 ) -> Shot:
     """The periodic orbit within `reach` of each guess, in units of its range, if there is one."""
-    evolution, guess = evolution.tightened(_RTOL, _RTOL), take(guess, slice(None))
+    rough, evolution = (evolution.tightened(rtol, _RTOL) for rtol in (_TIMING_RTOL, _RTOL))
+    guess = take(guess, slice(None))
     out, velocity, size = Shot.blank(guess), np.zeros(guess.point.shape), len(guess.period)
     moved, first_step = np.zeros((2, *velocity.T.shape))
     first_radius, last, going = np.zeros(size), np.full(size, np.inf), np.arange(size)
     if size and evolution.continuous:
-        going = going[_retime(evolution, guess, velocity)]
+        going = going[_retime(rough, guess, velocity)]
     going = going[np.argsort(guess.steps[going], kind="stable")]  # a block waits for its slowest
     for iteration in range(patience.iterations):
         if not len(going):

@@ -159,10 +159,12 @@ class KernelTraps(NamedTuple):
         return cls(chosen) if chosen else None, len(ellipsoids) + len(tubes) == len(traps)
 
     def locate(self, state: SolverState) -> tuple[Any, Any]:
-        def tested(found: Any, trap: Trap) -> Any:
-            inside = trap.holds(state)
-            return jnp.where(inside, trap.attractor, found[0]), jnp.where(
-                inside, trap.visits, found[1]
-            )
+        def pick(masks: Any, values: Any, otherwise: int) -> Any:
+            pairs = zip(masks, values, strict=True)
+            return functools.reduce(lambda x, y: jnp.where(*y, x), pairs, np.int32(otherwise))
 
-        return functools.reduce(tested, self.traps, (np.int32(-1), np.int32(1)))
+        numbers = np.arange(len(self.traps), dtype=np.int32)
+        last = elementary.own_loop(pick([x.holds(state) for x in self.traps], numbers, -1))
+        inside = [last == number for number in numbers]
+        attractors, visits = zip(*((x.attractor, x.visits) for x in self.traps), strict=True)
+        return pick(inside, attractors, -1), pick(inside, visits, 1)

@@ -19,6 +19,7 @@ from jaxeco.ensemble.engine import Engine, Recording
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.coordinates import point_of, present_in
 from jaxeco.integrate.driver import Driver, Run, Step
+from jaxeco.integrate.events import switch_coordinates
 from jaxeco.integrate.field import VectorField, absent_in, largest, where
 from jaxeco.integrate.state import SolverState
 from jaxeco.integrate.status import Status
@@ -128,6 +129,7 @@ class OrbitObserver(NamedTuple):
 
     def update(self, driver: Driver, run: Run, step: Step) -> Run:
         field, before, record = driver.field, run.state, run.record
+        before = before if field.logarithms else switch_coordinates(field, before)
         # The end slope is in the coordinates of the start, whatever the step's events changed.
         end, h = before._replace(t=step.state.t, u=step.end), step.state.t - before.t
         x0, v0 = point_and_velocity(field, before, step.stages[0])

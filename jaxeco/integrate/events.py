@@ -155,7 +155,7 @@ def handle_events(
             lambda: _handed_back(field, old, state, ratio, False),
             lambda: state,
         )
-    return state, slope
+    return switch_coordinates(field, state), slope  # or an observer would compute exponentials
 
 
 def _handed_back(

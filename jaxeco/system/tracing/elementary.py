@@ -110,7 +110,8 @@ expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
 log1p = jnp.log1p
 
 
-def _own_loop(x: Array) -> Array:
+def own_loop(x: Array) -> Array:
+    """`x (member,)`, computed once. XLA would repeat cheap operations wherever it is used."""
     # XLA stores a concatenation. With zeros it would make it a padding, which does not vectorise.
     return lax.optimization_barrier(
         jnp.concatenate([x[None], np.arange(len(x), dtype=x.dtype)[None]])
@@ -123,4 +124,4 @@ def stored(x: Array) -> Array:
     return x
 
 
-stored.def_vmap(lambda _size, _mapped, x: (_on_cpu(x, _own_loop, lambda x: x), True))
+stored.def_vmap(lambda _size, _mapped, x: (_on_cpu(x, own_loop, lambda x: x), True))
