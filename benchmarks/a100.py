@@ -109,12 +109,15 @@ class Compiled(NamedTuple):
     """Bytes, for each kernel."""
 
 
-def _spills(ptx: Path, flags: list[str]) -> Iterator[tuple[str, int]]:
+def _spills(ptx: Path, flags: list[str]) -> dict[str, int]:
     ptxas = Path(sysconfig.get_path("purelib"), "nvidia/cuda_nvcc/bin/ptxas")
     command = [ptxas, "-v", "-arch=sm_80", *flags, ptx, "-o", ptx.with_suffix(".cubin")]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    for name, size in re.findall(r"properties for (\S+)\n.*?(\d+) bytes spill stores", report):
-        yield name, int(size)
+    sizes = dict(re.findall(r"properties for (\S+)\n.*?(\d+) bytes spill stores", report))
+    kernels = re.findall(r"\.entry (\w+)", ptx.read_text())
+    # What XLA did not inline is reported by itself, and counts for every kernel in its file.
+    called = sum(int(size) for name, size in sizes.items() if name not in kernels)
+    return {name: int(sizes[name]) + called for name in kernels}
 
 
 def compiled(signature: Any, registers: bool = True) -> Compiled:
@@ -128,5 +131,5 @@ def compiled(signature: Any, registers: bool = True) -> Compiled:
         return Compiled(
             Thunk.parse(listing.read_text()),
             sorted({*re.findall(r'custom_call_target="(.*?)"', text)} - {"AllocateBuffer"}),
-            dict(pair for file in files for pair in _spills(file, flags)),
+            {k: x for file in files for k, x in _spills(file, flags).items()},
         )

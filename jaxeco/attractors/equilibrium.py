@@ -85,23 +85,23 @@ def _contracts(flow: Flow, near: _Approach, jacobian: np.ndarray, spiral: np.nda
             x.roots.y, x.varied, jacobian[i], units[x.group], x.support, spiral[i], x.levels
         )
     )
-    offset = ((y - function.centre) / function.unit)[:, None]
+    offset = ((y - function.centre) / function.unit)[..., None]
     least = tolerance**2 * np.einsum("mii->m", function.matrix * support[:, None])
     radius = np.sqrt(np.maximum(function.level(offset)[:, 0], least))
 
     def falls(rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         found = function.only(rows).contracts(flow, offsets)
-        return (found | (abs(offsets).max(2) < tolerance / 10)).all(1)
+        return (found | (abs(offsets).max(1) < tolerance / 10)).all(1)
 
     # Of the members of a group within an octave, the level set of the outermost holds them all.
     order, octave = np.argsort(-radius), np.frexp(radius)[1]
     keys = (4096 * group + octave)[order]
     _, first, own = np.unique(keys, return_index=True, return_inverse=True)
     rim = radius[outer := order[first], None, None] * function.only(outer).rays(8)
-    small = abs(rim * roots.free[outer, None]).max((1, 2)) < CRITERIA.linear_region
+    small = abs(rim * roots.free[outer, :, None]).max((1, 2)) < CRITERIA.linear_region
     small[small] = falls(outer[small], rim[small])
     inside: Any = small[own[np.argsort(order)]]
-    inside[inside] = falls(inside, np.linspace(0.2, 0.8, 4)[:, None] * offset[inside])
+    inside[inside] = falls(inside, np.linspace(0.2, 0.8, 4) * offset[inside])
     return inside
 
 

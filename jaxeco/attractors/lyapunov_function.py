@@ -25,11 +25,11 @@ def slow_spiral(leading: np.ndarray) -> np.ndarray:
 @functools.cache
 def _directions(n: int, count: int) -> np.ndarray:
     spread = np.random.default_rng(0).normal(size=(count, n))
-    return np.vstack([np.eye(n), -np.eye(n), spread / np.linalg.norm(spread, axis=1)[:, None]])
+    return np.hstack([np.eye(n), -np.eye(n), spread.T / np.linalg.norm(spread, axis=1)])
 
 
 class QuadraticLyapunov(NamedTuple):
-    """One row for each sink. Offsets from `centre` are `(sink, sample, state)`, in `unit`s."""
+    """One row for each sink. Offsets from `centre` are `(sink, state, sample)`, in `unit`s."""
 
     centre: np.ndarray
     varied: tuple[np.ndarray, ...]
@@ -81,22 +81,22 @@ class QuadraticLyapunov(NamedTuple):
 
     def level(self, offsets: np.ndarray) -> np.ndarray:
         """The function's value."""
-        return ((offsets @ self.matrix) * offsets).sum(2)
+        return ((self.matrix.mT @ offsets) * offsets).sum(1)
 
     def rays(self, count: int) -> np.ndarray:
         """Offsets at level 1: along the axes both ways, then `count` more."""
-        return _directions(self.centre.shape[1], count) @ self.axes.transpose(0, 2, 1)
+        return self.axes @ _directions(self.centre.shape[1], count)
 
     def contracts(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
         """Whether the model makes the function fall about as fast as its linearisation."""
-        populations = flow.populations
-        offsets = np.where((populations & (self.centre == 0))[:, None], abs(offsets), offsets)
-        offsets = offsets @ self.back.mT if flow.invariants.count else offsets
-        falls = ~(populations & (self._states(offsets) < 0)).any(2)
+        populations = flow.populations[:, None]
+        offsets = np.where(populations & (self.centre[..., None] == 0), abs(offsets), offsets)
+        offsets = self.back @ offsets if flow.invariants.count else offsets
+        falls = ~(populations & ((y := self._states(offsets)) < 0)).any(1)
         # The axes of an ellipsoid, this much longer, reach past any plane that cuts it.
         wider = self._states(offsets * len(populations) ** 0.5)
-        wider = np.where(populations, np.maximum(wider, self._states(offsets) / 100), wider)
-        falls &= in_same_piece(flow.as_written, self.centre, wider, self.varied)
+        wider = np.where(populations, np.maximum(wider, y / 100), wider)
+        falls &= in_same_piece(flow.as_written, self.centre, wider.mT, self.varied)
         turning = self.spiral != 0
         with np.errstate(all="ignore"):
             for rows, test in (
@@ -104,33 +104,35 @@ class QuadraticLyapunov(NamedTuple):
                 (turning, QuadraticLyapunov._over_a_turn),
             ):
                 if rows.any():
-                    falls[rows] &= test(self.only(rows), flow, offsets[rows] * falls[rows, :, None])
+                    falls[rows] &= test(self.only(rows), flow, offsets[rows] * falls[rows, None])
         return falls
 
     def _states(self, offsets: np.ndarray) -> np.ndarray:
-        return self.centre[:, None] + offsets * self.unit[:, None]
+        return self.centre[..., None] + offsets * self.unit[..., None]
 
     def _members(self, offsets: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        count, n = offsets.shape[1:]
-        return self._states(offsets).reshape(-1, n), tuple(np.repeat(v, count) for v in self.varied)
+        """The states `(state, member)` of each sink's samples in turn, and their parameters."""
+        n, count = offsets.shape[1:]
+        y = self._states(offsets).swapaxes(0, 1).reshape(n, -1)
+        return y, tuple(np.repeat(v, count) for v in self.varied)
+
+    def _by_sink(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(x), len(self.centre), -1).swapaxes(0, 1)
 
     def _at_once(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
-        f = flow.residual(*self._members(offsets)).reshape(offsets.shape)
-        velocity = np.where(self.support[:, None], f / self.unit[:, None], 0)
-        return 2 * ((offsets @ self.matrix) * velocity).sum(2) <= -CRITERIA.contraction * (
-            offsets**2
-        ).sum(2)
+        y, varied = self._members(offsets)
+        f = self._by_sink(flow.residual(y.T, varied).T)
+        velocity = np.where(self.support[..., None], f / self.unit[..., None], 0)
+        change = 2 * ((self.matrix.mT @ offsets) * velocity).sum(1)
+        return change <= -CRITERIA.contraction * (offsets**2).sum(1)
 
     def _over_a_turn(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
         """Round a slow spiral the quadratic terms outweigh the damping at every instant, but they
         cancel over a turn. Judged that way, the function holds very much further out."""
         (y, varied), period = self._members(offsets), 2 * np.pi / abs(self.spiral.imag)
-        members, turn = Members.starting(0.0, y.T.copy(), varied), period.repeat(offsets.shape[1])
+        members, turn = Members.starting(0.0, y.copy(), varied), period.repeat(offsets.shape[2])
         arrived = flow.tightened(1e-11).observe(members, turn, 20_000).statistics.arrived
-        end = np.where(arrived, members.state.y, np.nan).T.reshape(offsets.shape)
-        after = self.level((end - self.centre[:, None]) / self.unit[:, None])
-        return (
-            after
-            <= self.level(offsets)
-            * np.exp(2 * CRITERIA.contraction * self.spiral.real * period)[:, None]
-        )
+        end = self._by_sink(np.where(arrived, members.state.y, np.nan))
+        after = self.level((end - self.centre[..., None]) / self.unit[..., None])
+        fall = np.exp(2 * CRITERIA.contraction * self.spiral.real * period)
+        return after <= self.level(offsets) * fall[:, None]

@@ -44,15 +44,17 @@ def _kicked(evolution: Evolution, window: Window) -> np.ndarray:
 
 
 def _judge(evolution: Evolution, window: Window) -> Verdict:
-    kind, found = _kicked(evolution, window), window.orbit.statistics
+    found, size = window.orbit.statistics, len(window.size)
+    kind, hollow, slides = np.full(size, Kind.NONE), np.ones(size, bool), np.zeros(size, bool)
     # A slow spiral onto a cycle looks like a thin torus, so no attracting cycle may lie within.
     for time in (found.first_time, found.best_time):
-        i = np.flatnonzero((kind != Kind.NONE) & np.isfinite(time))
+        i = np.flatnonzero(hollow & np.isfinite(time))
         core = shoot(evolution, Guess.of(take(window, i), time[i]), CRITERIA.torus_core)
-        kind[i[core.found & ~core.cycle.neutral.any(0) & core.cycle.stable]] = Kind.NONE
+        hollow[i[core.found & ~core.cycle.neutral.any(0) & core.cycle.stable]] = False
+    if hollow.any():
+        kind[hollow] = _kicked(evolution, take(window, hollow))
     # A close return slides a torus along itself. Near the end of a period-doubling cascade, which
     # passes every test above, it folds and flips instead.
-    slides = np.zeros(len(kind), bool)
     slides[i] = core.off_unity < CRITERIA.sliding_multiplier
     kind[(kind == Kind.TORUS) & ~slides] = Kind.NONE
     return window.verdict(evolution.populations, kind)

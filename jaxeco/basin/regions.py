@@ -3,7 +3,6 @@
 Each is a tree of arrays whose shapes depend only on the model, so that a kernel can take any.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -160,8 +159,10 @@ class KernelTraps(NamedTuple):
 
     def locate(self, state: SolverState) -> tuple[Any, Any]:
         def pick(masks: Any, values: Any, otherwise: int) -> Any:
-            pairs = zip(masks, values, strict=True)
-            return functools.reduce(lambda x, y: jnp.where(*y, x), pairs, np.int32(otherwise))
+            found: Any = np.int32(otherwise)
+            for mask, value in zip(masks, values, strict=True):
+                found = jnp.where(mask, value, found)
+            return found
 
         numbers = np.arange(len(self.traps), dtype=np.int32)
         last = elementary.own_loop(pick([x.holds(state) for x in self.traps], numbers, -1))

@@ -59,10 +59,10 @@ def trapping_ellipsoid(
     ):
         return None
     rays = function.rays(4096)
-    radius = 0.5 / abs(rays).max()
+    radius, shares = 0.5 / abs(rays).max(), 0.02 + 0.98 * (np.arange(rays.shape[2]) * 0.618034 % 1)
     for _ in range(6):
-        depth = radius * (0.02 + 0.98 * (np.arange(rays.shape[1]) * 0.618034 % 1))
-        falls = function.contracts(flow, depth[:, None] * rays)[0] | ~rays[0].any(1)
+        depth = radius * shares
+        falls = function.contracts(flow, depth * rays)[0] | ~rays[0].any(0)
         if falls.all():
             shape = (
                 function.matrix[0]

@@ -58,7 +58,7 @@ class Autonomous(Evolution):
         """The rates `(member, state)` at `y (member, state)`."""
         # For a few states, a second kernel would cost more than it saves.
         kernel = _linear_kernel if y.shape[1] <= 4 else _rates_kernel
-        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T.copy()
+        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T
 
     def linearise(
         self, y: np.ndarray, varied: tuple[np.ndarray, ...]

@@ -144,7 +144,7 @@ def jacobian_from_inside(
     """
     absent = flow.populations & (y == 0)
     jacobian = flow.linearise(np.where(absent, CRITERIA.trace * scale, y), varied)[1]
-    held = absent & (flow.residual(y, varied) < 0)
+    held = absent & (flow.residual(y, varied) < 0) if absent.any() else absent
     return _linalg.restrict(jacobian, ~held, -abs(jacobian).sum((1, 2)) - 1e-100)
 
 
