@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeco._sequences import weyl_sequence
 from jaxeco.attractors.verdict import Kind, Verdict
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, take
@@ -13,7 +14,7 @@ from jaxeco.system import System
 
 _CLOSED_RTOL, _WANDERING_RTOL = 1e-9, 1e-7
 _MORE_STEPS = 32  # than a verdict may take, since those of an average are shorter
-_PHASES = np.arange(1, 9) * 0.6180339887498949 % 1
+_PHASES = weyl_sequence(8)
 _LAGS = np.array([0, 1, 37, 1000, 100_003])
 
 

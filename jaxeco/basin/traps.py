@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco import _linalg
+from jaxeco._sequences import weyl_sequence
 from jaxeco.attractors.lyapunov_function import QuadraticLyapunov, slow_spiral
 from jaxeco.attractors.verdict import WANDERING, Verdict
 from jaxeco.basin.cloud import FOREVER, Cloud
@@ -59,7 +60,7 @@ def trapping_ellipsoid(
     ):
         return None
     rays = function.rays(4096)
-    radius, shares = 0.5 / abs(rays).max(), 0.02 + 0.98 * (np.arange(rays.shape[2]) * 0.618034 % 1)
+    radius, shares = 0.5 / abs(rays).max(), 0.02 + 0.98 * weyl_sequence(rays.shape[2], 0)
     for _ in range(6):
         depth = radius * shares
         falls = function.contracts(flow, depth * rays)[0] | ~rays[0].any(0)

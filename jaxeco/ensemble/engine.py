@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._sequences import GOLDEN
 from jaxeco.ensemble import kernels
 from jaxeco.ensemble.backend.blocks import SMALL_PRODUCT, Kernel, call_blocks
 from jaxeco.ensemble.backend.devices import Layout, choose_devices, host_devices, on_host
@@ -29,7 +30,6 @@ from jaxeco.system import System, check_count, check_range
 from jaxeco.system.numbers import start_of
 
 _CHECKED = 256  # starts, against any declared totals
-_GOLDEN = (5**0.5 - 1) / 2
 _OK = Status.OK.value  # NumPy would widen a whole array to compare it with the enum
 
 
@@ -200,7 +200,7 @@ class Engine:
         rounds = np.arange(-(-members // (count * run)))
         starts = (
             count * rounds
-            + (np.arange(count)[:, None] + (count * rounds * _GOLDEN).astype(int)) % count
+            + (np.arange(count)[:, None] + (count * rounds * GOLDEN).astype(int)) % count
         )
         batches = (run * starts[..., None] + np.arange(run)).reshape(count, -1)
         return [batch[batch < members] for batch in batches if batch[0] < members]

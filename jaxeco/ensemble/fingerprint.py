@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._sequences import weyl_sequence
 from jaxeco.ensemble.grid import Grid, scattered
 from jaxeco.ensemble.results import model_record, recorded
 from jaxeco.ensemble.tiles import Question
@@ -39,7 +40,7 @@ def _behaviour(grid: Grid) -> dict[str, Any]:
     model, count = grid.model, 48
     parts, size = [*grid.system.functions, *grid.system.diffusions], len(model.state_names)
     y, varied = grid.members(np.resize(scattered(count, grid.size), count))
-    spread = np.arange(1, count * (size + 1) + 1).reshape(-1, count) * 0.6180339887498949 % 1
+    spread = weyl_sequence(count * (size + 1)).reshape(-1, count)
     y = np.where(y, abs(y), 1) * 10 ** (3 * spread[1:] - 2)
     fields = [
         VectorField.of_block(Configuration(x, grid.varied), grid.params, varied) for x in parts

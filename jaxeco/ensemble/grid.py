@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._messages import listed
+from jaxeco._sequences import weyl_sequence
 from jaxeco.ensemble.sampling import Sample
 from jaxeco.ensemble.starts import Starts
 from jaxeco.io.tables.columns import read_samples
@@ -31,7 +32,7 @@ def require_concrete(model: Any, *values: Any) -> Model:
 
 def scattered(count: int, among: int) -> np.ndarray:
     """Up to `count` positions, the first included, in no pattern that a grid could share."""
-    return np.unique((np.arange(count) * 0.6180339887498949 % 1 * among).astype(np.int64))
+    return np.unique((weyl_sequence(count, 0) * among).astype(np.int64))
 
 
 class Grid:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco._linalg import inverse_of, product_of, with_jacobian
+from jaxeco._sequences import weyl_sequence
 from jaxeco.integrate.events import switch_coordinates
 from jaxeco.integrate.field import VectorField, absent_in, depth_limit, followed_in, largest
 from jaxeco.integrate.state import MOST_STIFF_STATES, SolverState, Tier, Tolerances
@@ -79,7 +80,7 @@ def _by_matrix(rates: Callable[[Array], Array], state: SolverState, present: Arr
 def _by_products(rates: Callable[[Array], Array], state: SolverState, present: Array) -> _Linear:
     """By the power method, which needs no matrix. It cannot tell the slowest rate."""
     (slope, push), tiny = jax.linearize(rates, state.u), depth_limit(state.u.dtype)
-    uneven = (np.arange(1, len(state.u) + 1) * 0.618034 % 1 - 0.5).astype(state.u.dtype)[:, None]
+    uneven = (weyl_sequence(len(state.u)) - 0.5).astype(state.u.dtype)[:, None]
     probe = uneven * jnp.where(state.logged, 1, state.u)
 
     def growth(weights: tuple[Any, Any]) -> Array:

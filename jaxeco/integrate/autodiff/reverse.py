@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco._sequences import GOLDEN
 from jaxeco.integrate.autodiff.adjoint import Adjoint, is_reversible, over_tape
 from jaxeco.integrate.autodiff.checkpoints import there_and_back
 from jaxeco.integrate.autodiff.forward import perturbed, unit
@@ -37,7 +38,7 @@ class _Input(NamedTuple):
     def push(self, turn: Array) -> Array:
         """Each entry moves by a share of its own size. The probe's shares have no pattern."""
         numbers = self.numbers if self.numbers.ndim == self.units.ndim else self.numbers[..., None]
-        uneven = (numbers + 1) * jnp.asarray(0.6180339887498949, self.units.dtype) % 1
+        uneven = (numbers + 1) * jnp.asarray(GOLDEN, self.units.dtype) % 1
         probe = jnp.maximum(uneven, 1 - uneven) * jnp.where(self.signed & (uneven < 0.5), -1, 1)
         return self.units * jnp.where(turn == _PROBE, probe * (numbers >= 0), numbers == turn)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco._sequences import weyl_sequence
 from jaxeco.integrate.events import switch_coordinates, too_rare
 from jaxeco.integrate.field import VectorField, absent_in, largest
 from jaxeco.integrate.state import HANDOVER, MOST_STIFF_STATES, SolverState, Tier, Tolerances
@@ -42,7 +43,7 @@ def _slope(field: VectorField, state: SolverState) -> Array:
 def _slope_and_noise(field: VectorField, state: SolverState) -> tuple[Array, Array]:
     """The slope, and how much rounding the states could change it, as in `R' = 1 - S - R`."""
     u, n, eps = state.u, len(state.u), float(jnp.finfo(state.u.dtype).eps)
-    uneven = 0.5 + np.arange(1, n + 1) * 0.618034 % 1
+    uneven = 0.5 + weyl_sequence(n)
     nudges = (eps**0.5 * np.array([0 * uneven, uneven])[..., None]).astype(u.dtype)
 
     def nudged(nudge: Array) -> Array:
