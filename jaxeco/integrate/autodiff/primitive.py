@@ -103,7 +103,8 @@ class _Call(NamedTuple):
     mapped: tuple[bool, ...]
     tiers: tuple[Tier, ...] = tuple(Tier)
 
-    def __call__(self, *arguments: Any) -> list[Array]:
+    def bind(self, *arguments: Any) -> list[Array]:
+        """Not `__call__`: JAX 0.12 refers weakly to callable parameters, which a tuple forbids."""
         return _members_p.bind(*arguments, call=self)
 
     def shapes(self, arguments: Sequence[Any]) -> list[tuple[int, ...]]:
@@ -113,7 +114,7 @@ class _Call(NamedTuple):
 
 def apply(operation: Operation, *arguments: Array) -> list[Array]:
     """The results for one member, and last its status. The first argument sets their type."""
-    return [x[0] for x in _Call(operation, 1, (False,) * len(arguments))(*arguments)]
+    return [x[0] for x in _Call(operation, 1, (False,) * len(arguments)).bind(*arguments)]
 
 
 def _types(*arguments: Any, call: _Call) -> list[Any]:
@@ -156,7 +157,7 @@ def _in_blocks(platform: str, *arguments: Array, call: _Call) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _compiled(call: _Call, *arguments: Array) -> list[Array]:
-    return call(*arguments)
+    return call.bind(*arguments)
 
 
 def _eagerly(*arguments: Array, call: _Call) -> list[Array]:
@@ -168,7 +169,7 @@ def _eagerly(*arguments: Array, call: _Call) -> list[Array]:
 
 def _batched(axis: Any, arguments: Sequence[Array], dims: Sequence[Any], *, call: _Call) -> Any:
     if all(dim is None for dim in dims):
-        return (results := call(*arguments)), [None] * len(results)
+        return (results := call.bind(*arguments)), [None] * len(results)
 
     def merged(x: Array, dim: int | None, mapped: bool) -> Array:
         x = x[None] if dim is None else jnp.moveaxis(x, dim, 0)
@@ -178,7 +179,7 @@ def _batched(axis: Any, arguments: Sequence[Array], dims: Sequence[Any], *, call
 
     mapped = tuple(old or dim is not None for old, dim in zip(call.mapped, dims, strict=True))
     given = zip(arguments, dims, call.mapped, strict=True)
-    results = call._replace(members=axis.size * call.members, mapped=mapped)(
+    results = call._replace(members=axis.size * call.members, mapped=mapped).bind(
         *(merged(*x) if new else x[0] for x, new in zip(given, mapped, strict=True))
     )
     return [x.reshape(axis.size, call.members, *x.shape[1:]) for x in results], [0] * len(results)
@@ -187,13 +188,15 @@ def _batched(axis: Any, arguments: Sequence[Array], dims: Sequence[Any], *, call
 def _jvp(arguments: Sequence[Array], changes: Sequence[Any], *, call: _Call) -> Any:
     """The part from linear arguments is the operation itself, so it keeps its error control."""
     fixed, moved = len(arguments) - call.operation.linear, [type(x) is not ad.Zero for x in changes]
-    (*results, status), parts = call(*arguments), []
+    (*results, status), parts = call.bind(*arguments), []
     if changed := tuple(i for i in range(fixed) if moved[i]):
         mapped = call.mapped + tuple(call.mapped[i] for i in changed)
         outer = call._replace(operation=_Differentiated(call.operation, changed), mapped=mapped)
-        parts.append(outer(*arguments, *(changes[i] for i in changed))[:-1])
+        parts.append(outer.bind(*arguments, *(changes[i] for i in changed))[:-1])
     if any(moved[fixed:]):
-        parts.append(call(*arguments[:fixed], *map(ad.instantiate_zeros, changes[fixed:]))[:-1])
+        parts.append(
+            call.bind(*arguments[:fixed], *map(ad.instantiate_zeros, changes[fixed:]))[:-1]
+        )
     totals = [functools.reduce(jnp.add, terms) for terms in zip(*parts, strict=True)]
     return [*results, status], [*totals, ad.Zero(jax.typeof(status).to_tangent_aval())]
 
@@ -203,7 +206,10 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, call: _Call) -> list[
     weights = [ad.instantiate_zeros(x) for x in cotangents[:-1]]
     back = call._replace(operation=operation, mapped=call.mapped[:fixed] + (True,) * len(weights))
     found = zip(
-        back(*arguments[:fixed], *weights), arguments[fixed:], call.mapped[fixed:], strict=False
+        back.bind(*arguments[:fixed], *weights),
+        arguments[fixed:],
+        call.mapped[fixed:],
+        strict=False,
     )
     return [None] * fixed + [
         (x if mapped else x.sum(0)) if ad.is_undefined_primal(given) else None
