@@ -45,7 +45,7 @@ def manifold():
 
     leaves.terminal, halves = True, []
     for sign in (1, -1):
-        start = saddle + sign * 1e-8 * vectors[:, values.argmax()]
+        start = saddle + sign * 1e-8 * vectors[:, values.real.argmax()].real
         run = solve_ivp(
             backwards,
             (0, 500),
