@@ -1,5 +1,7 @@
 """Switches, sliding, pulses with a condition and cutoffs, against closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +65,19 @@ def test_steps_land_on_switches_in_time():
 def test_times_that_cannot_be_landed_on_are_warned_of(rate, advice):
     with pytest.warns(je.JaxecoWarning, match=advice):
         equations({"N": rate}, {"N": 1})
+
+
+@pytest.mark.engine
+def test_equalities_within_jax_are_not_warned_of():
+    months = np.arange(12.0)
+
+    def forced(t, y, p):
+        return jnp.interp(t, months, months, period=12), jnp.hypot(t, 1), jnp.divmod(t, 7)[1]
+
+    with warnings.catch_warnings(action="error"):
+        je.Model(forced, states=dict.fromkeys("abc", 1.0))
+    with pytest.warns(je.JaxecoWarning, match="use pulses"):
+        je.Model(lambda t, y, p: (1.0 * jax.jit(lambda t: t == 3)(t),), states={"N": 1.0})
 
 
 def test_a_dip_through_zero_is_seen_whatever_the_outputs():

@@ -25,6 +25,8 @@ class Operation(NamedTuple):
     outputs: tuple[int, ...]
     params: dict[str, Any]
     bind: Callable[..., Sequence[Any]]
+    caller: str
+    """The innermost `jit` call that it was taken from, if any."""
 
 
 class Program:
@@ -78,7 +80,7 @@ class Program:
             self.dtypes[self._slots - 1] = var.aval.dtype
         return self._slots - 1
 
-    def _inline(self, closed: Any, inputs: list[int]) -> list[int]:
+    def _inline(self, closed: Any, inputs: list[int], caller: str = "") -> list[int]:
         jaxpr = closed.jaxpr
         slots = dict(
             zip(jaxpr.constvars, map(self._new, closed.consts, jaxpr.constvars), strict=True)
@@ -98,12 +100,12 @@ class Program:
             call = eqn.primitive.name in ("jit", "pjit")
             name = eqn.params["name"] if call else eqn.primitive.name
             if call and name not in self._whole:
-                outs = self._inline(eqn.params["jaxpr"], ins)
+                outs = self._inline(eqn.params["jaxpr"], ins, name)
             elif (key := _key(eqn, ins)) in self._known:
                 outs = self._known[key]
             else:
                 outs = self._known[key] = [self._new() for _ in eqn.outvars]
-                op = Operation(name, tuple(ins), tuple(outs), eqn.params, _binder(eqn))
+                op = Operation(name, tuple(ins), tuple(outs), eqn.params, _binder(eqn), caller)
                 self.operations.append(op)
             for slot, var in zip(outs, eqn.outvars, strict=True):
                 self.shapes[slot] = getattr(var.aval, "shape", ())

@@ -12,6 +12,8 @@ _FIXED, _AFFINE, _MONOTONE, _WAVY, _ANY = range(5)
 _LINEAR = {"neg", "convert_element_type", "reduce_sum", *MOVES}
 _RISING = {"exp", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "erf", "atan", "pow", "div"}
 _HIDDEN = {"gt", "ge", "lt", "le", "floor", "ceil", "round", "rem", "sign"}
+_OWN_EQUALITIES = {"_interp", "hypot", "divmod"}
+"""Functions of `jax.numpy` that test for equality themselves, to mend their edge cases."""
 
 
 def _shape(name: str, inputs: list[int], switch: bool) -> int:
@@ -49,7 +51,8 @@ def doubts(switches: Switches) -> list[str]:
         shape = _shape(op.name, inputs, switch)
         shapes |= {slot: shape for slot in op.outputs if slot in switches.smooth}
         timed = program.on_state.isdisjoint(op.inputs)
-        instant |= op.name in ("eq", "ne") and timed and len({*op.inputs}) > 1
+        equality = op.name in ("eq", "ne") and op.caller not in _OWN_EQUALITIES
+        instant |= equality and timed and len({*op.inputs}) > 1
         unknown |= switch and timed and shape == _ANY
         unknown |= op.name in ("cond", "while", "scan") and _hides_a_switch(op.params)
     texts = {
