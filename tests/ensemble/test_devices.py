@@ -117,6 +117,17 @@ def test_options_that_are_refused_are_left_out(monkeypatch):
     assert found == pytest.approx(np.exp(-2.5), rel=1e-8)
 
 
+@pytest.mark.engine
+def test_the_loop_of_a_cpu_is_compiled_into_one_function(monkeypatch, tmp_path):
+    """XLA may decline in silence. Then each of a hundred operations has an object file."""
+    signatures, compile_here = [], blocks._compile
+    monkeypatch.setattr(blocks, "_compile", lambda x: signatures.append(x) or compile_here(x))
+    je.simulate(equations({"N": "-1.25*N"}, {"N": 1}), [0, 1, 2])
+    step = next(x for x in signatures if x.kernel.function is kernels.step)
+    blocks.compile_for(step, step.layout.device, xla_dump_to=str(tmp_path))
+    assert len(list(tmp_path.glob("*.o"))) == 1
+
+
 def test_a_driver_that_refuses_only_when_the_code_runs(monkeypatch):
     """The CPU plays a card, on which any kernel with hints fails."""
     signatures, compile_here, tried = [], blocks._compile, []

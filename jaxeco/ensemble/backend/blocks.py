@@ -28,14 +28,17 @@ _INLINABLE = ELEMENTWISE.union(
     """broadcast_in_dim concatenate cond copy copy_p custom_jvp_call dynamic_slice
     dynamic_update_slice gather iota jit optimization_barrier pad platform_index reduce_and
     reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan slice split squeeze
-    stack stop_gradient transpose unstack while""".split()  # noqa: SIM905
+    stack stop_gradient transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
 )
 _ONE_CALL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _CPU_OPTIONS: dict[str, Any] = _WIDE_VECTORS | {
     "xla_cpu_multi_thread_eigen": False,  # so that a small matrix product is written in place
-    # These would nest a second such call, and keep `any` and a matrix product from vectorising.
-    "xla_disable_hlo_passes": "small-while-loop-hoisting,tree_reduction_rewriter,transpose-folding",
+    "xla_disable_hlo_passes": (
+        "small-while-loop-hoisting,"  # it would nest a second such call
+        "tree_reduction_rewriter,transpose-folding,"  # `any` and a product would not vectorise
+        "cpu-parallel-task-assigner"  # an operation shared among threads cannot be part of one
+    ),
     "xla_cpu_experimental_ynn_fusion_type": "",  # it would hand long sums to a library, and fail
 }
 # The older emitters, which `XLA_FLAGS` may ask for, miscompile the windows of `fusion`.
