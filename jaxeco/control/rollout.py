@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxeco.control.steps import Segment, Substep, pulsed
 from jaxeco.control.timeline import Timeline
 from jaxeco.control.transcription import transcription_of
+from jaxeco.ensemble.backend.devices import Layout
 from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, joined, take
 from jaxeco.ensemble.outputs import run_through
@@ -142,6 +143,7 @@ class Rollout:
     timeline: Timeline
     calls: int = 1
     """A refined timeline is run in stretches as long as the first was, so nothing is recompiled."""
+    _evaluators: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     def refined(self, cuts: int) -> "Rollout":
         return dataclasses.replace(
@@ -149,9 +151,11 @@ class Rollout:
         )
 
     def with_room(self, lanes: int) -> "Rollout":
-        """For calls of so many lanes. Few would take longer in the larger tables."""
+        """For calls of so many lanes. Few would take longer in the larger blocks and tables."""
         layout = self.engine.layout
-        layout = dataclasses.replace(layout, blocks=max(layout.blocks, lanes // layout.lanes))
+        if not layout.wide:
+            layout = Layout.narrow(self.engine.system.size, layout.device)
+            layout = dataclasses.replace(layout, blocks=lanes // layout.lanes)
         return dataclasses.replace(self, engine=dataclasses.replace(self.engine, layout=layout))
 
     @property
@@ -174,10 +178,17 @@ class Rollout:
             parts.append(ys[bool(parts) :, states])
         return np.concatenate(parts) if self.calls > 1 else parts[0]
 
+    @property
+    def _static(self) -> _Static:
+        return _Static(self.engine.config, self.terminal_system, self.controls)
+
     def _call(self, kernel: Any, block: Any, *shared: Any) -> Any:
-        """The result may be read-only."""
-        static = _Static(self.engine.config, self.terminal_system, self.controls)
-        parts = self.engine.evaluate_in_parts(kernel, block, (self.engine.params, *shared), static)
+        """`shared` is segments and numbers. The result may be read-only."""
+        key = (kernel, *(x.start[0] if isinstance(x, Segment) else x for x in shared))
+        if key not in self._evaluators:
+            shared = (self.engine.params, *shared)
+            self._evaluators[key] = self.engine.evaluator(kernel, shared, self._static)
+        parts = self._evaluators[key](block)
         return joined(parts) if parts[1:] else parts[0]
 
     def forward(self, lanes: Lanes, us: np.ndarray, substeps: int) -> np.ndarray:
@@ -218,11 +229,10 @@ class Rollout:
 
         def run(lanes: Lanes, us: np.ndarray, segments: Segment) -> np.ndarray:
             times = np.append(segments.start[0], segments.end)
-            ys = self._call(_adaptive, (lanes, us), self.engine.tolerances.as_floats(), times)
+            shared = (self.engine.params, self.engine.tolerances.as_floats(), times)
+            ys = self.engine.evaluate(_adaptive, (lanes, us), shared, self._static)
             if (hard := np.isnan(ys[-1]).any(0) & np.isfinite(lanes.y0).all(0)).any():
-                (ys := ys.copy())[..., hard] = self._on_every_tier(
-                    take(lanes, hard), us[..., hard], times
-                )
+                ys[..., hard] = self._on_every_tier(take(lanes, hard), us[..., hard], times)
             return ys
 
         return self._through(run, lanes, us, states)

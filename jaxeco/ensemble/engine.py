@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxeco._sequences import GOLDEN
 from jaxeco.ensemble import kernels
-from jaxeco.ensemble.backend.blocks import SMALL_PRODUCT, Kernel, call_blocks
+from jaxeco.ensemble.backend.blocks import SMALL_PRODUCT, Call, Kernel, call_blocks
 from jaxeco.ensemble.backend.devices import Layout, choose_devices, host_devices, on_host
 from jaxeco.ensemble.backend.job import Job
 from jaxeco.ensemble.backend.packing import Table
@@ -213,20 +213,31 @@ class Engine:
         self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
     ) -> Any:
         """`kernel(static, block, shared)` in float64, on any number of members."""
-        return joined(self.evaluate_in_parts(kernel, members, shared, static))
+        return joined(self.evaluator(kernel, shared, static)(members))
 
-    def evaluate_in_parts(
-        self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None
-    ) -> list[Any]:
-        """What each call gave. It is not copied, and may be read-only."""
-        size, most, found = jax.tree.leaves(members)[0].shape[-1], self.matrices_at_once, []
+    def evaluator(
+        self, kernel: Callable[..., Any], shared: Any, static: Any = None
+    ) -> Callable[[Any], list[Any]]:
+        """The same for any members, time and again. It lists what each call gave, which is not
+        copied and may be read-only."""
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
-        for start in range(0, max(size, 1), most):
+        calls, most = dict[tuple[Layout, int], Call](), self.matrices_at_once
+
+        def once(members: Any, count: int) -> Any:
             self.job.check()
-            batch, count = view(members, slice(start, start + most)), min(most, size - start)
             layout = self.layout_for(Tier.FAST, count).for_matrices(self.system.size)
-            found.append(call_blocks(whole, layout, float, count, [batch], shared)[0][0].fetch())
-        return found
+            padded = count + -count % layout.lanes
+            if (call := calls.get((layout, padded))) is None:
+                call = calls[layout, padded] = Call(whole, layout, float, padded, shared)
+            return call([members])[0][0]._replace(size=count).fetch()
+
+        def in_parts(members: Any) -> list[Any]:
+            if (size := jax.tree.leaves(members)[0].shape[-1]) <= most:
+                return [once(members, size)]
+            starts = range(0, size, most)
+            return [once(view(members, slice(i, i + most)), min(most, size - i)) for i in starts]
+
+        return in_parts
 
     def _config_for(self, tier: Tier) -> Configuration:
         plain = self.keeps_totals or self.system.conserved or self.dtype != np.float64

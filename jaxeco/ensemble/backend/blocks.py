@@ -225,26 +225,38 @@ def _compile(signature: _Signature) -> tuple[Any, list[Packing]]:
     return cached_kernel(device, key, signature.common.dtype, signature.arguments(device), build)
 
 
+class Call:
+    """A kernel for `size` members, at most `layout.capacity`, with the tree that they share. Floats
+    are cast to `dtype`. It can be made again for members of the same form, at half the overhead."""
+
+    def __init__(self, kernel: Kernel, layout: Layout, dtype: Any, size: int, shared: Any) -> None:
+        self.kernel, self.layout, self.size = kernel, layout, size
+        constants, tree = jax.tree.flatten((size, shared))
+        constants = list(map(np.asarray, constants))
+        self.common = Packing.of(tree, constants, jax.dtypes.canonicalize_dtype(dtype), False)
+        self.shared, self._ready = self.common.pack_shared(constants), dict[Any, Any]()
+
+    def _prepare(self, own: tuple[Packing, ...]) -> tuple[Any, list[Packing], list[Any]]:
+        with _compiling.setdefault((self.kernel.function, *own), threading.Lock()):
+            compiled, packings = _compile(_Signature(self.kernel, self.layout, own, self.common))
+        shared = compiled.placed(self.shared) if isinstance(compiled, Rolled) else self.shared
+        return compiled, packings, shared
+
+    def __call__(self, members: Sequence[Any]) -> tuple[list[Table], Any]:
+        """Each of `members` is a tree of NumPy arrays, or a `Table` from an earlier call. The
+        results and the log are left on the device."""
+        form = (self.common.dtype, self.layout.lanes, self.layout.capacity)
+        tables = [x if isinstance(x, Table) else Table.of(x, *form) for x in members]
+        if (own := tuple(x.packing for x in tables)) not in self._ready:
+            self._ready[own] = self._prepare(own)
+        compiled, packings, shared = self._ready[own]
+        (results, logs), _ = compiled([x for table in tables for x in table.arrays], shared)
+        found = zip(packings, _grouped(packings, results), strict=True)
+        return [Table(*pair, self.size) for pair in found], logs[0] if logs else None
+
+
 def call_blocks(
     kernel: Kernel, layout: Layout, dtype: Any, size: int, members: Sequence[Any], shared: Any
 ) -> tuple[list[Table], Any]:
-    """Run `size` members through a kernel; at most `layout.capacity`. Floats are cast to `dtype`.
-
-    Each of `members` is a tree of NumPy arrays, or a `Table` from an earlier call. The results and
-    the log are left on the device.
-    """
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
-    tables = [
-        x if isinstance(x, Table) else Table.of(x, dtype, layout.lanes, layout.capacity)
-        for x in members
-    ]
-    constants, tree = jax.tree.flatten((size, shared))
-    constants = list(map(np.asarray, constants))
-    common = Packing.of(tree, constants, dtype, members=False)
-    signature = _Signature(kernel, layout, tuple(x.packing for x in tables), common)
-    with _compiling.setdefault((kernel.function, *signature.own), threading.Lock()):
-        compiled, packings = _compile(signature)
-    arrays = [x for table in tables for x in table.arrays]
-    (results, logs), _ = compiled(arrays, common.pack_shared(constants))
-    found = zip(packings, _grouped(packings, results), strict=True)
-    return [Table(*pair, size) for pair in found], logs[0] if logs else None
+    """A `Call` that is made once."""
+    return Call(kernel, layout, dtype, size, shared)(members)

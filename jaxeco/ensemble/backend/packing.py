@@ -4,6 +4,7 @@ Each array that enters or leaves a compiled call costs about as much as a thousa
 member, and a kernel has dozens.
 """
 
+import ctypes
 import dataclasses
 import functools
 import math
@@ -20,10 +21,9 @@ _OWN_ARRAY = 1024  # entries beyond which a shared array is passed as it is, and
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _ALIGNMENT  # `.ctypes` is slow
+    return np.ndarray(shape, dtype, raw, start)
 
 
 def to_host(array: Any) -> np.ndarray:

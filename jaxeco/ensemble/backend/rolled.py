@@ -62,12 +62,15 @@ class Rolled:
     def as_text(self) -> str:
         return str(self.executable.get_hlo_text())
 
-    def __call__(self, *arguments: Any) -> Any:
+    def placed(self, arrays: list[Any]) -> list[Any]:
+        """On the device."""
         from jaxlib.xla_client import batched_device_put  # `jax.device_put` takes far longer
 
-        def placed(x: np.ndarray) -> Any:
+        def put(x: np.ndarray) -> Any:
             kind, sharding = _described(x.shape, x.dtype, self.device)
             return batched_device_put(kind, sharding, [x], [self.device], enable_x64=True)
 
-        arrays = [placed(x) if isinstance(x, np.ndarray) else x for x in jax.tree.leaves(arguments)]
-        return self.results.unflatten(self.executable.execute(arrays))
+        return [put(x) if isinstance(x, np.ndarray) else x for x in arrays]
+
+    def __call__(self, tables: list[Any], shared: list[Any]) -> Any:
+        return self.results.unflatten(self.executable.execute(self.placed(tables + shared)))
