@@ -54,7 +54,7 @@ def judge(objective: Objective, x: np.ndarray, tolerance: float, idle: np.ndarra
     """`idle (problem, control)` is what the controls would be with no policy."""
     problem, passing = objective.problem, CRITERIA.passing
     stepped = objective.evaluate(x)
-    gradient, costates = objective.gradient(x, stepped)
+    gradient, costates = objective.gradient(stepped)
     # The gap of the Lagrangian, and what its multipliers claim for limits that are not reached.
     optimality = objective.optimality(x, gradient) + objective.slackness(stepped)
     # One adaptive run serves every policy, and the uncontrolled system beside them.
@@ -79,6 +79,7 @@ def judge(objective: Objective, x: np.ndarray, tolerance: float, idle: np.ndarra
         & (optimality <= passing * tolerance)
         & (stepped.kkt_residual <= allowed)
     )
+    costates = np.concatenate([costates, objective.partials(stepped)[0][-1:]])
     idling = ys[..., count:]
     return Verdict(exact, idling, costates, optimality, violation, bulging, feasible, converged)
 

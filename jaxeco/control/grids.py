@@ -27,9 +27,10 @@ def _has_jump(paths: np.ndarray, shape: tuple[int, ...]) -> bool:
     for path in np.moveaxis(paths, -1, 0):
         span = np.fmax.reduce(path, None) - np.fmin.reduce(path, None)
         path = path.reshape(*shape, -1) / scales.or_one(span)
-        for axis in np.flatnonzero(np.greater(shape, 2)):
+        for axis in np.flatnonzero(np.greater(shape, 1)):
             gaps = np.sqrt((np.diff(np.moveaxis(path, axis, 0), axis=0) ** 2).mean(-1))
-            less, more = np.sort([gaps[:-1], gaps[1:]], 0)
+            # A lone pair has none to be compared with, so any large change counts.
+            less, more = np.sort([gaps[:-1], gaps[1:]], 0) if len(gaps) > 1 else (0, gaps)
             if ((more > _LEAST_JUMP) & (more > _ABRUPT * less)).any():
                 return True
     return False

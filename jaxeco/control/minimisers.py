@@ -24,7 +24,6 @@ class Descent(NamedTuple):
 
 Minimiser = Callable[[Objective, np.ndarray, float, int], Descent]
 """From an objective, `x`, a tolerance and the most iterations."""
-_FIRST_REACH = 0.1  # of the range: a short first step keeps each start in its own valley
 
 
 def _blocked(x: Any, gradient: Any) -> Any:
@@ -32,99 +31,104 @@ def _blocked(x: Any, gradient: Any) -> Any:
 
 
 class _Latest(NamedTuple):
-    """The points last tried, for the `rows` at some positions."""
+    """The points last tried, for the `rows` at some positions, which make up `part`."""
 
     rows: np.ndarray
+    part: Objective
     at: Evaluation
     costates: np.ndarray
 
 
-def _search(objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any) -> Descent:
+def _search(
+    objective: Objective, x: np.ndarray, tolerance: float, most: int, aim: Any, awaited: Any = None
+) -> Descent:
     """Projected backtracking along the directions that `aim` gives to the rows that have moved.
 
     Each pass tries one point for every row that is still going, so one that is backtracking holds
-    up no other.
+    up no other. `awaited(x, optimality)` may say that only some rows are worth a pass. The others
+    stay among those, at no cost, until a block can be spared.
     """
     x, at = x.copy(), objective.evaluate(x)
-    value, (gradient, costates) = at.value.copy(), objective.gradient(x, at)
-    latest = _Latest(np.arange(len(x)), at, costates)
-    before, direction, length = gradient.copy(), np.zeros_like(x), np.ones(len(x))
-    moved, forget, failures = np.ones(len(x), bool), np.ones(len(x), bool), np.zeros(len(x), int)
+    value, (gradient, costates) = at.value.copy(), objective.gradient(at)
+    rows, part, blocks = np.arange(len(x)), objective, objective.problem.blocks
+    latest = _Latest(rows, part, at, costates)
+    direction, length, failures = np.zeros_like(x), np.ones(len(x)), np.zeros(len(x), int)
+    going, moved, forget = np.ones(len(x), bool), np.ones(len(x), bool), np.zeros(len(x), bool)
     for iteration in itertools.count():
-        short = (objective.optimality(x, gradient) > tolerance) & np.isfinite(value)
-        if iteration >= most or not len(rows := np.flatnonzero(going := short & (failures < 2))):
+        short = ((optimality := objective.optimality(x, gradient)) > tolerance) & np.isfinite(value)
+        going &= short & (failures < 2)
+        needed = going & awaited(x, optimality) if awaited else going
+        if iteration >= most or not needed.any():
             break
+        if blocks(int(needed.sum())) < blocks(len(rows)):
+            going, part = needed, objective.of_rows(rows := np.flatnonzero(needed))
         if len(some := np.flatnonzero(moved & going)):
-            own = (v[some] for v in (x, gradient, before, forget))
-            direction[some] = np.nan_to_num(aim(some, *own, latest))
-        trial = (x[rows] + length[rows, None, None] * direction[rows]).clip(0, 1)
-        at = (part := objective.of_rows(rows)).evaluate(trial)
+            found = aim(some, x[some], gradient[some], forget[some], latest)
+            direction[some] = found if np.isfinite(found).all() else np.nan_to_num(found)
+        trial = (x[rows] + (length * going)[rows, None, None] * direction[rows]).clip(0, 1)
+        at = part.evaluate(trial)
         slope, better = (gradient[rows] * (trial - x[rows])).sum((1, 2)), np.zeros_like(going)
         better[rows] = (slope < 0) & (at.value <= value[rows] + 1e-4 * slope)
         forget = going & ~better & (length < 1e-9)
         if (better | forget).any():
-            new, costates = part.gradient(trial, at)
+            new, costates = part.gradient(at)
             better[rows] &= np.isfinite(new).all((1, 2))
-            latest, kept, before[better] = (
-                _Latest(rows, at, costates),
-                better[rows],
-                gradient[better],
-            )
+            latest, kept = _Latest(rows, part, at, costates), better[rows]
             x[better], gradient[better], value[better] = trial[kept], new[kept], at.value[kept]
         moved, failures = better | forget, np.where(better, 0, failures + forget)
         length = np.where(moved, 1, length / 4)
     return Descent(x, iteration, short)
 
 
-def quasi_newton(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> Descent:
-    """L-BFGS over the controls that are not held at a bound."""
-    curvature, last, reach = Curvature(len(x), x[0].size), x.copy(), _FIRST_REACH
+def quasi_newton(
+    objective: Objective,
+    x: np.ndarray,
+    tolerance: float,
+    most: int,
+    known: Curvature | None = None,
+    awaited: Any = None,
+) -> Descent:
+    """L-BFGS over the controls that are not held at a bound. It adds to what is `known`, so that a
+    descent of the same objective can be taken up again."""
+    curvature = known or Curvature.unknown(len(x), x[0].size)
 
-    def aim(
-        rows: np.ndarray, x: Any, gradient: Any, before: Any, forget: Any, _: _Latest
-    ) -> np.ndarray:
-        nonlocal reach
-        free = ~_blocked(x, gradient)
-        unit = free / objective.scale[rows, None, None]
-        parts = (x - last[rows], (gradient - before) * unit, gradient * unit)
-        step, change, slope = (v.reshape(len(rows), -1) for v in parts)
-        found = curvature.direction(rows, step, change, slope, forget).reshape(x.shape) * reach
-        last[rows], reach = x, 1
-        return found * free
+    def aim(rows: np.ndarray, x: Any, gradient: Any, forget: Any, _: _Latest) -> np.ndarray:
+        here = np.concatenate([x, gradient / objective.scale[rows, None, None]], 1)
+        free = ~_blocked(x, gradient).reshape(len(rows), -1)
+        found = curvature.direction(rows, here.reshape(len(rows), 2, -1), free, forget)
+        return found.reshape(x.shape)
 
-    return _search(objective, x, tolerance, most, aim)
+    return _search(objective, x, tolerance, most, aim, awaited)
 
 
 def sweep(objective: Objective, x: np.ndarray, tolerance: float, most: int) -> Descent:
     """The forward-backward sweep: states forwards, costates backwards, and then in each piece the
     controls that minimise the Hamiltonian. The move to them is shortened until the cost falls."""
-    problem = objective.problem
+    problem, first = objective.problem, np.ones(len(x), bool)
 
-    def aim(
-        rows: np.ndarray, x: Any, gradient: Any, _: Any, forget: Any, latest: _Latest
-    ) -> np.ndarray:
+    def aim(rows: np.ndarray, x: Any, gradient: Any, forget: Any, latest: _Latest) -> np.ndarray:
         own, part = np.searchsorted(latest.rows, rows), objective.of_rows(rows)
+        by_ys, direct = latest.part.partials(latest.at)
         lanes = problem.lanes_of(own)
-        ys, costates, cotangents = take(
-            (latest.at.ys, latest.costates, latest.at.cotangents), lanes
-        )
-        cotangents += costates[1:]
-        cotangents[-1] = costates[-1]
+        ys, costates, cotangents = take((latest.at.ys, latest.costates, by_ys), lanes)
+        cotangents[:-1] += costates[1:]
 
         def slope(x: np.ndarray) -> np.ndarray:
             by_u = problem.rollout.backward(
                 part.lanes, problem.spread(x), ys, cotangents, part.substeps, False
             )[1]
-            return problem.gather(by_u) + latest.at.direct[own]
+            return problem.gather(by_u) + direct[own]
 
         best = x.copy()
         for control in np.eye(x.shape[2]):  # a Newton step for each control in turn
             here, nudge = slope(best), control * np.where(best > 0.5, -1e-4, 1e-4)
             curvature = ((slope(best + nudge) - here) / nudge)[..., control > 0]
             best = (best - control * here / np.maximum(curvature, 1e-300)).clip(0, 1)
-        # After a failed search the states at hand are not this row's, so go down the gradient.
+        # A row goes down its gradient at first, and after a failed search, when the states at hand
+        # are not its own.
+        steepest, first[rows] = forget | first[rows], False
         downhill = -gradient / abs(gradient * ~_blocked(x, gradient)).max((1, 2), keepdims=True)
-        return np.where(forget[:, None, None], downhill, best - x)
+        return np.where(steepest[:, None, None], downhill, best - x)
 
     return _search(objective, x, tolerance, most, aim)
 
@@ -167,7 +171,7 @@ def with_optax(optimizer: Any) -> Minimiser:
             with jax.disable_jit(False):
                 x = np.asarray(x).clip(0, 1)
                 at = objective.evaluate(x)
-                gradient = np.nan_to_num(objective.gradient(x, at)[0], posinf=0, neginf=0)
+                gradient = np.nan_to_num(objective.gradient(at)[0], posinf=0, neginf=0)
             free = gradient * ~_blocked(x, gradient) / objective.scale[:, None, None]
             return at.value / objective.scale, free, objective.optimality(x, gradient)
 

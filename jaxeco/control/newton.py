@@ -50,8 +50,9 @@ def _model(
     found, batch = [], max(1, _MOST_STATES // at.ys.size)
     for some in np.split(points, range(batch, len(points), batch)):
         copies = objective.of_rows(np.zeros(len(some), int))
-        there = copies.evaluate(some, held=multipliers)
-        slopes = copies.gradient(some, there)[0] / scale
+        there = copies.evaluate(some)
+        same = [y.repeat(len(some), 0) for y in multipliers]
+        slopes = copies.gradient(there._replace(multipliers=same))[0] / scale
         found.append(_flat([slopes, *there.excess], len(some)))
     table = np.concatenate(found)
     hessian, jacobian = np.split(((table[1:] - table[0]) / nudges[:, None]).T, [x.size])
@@ -106,7 +107,7 @@ def newton(
 ) -> tuple[np.ndarray, int]:
     """For an objective of one row."""
     at, radius, model, idle = objective.evaluate(x), 0.1, None, 0
-    gradient, held = objective.gradient(x, at)[0], _multipliers(objective, at)
+    gradient, held = objective.gradient(at)[0], _multipliers(objective, at)
     for iteration in range(most):
         if not objective.optimality(x, gradient)[0] > tolerance or radius < 1e-10 or idle > 3:
             return x, iteration
@@ -116,7 +117,7 @@ def newton(
                 return x, iteration
         trial, there, multipliers, share = _step(objective, x, at, model, radius, tolerance)
         length = abs(trial - x).max()
-        if share > 0.01 and np.isfinite(slope := objective.gradient(trial, there)[0]).all():
+        if share > 0.01 and np.isfinite(slope := objective.gradient(there)[0]).all():
             idle = idle + 1 if at.value - there.value < _ROUNDING * objective.scale else 0
             x, at, gradient, held, model = trial, there, slope, multipliers, None
         else:

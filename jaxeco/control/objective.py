@@ -40,6 +40,15 @@ class Problem:
         """The positions of all the members of some rows."""
         return (rows[:, None] * self.members + np.arange(self.members)).ravel()
 
+    def blocks(self, rows: int) -> int:
+        """How many the members of so many rows take up."""
+        return -(-rows * self.members // self.rollout.engine.layout.lanes)
+
+    @functools.cached_property
+    def ranges(self) -> np.ndarray:
+        """Of the controls."""
+        return self.bounds[1] - self.bounds[0]
+
     @functools.cached_property
     def _bounds_by_piece(self) -> np.ndarray:
         return np.tile(self.bounds[:, None], (self.timeline.pieces, 1))  # a short axis is slow
@@ -47,10 +56,7 @@ class Problem:
     def schedule(self, x: np.ndarray) -> np.ndarray:
         """Controls in their own units, exact at both bounds."""
         low, high = self._bounds_by_piece
-        schedule = (high - low) * x
-        schedule += low
-        np.copyto(schedule, high, where=x == 1)
-        return schedule
+        return low * (1 - x) + high * x
 
     def spread(self, x: np.ndarray) -> np.ndarray:
         """`(segment, control, lane)`."""
@@ -62,9 +68,8 @@ class Problem:
         """A gradient by `spread(x)` as one by `x`."""
         whole = len(by_u) == self.timeline.pieces
         parts = by_u if whole else np.add.reduceat(by_u, self.timeline.edges[:-1])
-        return parts.reshape(*parts.shape[:2], -1, self.members).sum(3).transpose(2, 0, 1) * (
-            self.bounds[1] - self.bounds[0]
-        )
+        by_row = parts.reshape(*parts.shape[:2], -1, self.members).sum(3)
+        return by_row.transpose(2, 0, 1) * self.ranges
 
 
 class Evaluation(NamedTuple):
@@ -76,12 +81,12 @@ class Evaluation(NamedTuple):
     kkt_residual: np.ndarray
     """How far the multipliers would move: zero once the constraints and complementarity hold."""
     costs: np.ndarray
+    us: np.ndarray
+    """`(segment, control, lane)`."""
     ys: np.ndarray
     """`(segment + 1, state, lane)`."""
-    cotangents: np.ndarray
-    """The gradient of `value` by `ys[1:]`."""
-    direct: np.ndarray
-    """The part of the gradient that does not pass through the states."""
+    terminal: list[np.ndarray]
+    """The gradients of any terminal cost, by the last state and the last controls."""
     weights: np.ndarray
     multipliers: list[np.ndarray]
     excess: list[np.ndarray]
@@ -107,6 +112,7 @@ class Objective:
         self.scale, self.penalty = np.ones(rows), np.full(rows, 10.0)
         self.weights = np.full((rows, problem.members), 1 / problem.members)
         self.multipliers: list[np.ndarray] = [np.zeros((rows, 1, 1)) for _ in problem.limits]
+        self._runs: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def of_rows(self, rows: np.ndarray) -> "Objective":
         """The same, for the `rows` at some positions."""
@@ -116,6 +122,13 @@ class Objective:
         part.scale, part.penalty = self.scale[rows], self.penalty[rows]
         part.multipliers = [x[rows] for x in self.multipliers]
         return part
+
+    def _forward(self, us: np.ndarray) -> np.ndarray:
+        """The latest run is kept for each number of steps, since the next stage begins with it."""
+        if (run := self._runs.get(self.substeps)) is None or not np.array_equal(run[0], us):
+            ys = self.problem.rollout.forward(self.lanes, us, self.substeps)
+            run = self._runs[self.substeps] = us, ys
+        return run[1]
 
     def _excess(self, limit: Limit, x: np.ndarray, ys: np.ndarray) -> np.ndarray:
         """`(row, ...)`, in the limit's unit."""
@@ -133,19 +146,16 @@ class Objective:
         """Of a limit's penalty. A path's many points together weigh as much as a few limits."""
         return (self.scale * self.penalty)[:, None, None] / np.sqrt(points)
 
-    def evaluate(
-        self, x: np.ndarray, ys: np.ndarray | None = None, held: list[np.ndarray] | None = None
-    ) -> Evaluation:
-        """At `x`, from the trajectories `ys` if they are known. With multipliers `held`, the
-        gradient is that of the plain Lagrangian."""
+    def evaluate(self, x: np.ndarray, ys: np.ndarray | None = None) -> Evaluation:
+        """At `x`, from the trajectories `ys` if they are known."""
         problem, rows, us = self.problem, self.rows, self.problem.spread(x)
-        ys = problem.rollout.forward(self.lanes, us, self.substeps) if ys is None else ys
-        costs, cotangents, direct = ys[-1, -1], np.zeros(ys[1:].shape), np.zeros(x.shape)
+        ys = self._forward(us) if ys is None else ys
+        costs, terminal = ys[-1, -1], list[np.ndarray]()
         if problem.has_terminal:
-            final, by_y, by_u = problem.rollout.terminal(self.lanes, ys[-1], us[-1])
-            costs, cotangents[-1] = costs + final, by_y
+            final, *terminal = problem.rollout.terminal(self.lanes, ys[-1], us[-1])
+            costs = costs + final
         costs, weights = costs.reshape(rows, -1), self.weights
-        value = cost = costs.mean(1)
+        value = cost = costs.sum(1) / problem.members
         violation, kkt_residual = np.zeros(rows), np.zeros(rows)
         if problem.worst < 1:
             cap, rate = (
@@ -156,56 +166,40 @@ class Objective:
             value = (weights * costs - (weights - self.weights) ** 2 / (2 * rate)).sum(1)
             cost = np.sort(costs)[:, ::-1] @ (1 - cap * np.arange(problem.members)).clip(0, cap)
             kkt_residual = abs(cost - (weights * costs).sum(1)) / self.scale
-        cotangents[-1, -1] = 1
-        cotangents[-1] *= weights.ravel()
-        if problem.has_terminal:
-            last = (by_u * weights.ravel()).reshape(len(by_u), rows, -1).sum(2).T
-            direct[:, -1] = last * (problem.bounds[1] - problem.bounds[0])
         multipliers, excesses = [], [self._excess(limit, x, ys) for limit in problem.limits]
-        for i, limit in enumerate(problem.limits):
-            old, excess, rate = self.multipliers[i], excesses[i], self.rate(excesses[i][0].size)
-            new = (
-                old + rate * excess
-                if limit.kind == "target"
-                else np.maximum(old + rate * excess, 0)
-            )
+        for limit, old, excess in zip(problem.limits, self.multipliers, excesses, strict=True):
+            rate, equality = self.rate(excess[0].size), limit.kind == "target"
+            new = old + rate * excess if equality else np.maximum(old + rate * excess, 0)
             value = value + ((new**2 - old**2) / (2 * rate)).sum((1, 2))
-            violation = np.maximum(
-                violation, (abs(excess) if limit.kind == "target" else excess).max((1, 2))
-            )
+            violation = np.maximum(violation, (abs(excess) if equality else excess).max((1, 2)))
             kkt_residual = np.maximum(kkt_residual, (abs(new - old) / rate).max((1, 2)))
-            force = limit.sign / limit.unit * (new if held is None else held[i] + 0 * new)
-            if limit.kind == "budget":
-                direct[..., limit.which] += (
-                    force[:, 0]
-                    * problem.timeline.spend[:, limit.which]
-                    * np.ptp(problem.bounds[:, limit.which])
-                )
-            else:
-                cotangents[-force.shape[2] :, limit.which] += force.reshape(-1, force.shape[2]).T
             multipliers.append(new)
-        value = np.where(np.isfinite(value), value, np.inf)
-        return Evaluation(
-            value,
-            cost,
-            violation,
-            kkt_residual,
-            costs,
-            ys,
-            cotangents,
-            direct,
-            weights,
-            multipliers,
-            excesses,
-        )
+        by_row = (np.where(np.isfinite(value), value, np.inf), cost, violation, kkt_residual)
+        return Evaluation(*by_row, costs, us, ys, terminal, weights, multipliers, excesses)
 
-    def gradient(self, x: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        """By `x`, and the costates `(segment + 1, state, lane)`."""
-        problem = self.problem
-        costates, by_u = problem.rollout.backward(
-            self.lanes, problem.spread(x), at.ys, at.cotangents, self.substeps
-        )
-        return problem.gather(by_u) + at.direct, np.concatenate([costates, at.cotangents[-1:]])
+    def partials(self, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Of its `value`: by `ys[1:]`, and by `x` where that does not pass through the states."""
+        problem, weights, ranges = self.problem, at.weights.ravel(), self.problem.ranges
+        by_ys = np.zeros(at.ys[1:].shape)
+        direct = np.zeros((self.rows, problem.timeline.pieces, len(ranges)))
+        if at.terminal:
+            by_ys[-1], by_u = at.terminal
+            direct[:, -1] = (by_u * weights).reshape(len(by_u), self.rows, -1).sum(2).T * ranges
+        by_ys[-1, -1] = 1
+        by_ys[-1] *= weights
+        for limit, multiplier in zip(problem.limits, at.multipliers, strict=True):
+            force, which = limit.sign / limit.unit * multiplier, limit.which
+            if limit.kind == "budget":
+                direct[..., which] += force[:, 0] * problem.timeline.spend[:, which] * ranges[which]
+            else:
+                by_ys[-force.shape[2] :, which] += force.reshape(-1, force.shape[2]).T
+        return by_ys, direct
+
+    def gradient(self, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """By `x`, and the costates `(segment, state, lane)` at the segments' starts."""
+        problem, (by_ys, direct) = self.problem, self.partials(at)
+        costates, by_u = problem.rollout.backward(self.lanes, at.us, at.ys, by_ys, self.substeps)
+        return problem.gather(by_u) + direct, costates
 
     def optimality(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """What moving every piece's controls to minimise the linearised Hamiltonian would save,

@@ -94,8 +94,8 @@ def _rollout(
     options: RunOptions,
 ) -> Iterator[tuple[Rollout, Grid]]:
     """For the model with the `totals` as further states, and the grid of that model."""
-    final = at_the_end(model, terminal_cost, len(totals))
     costed = with_totals(model, totals, transcription_of(shown.system).accumulation)
+    final = costed if terminal_cost is None else at_the_end(model, terminal_cost, len(totals))
     # The controls ride along as dimensions of length one, so that each lane has its own.
     grid = Grid(costed, {k: [shown.model.params[k]] for k in names} | shown.vary, shown.drawn)
     last = system_of(with_numbers(final, grid.model.param_names))
@@ -246,16 +246,14 @@ def optimal_control(
         found = solve_grid(problem, grid, idle, search)
     notes, found = _notes(found, limits), {name: found[name] for name in dims}
     shape = shown.shape[: len(shown.vary)]
+    if not shown.samples:
+        found = {k: v[:, 0] if "sample" in dims[k] else v for k, v in found.items()}
+        dims = {k: tuple(x for x in v if x != "sample") for k, v in dims.items()}
+        del found["sample_cost"]
     variables = {
         k: xr.Variable((*shown.vary, *dims[k]), v.reshape(shape + v.shape[1:]))
         for k, v in found.items()
     }
-    if not shown.samples:
-        variables = {
-            k: v.isel(sample=0, missing_dims="ignore")
-            for k, v in variables.items()
-            if k != "sample_cost"
-        }
     settings = {
         **rollout.engine.settings,
         "controls": dict(zip(names, bounds.T.tolist(), strict=True)),

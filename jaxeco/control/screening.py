@@ -82,10 +82,12 @@ def _shapes(count: int, pieces: int, controls: int) -> np.ndarray:
 
 
 def _candidates(problem: Problem, count: int) -> np.ndarray:
-    """Within the controls' own budgets: half are scaled down, and half stop when it is spent."""
-    x = _shapes(count, problem.timeline.pieces, problem.bounds.shape[1]).copy()
+    """Four plain guesses, and shapes within the controls' own budgets: half are scaled down, and
+    half stop when it is spent."""
+    plain = plain_guesses(problem, 4)
+    x = np.concatenate([plain, _shapes(count - 4, *plain.shape[1:])])
     for which, spend, full in _allowances(problem):
-        scaled, stopped = x[::2, :, which], x[1::2, :, which]
+        scaled, stopped = x[4::2, :, which], x[5::2, :, which]
         scaled *= np.minimum(1, full / np.maximum(scaled @ spend, 1e-300))[:, None]
         stopped[:] = _until_spent(stopped, spend, full)
     return x
@@ -94,7 +96,7 @@ def _candidates(problem: Problem, count: int) -> np.ndarray:
 def _tried(objective: Objective, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's penalised cost, and a sketch `(control or state, time, row)` of what happens."""
     at, problem, pieces = objective.evaluate(x), objective.problem, x.shape[1]
-    ends = np.unique((np.arange(_GLIMPSES + 1) * pieces / _GLIMPSES).round().astype(int))
+    ends = np.array(sorted({round(k * pieces / _GLIMPSES) for k in range(_GLIMPSES + 1)}))
     controls = np.add.reduceat(x, ends[:-1], 1).T / np.diff(ends)[:, None]
     ys = at.ys[problem.timeline.edges[ends[1:]], : problem.states].swapaxes(0, 1)
     return at.value, np.concatenate([controls, ys.reshape(*ys.shape[:2], len(x), -1).mean(3)])
@@ -145,7 +147,7 @@ def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
     """`(problem, keep, piece, control)`, from `count` schedules. Each row is a problem."""
     objective = _on_few_members(objective)
     problem = objective.problem
-    x = np.concatenate([plain_guesses(problem, 4), _candidates(problem, count - 4)])
+    x = _candidates(problem, count)
     rows, batch = np.arange(objective.rows * count), _LANES // problem.members
 
     def run(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +162,7 @@ def screened(objective: Objective, count: int, keep: int) -> np.ndarray:
 
 
 def shortlisted(objective: Objective, x: np.ndarray, problems: int, keep: int) -> np.ndarray:
-    """The best `keep` distinct rows of each problem's."""
+    """The positions of the best `keep` distinct rows of each problem's."""
     values, sketches = _by_problem(_tried(objective, x), problems)
     picks = _distinct(values, sketches, np.full(keep, values.shape[1]))
-    return x[(picks + values.shape[1] * np.arange(problems)[:, None]).ravel()]
+    return (picks + values.shape[1] * np.arange(problems)[:, None]).ravel()
