@@ -49,7 +49,7 @@ class Job:
         self.title, self.total, self.threads, self.done = title, total, threads, 0.0
         self._progress = progress
         self._stop, self._lock, self._local = threading.Event(), threading.Lock(), threading.local()
-        self._pool = ThreadPoolExecutor(threads, "jaxeco")
+        self._pool = ThreadPoolExecutor(threads + 1, "jaxeco")  # one is for `meanwhile`
         self._reporter = threading.Thread(target=self._report, daemon=True)
 
     def __enter__(self) -> "Job":

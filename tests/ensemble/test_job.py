@@ -1,0 +1,16 @@
+"""A job's threads."""
+
+import threading
+
+from jaxeco.ensemble.backend.job import Job
+
+
+def test_side_work_need_not_wait_for_the_workers():
+    together = threading.Barrier(3, timeout=30)
+    with Job("test", 2, threads=2, progress=False) as job:
+
+        def work(batch):
+            side = job.meanwhile(together.wait) if batch else None
+            return [together.wait(), *([side()] if side else [])]
+
+        assert sorted(x for own in job.map(work, [0, 1]) for x in own) == [0, 1, 2]
