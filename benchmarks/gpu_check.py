@@ -112,10 +112,10 @@ CASES = [
     Case("extinction_risk", "3, reactions"),
     # These do more than fits into two kernels. Their limits are what has been reached, or near it.
     Case("scan, with a tangent", _FIVE, 5, 768),
-    Case("simulate, 8 outputs a step", _TWO, 7),
-    Case("simulate, 8 outputs a step", _FIVE, 9, 192),
-    Case("extinction_risk", "2, noise", 4),
-    Case("extinction_risk, leaping", "3, reactions", 5),
+    Case("simulate, 8 outputs a step", _TWO, 5.25),
+    Case("simulate, 8 outputs a step", _FIVE, 7.25, 192),
+    Case("extinction_risk", "2, noise", 3.25),
+    Case("extinction_risk, leaping", "3, reactions", 4.5),
     Case("simulate", _TWO, 55, tier=Tier.CAREFUL),
     Case("simulate", _TWO, 90, tier=Tier.STIFF),
 ]

@@ -78,7 +78,10 @@ class Outputs(NamedTuple):
     def _logged(self, driver: Driver, before: Run, run: Run, step: Step, passed: Array) -> Run:
         """`run`, once the members that `passed` outputs in this step have written them."""
         times, state, done, undone = self.shared, run.state, run.record.done, jnp.zeros_like(passed)
-        due = times.at(done + np.arange(times.width, dtype=np.int32)[:, None])
+        # Either count serves. With the earlier, a GPU's look-up does not cut its step in two; but a
+        # CPU with spare threads then takes 40% longer over a large model.
+        counted = lax.platform_dependent(cpu=lambda: done, default=lambda: before.record.done)
+        due = times.at(counted + np.arange(times.width, dtype=np.int32)[:, None])
         ys, slope = state.output if driver.field.logarithms else state.z, run.slope
         if times.width > 1:
             ys, ratio = _interpolated(driver, step, due)

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxeco.system.tracing.program import ELEMENTWISE, Operation, Program
 
 _LONGEST = 1900  # operations; XLA cuts a kernel at 2,000, and then repeats work across the cut
+_SHORTEST = 24  # XLA fuses fewer by itself, and with the look-ups beside them
 
 
 def _mapped(
@@ -98,10 +99,17 @@ def _runs(program: Program) -> list[tuple[bool, list[Operation]]]:
     for op in needed:
         level = max((levels.get(slot, 0) for slot in op.inputs), default=0)
         levels |= dict.fromkeys(op.outputs, level + (level + _is_fusable(program, op)) % 2)
+    # What can be fused waits for its first use, so that a look-up does not cut a long run in two.
+    latest: dict[int, int] = {}
+    for op in reversed(needed):
+        level = levels[slot := op.outputs[0]]
+        if level % 2 and slot not in program.outputs:
+            level = levels[slot] = latest[slot] - 1 + latest[slot] % 2
+        latest |= {slot: min(level, latest.get(slot, level)) for slot in op.inputs}
     runs = []
     needed.sort(key=lambda op: levels[op.outputs[0]])
     for level, group in itertools.groupby(needed, lambda op: levels[op.outputs[0]]):
-        runs += [(level % 2 == 1, ops) for ops in _cut(list(group))]
+        runs += [(level % 2 == 1 and len(ops) > _SHORTEST, ops) for ops in _cut(list(group))]
     return runs
 
 
