@@ -163,11 +163,11 @@ class Chart:
         """Of the free parameters."""
         return [self.derivatives.system.param_names[i] for i in self.derivatives.free]
 
-    @property
+    @functools.cached_property
     def populations(self) -> np.ndarray:
         return self.derivatives.system.populations
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """How many states are present."""
         return int(self.present.sum())
@@ -264,7 +264,7 @@ class Chart:
             [own[..., :n][..., keep] * unit[:, None], own[..., n:] * dparams[:, None]], 2
         )
         slope /= unit[..., None]
-        slope[:, range(k), range(k)] -= velocity * bend
+        np.einsum("rii->ri", slope[..., :k])[:] -= velocity * bend  # its diagonal
         return Linearisation(velocity, slope, derivative[..., :n], fed)
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:

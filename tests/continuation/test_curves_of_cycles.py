@@ -217,6 +217,21 @@ def test_a_canard_explosion_is_a_fold_of_cycles_and_no_branch_point():
     assert kinds == ["cycle-fold", "hopf", "fold", "fold", "hopf", "cycle-fold"]
 
 
+def test_a_homoclinic_curve_does_not_run_on_among_canards_that_have_no_saddle():
+    """Slow predators with a Holling III response. A saddle is one of three roots of a quintic."""
+    rates = {"N": "0.5*N*(1 - N/10) - P*N^2/(1 + N^2)", "P": "0.02*P*(N^2/(1 + N^2) - m - d*P)"}
+    model = equations(rates, {"N": 1, "P": 1}, {"m": 0.3, "d": 0.4})
+    with pytest.warns(je.JaxecoWarning, match="period too short"):
+        diagram = je.bifurcations(model, {"m": (0.01, 0.9), "d": (0.01, 1)})
+    kinds = diagram["branch_kind"].values[diagram["node_branch"].values]
+    endless = diagram["node_params"].values[np.isin(kinds, ["homoclinic", "infinite-period"])]
+    N = np.polynomial.Polynomial([0, 1])
+    assert len(endless) > 20
+    for m, d in endless:
+        roots = (0.5 * d * (1 - N / 10) * (1 + N**2) ** 2 - N * (N**2 - m * (1 + N**2))).roots()
+        assert ((roots.real > 0) & (abs(roots.imag) < 0.02)).sum() == 3, (m, d, roots)
+
+
 def test_a_seasonal_cycle_gives_way_to_a_torus_and_locks():
     """Rinaldi, Muratori and Kuznetsov, "Multiple attractors, catastrophes and chaos in seasonally
     perturbed predator-prey communities". Unforced, the Hopf point is at b = 1/3."""
