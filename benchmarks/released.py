@@ -32,7 +32,7 @@ def _jobs() -> dict[str, Callable[[], object]]:
     starts = je.sample_box({"S": (0.1, 0.8), "P": (0.01, 0.5), "theta": (0.05, 0.5)}, 2**16)
     unit, times = np.linspace(0.01, 1, 512), np.linspace(0, 100, 501)
     cells = {"delta": np.linspace(0, 2, 256), "epsilon": np.linspace(0.1, 2, 256)}
-    chain, b1 = je.load_model("hastings-powell"), np.linspace(2, 3.4, 4096)[::16]
+    chain, b1 = je.load_model("hastings-powell"), np.linspace(2, 3.4, 4096)
     plane = {"delta": np.linspace(0, 2, 400), "mu": np.linspace(0, 0.4, 400)}
     goal = {"running_cost": "P + h^2", "t_end": 50, **quiet}
 
@@ -50,6 +50,13 @@ def _jobs() -> dict[str, Callable[[], object]]:
     return {
         _FIRST_SCAN: lambda: je.scan(cycler, vary={"K": np.linspace(0.2, 6, 100)}, **quiet),
         "trajectories": lambda: je.simulate(group, [0, 200], samples=starts, **quiet),
+        "one trajectory": lambda: je.simulate(group, [0, 200], **quiet),
+        "trajectories of Hastings-Powell": lambda: je.simulate(
+            chain, [0, 500], vary={"b1": b1}, **quiet
+        ),
+        "trajectories of 50 competitors": lambda: je.simulate(
+            competitors, [0, 100], samples=many, **quiet
+        ),
         "501 outputs": lambda: je.simulate(
             cycler, times, vary={"K": 1 + 4 * unit, "N": unit[:16]}, **quiet
         ),
@@ -58,7 +65,7 @@ def _jobs() -> dict[str, Callable[[], object]]:
             cycler, vary={"N": 3 * unit, "P": 2 * unit}, **quiet
         ),
         "scan of allee-harvest": lambda: je.scan(allee, vary=cells, **quiet),
-        "scan of Hastings-Powell": lambda: je.scan(chain, vary={"b1": b1}, **quiet),
+        "scan of Hastings-Powell": lambda: je.scan(chain, vary={"b1": b1[::16]}, **quiet),
         "scan with pulses": lambda: je.scan(
             culled, vary={"h": np.linspace(0.5, 0.95, 64)}, **quiet
         ),
