@@ -44,8 +44,8 @@ def long_run_outputs(
     found = np.full((3, len(of_time), like.size), np.nan)
     known = verdict.known & (verdict.kind != Kind.HETEROCLINIC)
     rests, period = known & (verdict.duration == 0), evolution.time_step(like)
-    if of_time.any() and system.schedule.period is not None:
-        period = np.where(rests, evolution.series(system, like)[-1].every, period)
+    if of_time.any():
+        period = np.where(rests, evolution.period_at_rest(system, like), period)
     duration = np.where(rests, period, verdict.duration)
     closed = rests | ~np.isnan(verdict.period) | (verdict.low == verdict.high).all(0)
     for chosen, rtol in ((closed, _CLOSED_RTOL), (~closed, _WANDERING_RTOL)):

@@ -15,7 +15,7 @@ from jaxeco.continuation.variables import to_variables
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
-from jaxeco.evolution.factory import open_evolution, open_flow
+from jaxeco.evolution.factory import open_flow_or_strobe
 from jaxeco.local.faces import list_communities
 from jaxeco.local.search import check_box
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
@@ -123,11 +123,9 @@ def bifurcations(
     lines = parameters_at(spans, seed_lines(own))[0]
     params = lines.reshape(-1, len(ranges))
     grid = Grid(model, None, dict(zip(ranges, params.T, strict=True)))
-    forced = grid.system.in_the_long_run().schedule
-    opened = open_evolution if forced else open_flow
     # Trial steps overflow and leave the model's domain as a matter of course, and are retried.
     with (
-        opened("bifurcations", grid, RunOptions(progress=False)) as flow,
+        open_flow_or_strobe("bifurcations", grid, RunOptions(progress=False)) as flow,
         np.errstate(all="ignore"),
     ):
         task = Task(flow, grid, spans, lines, searched, limits, cycles, int(doublings), regions)

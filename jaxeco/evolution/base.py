@@ -123,6 +123,13 @@ class Evolution(abc.ABC):
         params = VectorField.of_block(self.engine.config, self.engine.params, members.varied).params
         return system.schedule.series(dict(zip(system.param_names, params, strict=True)))
 
+    def period_at_rest(self, system: System, members: Members) -> np.ndarray:
+        """`(member,)`: after which the outputs of `system` repeat, for a member that is at rest.
+        A model may declare a period for its outputs alone."""
+        if system.schedule.period is None:
+            return self.time_step(members)
+        return np.full(members.size, self.series(system, members)[-1].every, float)
+
     def check(self, grid: Grid) -> None:  # noqa: B027
         """Refuse a grid whose members do not evolve in this way."""
 

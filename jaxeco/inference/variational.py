@@ -12,12 +12,11 @@ from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.members import Members
 from jaxeco.ensemble.outputs import run_through
-from jaxeco.integrate.field import Configuration, VectorField
+from jaxeco.integrate.field import Configuration, VectorField, shares_tangents
 from jaxeco.integrate.invaders import surviving
 from jaxeco.integrate.quantities import at_each_time, outputs_at
 from jaxeco.integrate.status import stopped_short
 from jaxeco.system import scales
-from jaxeco.system.piecewise import piecewise
 
 _ROWS = 24  # of tangents that share the steps of one lane
 _NUMBERS = 2**19  # in the outputs of a batch
@@ -75,9 +74,7 @@ class VariationalEquations:
         system, self.varied = engine.system, engine.config.varied
         moving = tuple(i for i, name in enumerate(system.param_names) if name in names)
         config = Configuration(system, tuple(sorted({*self.varied, *moving})), moving=moving)
-        pieces = piecewise(system)
-        jumps = system.schedule or (pieces and not pieces.kinks.all())
-        most = 1 if apart or jumps else max(1, _ROWS // system.size)
+        most = max(1, _ROWS // system.size) if shares_tangents(system) and not apart else 1
         self.lanes = -(-len(names) // most)
         self.tangents = -(-len(names) // self.lanes)
         layout = engine.layout.lighter(32, 1 + self.tangents)

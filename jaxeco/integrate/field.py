@@ -47,6 +47,12 @@ def is_eventful(system: System) -> bool:
     return bool(system.schedule or piecewise(system))
 
 
+def shares_tangents(system: System) -> bool:
+    """Whether a member can carry several tangents. An event that makes them jump takes only one."""
+    pieces = piecewise(system)
+    return not system.schedule and (not pieces or bool(pieces.kinks.all()))
+
+
 def _at_least(x: Array, least: Any) -> Array:
     return jnp.where(x < least, least, x)  # unlike `maximum`, it passes a tangent whole at a tie
 
