@@ -62,6 +62,20 @@ def test_a_community_in_logarithms_agrees_with_scipy_at_every_output():
     assert_allclose(je.scan(model)["state_mean"].values[alive], np.exp(end), atol=1)
 
 
+def test_a_species_that_is_dying_out_does_not_set_the_steps():
+    """Logistic growth and decay. On plain numbers the fastest fall would take 400 steps to 1e-100,
+    and the slowest needs no logarithms."""
+    r, ts = np.linspace(-1, 1, 14), np.array([0, 1, 10, 30, 100])
+    model = equations({"N": "N*(k*r - N)"}, {"N": np.r_[0.5, 0, [0.5] * 12]}, {"k": 1, "r": r})
+    k = np.array([0.1, 1, 6])
+    runs = je.simulate(model, ts, vary={"k": k}, max_steps=300)["trajectory"].values
+    rate, t = k[:, None, None] * r, ts[:, None]
+    exact = 1 / (2 * np.exp(-rate * t) - np.expm1(-rate * t) / rate) * (np.arange(14) != 1)
+    assert_allclose(runs, exact, rtol=2e-6)
+    assert 0 < runs[2, -1, 0] < 1e-250
+    assert (je.simulate(model, ts, vary={"k": k[2:]})["trajectory"].values == runs[2:]).all()
+
+
 @pytest.mark.slow
 def test_a_large_random_community_is_as_the_cavity_method_says():
     n = 400

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._sequences import GOLDEN
@@ -23,7 +22,7 @@ from jaxeco.ensemble.starts import Starts
 from jaxeco.integrate.driver import Run, is_active
 from jaxeco.integrate.field import Configuration, VectorField, is_eventful
 from jaxeco.integrate.starts import absolute_units, check_totals, start_sizes
-from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances
+from jaxeco.integrate.state import HANDOVER, SolverState, Tier, Tolerances, initial_state
 from jaxeco.integrate.status import Status
 from jaxeco.integrate.stiffness import DETECT_EVERY, next_review
 from jaxeco.system import System, check_count, check_range
@@ -51,7 +50,7 @@ class RunOptions(NamedTuple):
 
 def check_dtype(dtype: Any) -> np.dtype:
     """float32 or float64; None is the widest that JAX allows."""
-    widest = jnp.result_type(float)
+    widest = jax.dtypes.canonicalize_dtype(float)
     if dtype is None:
         return widest
     if not any(np.dtype(name) == dtype for name in ("float32", "float64")):
@@ -239,20 +238,31 @@ class Engine:
 
         return in_parts
 
-    def _config_for(self, tier: Tier) -> Configuration:
+    def _configs_for(self, tier: Tier) -> list[Configuration]:
+        """That for members on plain numbers, and last that for members with logarithms.
+
+        Steps in logarithms cost twice as much. So unless its run is endless, a community keeps to
+        plain numbers until some species is dying out.
+        """
+        config = dataclasses.replace(self.config, tier=tier)
         plain = self.keeps_totals or self.system.conserved or self.dtype != np.float64
-        logarithms = tier == Tier.FAST and not plain and self.config.suits_logarithms
-        return dataclasses.replace(self.config, tier=tier, all_logarithms=logarithms)
+        if tier != Tier.FAST or plain or not config.suits_logarithms:
+            return [config]
+        first = [dataclasses.replace(config, logarithms_next=True)]
+        last = [dataclasses.replace(config, all_logarithms=True)]
+        return last if self.tolerances.t_end == math.inf else first + last
 
     def _precision(self, tier: Tier) -> np.dtype:
         # A time rounded to float32 could fall back to before a pulse that has been applied.
         single = tier == Tier.FAST and not (is_eventful(self.system) or self.config.scheme)
         return self.dtype if single else jax.dtypes.canonicalize_dtype(float)
 
-    def _step(self, tier: Tier, size: int, tables: Any, recording: Recording, index: Any) -> Table:
+    def _step(
+        self, config: Configuration, size: int, tables: Any, recording: Recording, index: Any
+    ) -> Table:
         """One call of the stepping kernel, for the members at `index`. Gives their new states."""
         self.job.check()
-        layout, config = self.layout_for(tier, size), self._config_for(tier)
+        layout = self.layout_for(tier := config.tier, size)
         endless = self.tolerances.t_end == math.inf  # then a few members take most of the steps
         if endless and config.all_logarithms and self.system.size <= SMALL_PRODUCT:
             layout = layout.finer(8)
@@ -267,33 +277,38 @@ class Engine:
     def launch(
         self, starts: Starts, batch: slice, t0: float, recording: Recording, step_limit: int
     ) -> Table:
-        """Make the members of one of the `batches` on the device, and step them there until their
-        first review at the latest. All have the same observer and record at first.
+        """Make the members of one of the `batches`, and step them until their first review at the
+        latest. All have the same observer and record at first.
 
         Their states stay on the device. `resume` fetches any that are wanted.
         """
-        size, dtype = batch.stop - batch.start, self._precision(Tier.FAST)
-        layout = self.layout_for(Tier.FAST, size)
+        size, config = batch.stop - batch.start, self._configs_for(Tier.FAST)[0]
         observer = recording.observer._replace(shared=None)
-        pause = np.array([min(step_limit, DETECT_EVERY)])
-        first = view((recording.record, observer, pause), slice(1))
-        shared = (starts.of(batch, dtype, layout.capacity, layout.wide), float(t0), first)
-        tables = call_blocks(Kernel(kernels.start, starts.states), layout, dtype, size, [], shared)
-        return self._step(Tier.FAST, size, tables[0], recording, slice(None))
+        pause = np.full(size, min(step_limit, DETECT_EVERY))
+        if self.layout.wide:  # an accelerator makes them itself, so that little is moved to it
+            layout, dtype = self.layout_for(Tier.FAST, size), self._precision(Tier.FAST)
+            first = view((recording.record, observer, pause), slice(1))
+            shared = (starts.of(batch, dtype, layout.capacity), float(t0), first)
+            kernel = Kernel(kernels.start, starts.states)
+            tables: Any = call_blocks(kernel, layout, dtype, size, [], shared)[0]
+        else:
+            y0, varied = starts.at(np.arange(batch.start, batch.stop))
+            tables = [initial_state(float(t0), y0), recording.record, (varied, observer, pause)]
+        return self._step(config, size, tables, recording, slice(None))
 
     def resume(self, starts: Starts, batch: slice, launched: Table, index: np.ndarray) -> Members:
         """Some of the members that `launch` left, counted within their batch, on the host."""
         members = Members.starting(0.0, *starts.at(batch.start + index))
         if len(index):
             moved = launched.fetch_some(index, self.layout.wide)
-            self._absorb(Tier.FAST, members, moved, DETECT_EVERY)
+            self._absorb(self._configs_for(Tier.FAST)[0], members, moved, DETECT_EVERY)
         return members
 
     def drive(self, members: Members, recording: Recording, step_limit: Any) -> None:
         """Advance `members` in place, each in its own tier, until the observer is done with them,
         or they fail or reach their `step_limit`."""
         step_limit = np.broadcast_to(step_limit, members.size)
-        if not self._config_for(Tier.FAST).all_logarithms:
+        if not self._configs_for(Tier.FAST)[-1].all_logarithms:
             np.maximum(members.tier, members.state.logged.any(0), out=members.tier)  # `CAREFUL`
         run = Run(members.state, None, recording.record)
         own = (recording.record, recording.observer._replace(shared=None), step_limit)
@@ -301,42 +316,53 @@ class Engine:
         while (
             live := is_active(run, recording.observer, step_limit) & (members.tier <= last)
         ).any():
-            for tier, index in self._by_tier(members, live, step_limit, recording.most):
+            for config, index in self._by_config(members, live, step_limit, recording.most):
                 # A run of neighbours is moved where it lies, without a copy.
                 in_place = index[-1] - index[0] < len(index)
                 chosen: Any = slice(index[0], index[-1] + 1) if in_place else index
                 some, (record, observer, limit) = (view if in_place else take)(
                     (members, own), chosen
                 )
-                review = next_review(some.state.steps, tier)
+                review = next_review(some.state.steps, config.tier)
                 tables = [some.state, record, (some.varied, observer, np.minimum(review, limit))]
-                moved = self._step(tier, some.size, tables, recording, chosen)
-                self._absorb(tier, some, moved.fetch(), review)
+                moved = self._step(config, some.size, tables, recording, chosen)
+                self._absorb(config, some, moved.fetch(), review)
                 if not in_place:
                     put(members, index, some)
 
-    def _by_tier(
+    def _by_config(
         self, members: Members, chosen: np.ndarray, step_limit: np.ndarray, most: int
-    ) -> Iterator[tuple[Tier, np.ndarray]]:
+    ) -> Iterator[tuple[Configuration, np.ndarray]]:
         """The `chosen` members' positions, in groups that one call can take, and soon."""
-        tiers = list(Tier)[: members.tier.max(initial=0) + 1]
-        for tier, index in [(x, np.flatnonzero(chosen & (members.tier == x.value))) for x in tiers]:
-            layout, steps = self.layout_for(tier), members.state.steps[index]
-            ahead = np.minimum(next_review(steps, tier), step_limit[index]) - steps
+        groups = []
+        for tier in list(Tier)[: members.tier.max(initial=0) + 1]:
+            own, (*first, last) = chosen & (members.tier == tier.value), self._configs_for(tier)
+            for config in first:
+                groups.append((config, np.flatnonzero(plain := own & ~members.state.logged.any(0))))
+                own &= ~plain
+            groups.append((last, np.flatnonzero(own)))
+        for config, index in groups:
+            layout, steps = self.layout_for(config.tier), members.state.steps[index]
+            ahead = np.minimum(next_review(steps, config.tier), step_limit[index]) - steps
             share = 1 if layout.wide else max(1, ahead.max(initial=0) // DETECT_EVERY)
             size = min(most, layout.lanes * max(1, layout.blocks // share))
             for start in range(0, len(index), size):
-                yield tier, index[start : start + size]
+                yield config, index[start : start + size]
 
-    def _absorb(self, tier: Tier, members: Members, moved: SolverState, review: Any) -> None:
+    def _absorb(
+        self, config: Configuration, members: Members, moved: SolverState, review: Any
+    ) -> None:
         """Take in a kernel's result, and pass on the members that need another tier."""
         put(state := members.state, slice(None), moved)
         due = (state.steps >= review) & (state.status == _OK)
         if (handed := state.status == HANDOVER).any():
-            members.tier[handed], state.status[handed] = Tier.CAREFUL, Status.OK
+            state.status[handed] = Status.OK
+            if config.logarithms_next:
+                members.take_logarithms(self.system.populations[:, None] & (state.u > 0) & handed)
+            else:
+                members.tier[handed] = Tier.CAREFUL
         if due.any() and not (self.system.discrete or self.config.scheme):  # no stiff tier
             slow = take((state._replace(tangent=None), members.varied), due)
-            config = self._config_for(tier)
             shared = (self.params, self.tolerances.as_floats())
             layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
             few = layout.lighter(32, self.layout.capacity)  # so that all callers share one kernel

@@ -25,6 +25,15 @@ class Members(NamedTuple):
         """How many there are."""
         return len(self.tier)
 
+    def take_logarithms(self, chosen: np.ndarray) -> None:
+        """In place, of the `chosen (state, member)`, which are positive plain numbers."""
+        state = self.state
+        sizes = np.where(chosen, state.u, 1)
+        np.copyto(state.u, np.log(sizes), where=chosen)
+        state.logged[chosen] = True
+        if state.tangent is not None:
+            state.tangent[:] /= state.per_tangent(sizes)
+
 
 def take(tree: Any, index: Any) -> Any:
     """Some members of a tree of NumPy arrays, as a copy."""

@@ -58,6 +58,18 @@ def recorded(value: Any) -> Any:
     return {"shape": list(value.shape), "sha256": digest}
 
 
+@functools.lru_cache(maxsize=64)
+def _state_index(names: tuple[str, ...]) -> xr.Index:
+    return xr.Coordinates({"state": list(names)}).xindexes["state"]
+
+
+def with_states(coords: Mapping[str, Any], model: Model) -> xr.Coordinates:
+    """`coords`, and `state`. Its index is copied, since making one is a tenth of a small call."""
+    own, index = xr.Coordinates(coords), _state_index(tuple(model.state_names)).copy()
+    variables = {**own.variables, **index.create_variables()}
+    return xr.Coordinates(variables, {**own.xindexes, "state": index})
+
+
 def with_arrays(result: xr.Dataset, model: Model, others: Iterable[str] = ()) -> xr.Dataset:
     """`result`, with each array of parameters that it has no samples of as a coordinate. One whose
     name is taken, there or among `others`, is `param_<name>`."""
@@ -122,9 +134,9 @@ def with_long_names(result: xr.Dataset, model: Model) -> xr.Dataset:
     """`result`, with a description of each variable."""
     meanings = dict(model._about.meanings)
     own, shapes = {}, system_of(model).shapes
-    for label in map(str, result.coords):
+    for label in map(str, result.variables):
         name = arrays.split(label)[0]
-        if name in shapes:
+        if name in shapes and label in result.coords:
             text = meanings.get(label) or meanings.get(name, name) + label.removeprefix(name)
             own[label] = "initial " * (name not in model.param_names) + text
     return annotated(result, own)

@@ -20,6 +20,7 @@ from jaxeco.ensemble.results import (
     status_advice,
     with_arrays,
     with_long_names,
+    with_states,
 )
 from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling
 from jaxeco.integrate.status import Status
@@ -74,8 +75,8 @@ def _tiling(question: Question, chunk_size: int | None, in_parts: bool) -> Tilin
 
 
 def _compute(tiling: Tiling, question: Question, number: int) -> TileResult:
-    values, record = question.compute(tiling[number])
-    values = {k: v.reshape(tiling.extent(number) + v.shape[1:]) for k, v in values.items()}
+    (values, record), extent = question.compute(tiling[number]), tiling.extent(number)
+    values = {k: v.reshape(extent + v.shape[1:]) for k, v in values.items()}
     if "status" in values:
         record["statuses"] = count_statuses(values["status"])
     return TileResult(values, record)
@@ -129,8 +130,10 @@ def _described(
     """The summary, and the result's attributes."""
     summary, notes = question.merge(records), []
     if "status" in question.columns:
-        counts = [record["statuses"] for record in records]  # an earlier release had fewer codes
-        notes = [status_advice(np.sum([np.pad(x, (0, len(Status) - len(x))) for x in counts], 0))]
+        counts = np.zeros(len(Status), int)
+        for record in records:  # an earlier release had fewer codes
+            counts[: len(record["statuses"])] += record["statuses"]
+        notes = [status_advice(counts)]
     notes += sorted({str(note) for record in records for note in record.get("notes", ())})
     settings = {**question.settings, **summary.settings}
     return summary, provenance(task.name, task.grid.model, settings, notes)
@@ -144,9 +147,9 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
     question.gathered = arrays
 
     def receive(number: int, result: TileResult) -> None:
-        records[number] = result.record
+        records[number], tile = result.record, tiling[number]
         for name, array in arrays.items():
-            array[tiling[number]] = result.values[name]  # free, if it was computed in place
+            array[tile] = result.values[name]  # free, if it was computed in place
 
     work = functools.partial(_compute, tiling)
     _each_tile(task, question, client, tiling, range(len(tiling)), work, receive)
@@ -160,7 +163,7 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
         array = arrays[question.numbered]
         for number, table in enumerate(summary.numbers):
             array[tiling[number]] = table[array[tiling[number]]]
-    coords = {**question.coords, **summary.coords, "state": list(grid.model.state_names)}
+    coords = with_states({**question.coords, **summary.coords}, grid.model)
     result = xr.Dataset(variables | {**summary.variables}, coords, attrs)
     return with_long_names(with_arrays(result, grid.model), grid.model)
 

@@ -1,4 +1,4 @@
-"""Members that have yet to start, described so briefly that a device can make them itself."""
+"""Members that have yet to start, described so briefly that an accelerator can make them itself."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import Array
 from jaxeco.ensemble.backend.packing import aligned
 from jaxeco.integrate.windows import looked_up
 
-_BRIEF = 8192  # values; the usual room on an accelerator, to which all of it must be moved
+_BRIEF = 8192  # values; the usual room, all of which must be moved to the accelerator
 
 
 class Starts(NamedTuple):
@@ -29,10 +29,13 @@ class Starts(NamedTuple):
 
     def at(self, index: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """The starts `(state, member)` of some members, and each varied parameter's values."""
-        rows = [
-            np.full(len(index), x[0]) if len(x) == 1 else x[index // stride % len(x)]
-            for x, stride in zip(self.values, self.strides, strict=True)
-        ]
+
+        def row(x: np.ndarray, stride: int) -> np.ndarray:
+            if len(x) == 1:
+                return np.full(len(index), x[0])
+            return x[index if len(x) == self.size else index // stride % len(x)]
+
+        rows = list(map(row, self.values, self.strides))
         return np.array(rows[: self.states], float), tuple(rows[self.states :])
 
     def _used(self, batch: slice) -> Iterator[tuple[np.ndarray, int, int]]:
@@ -57,14 +60,14 @@ class Starts(NamedTuple):
             row[:] = x[:count]
         return rows
 
-    def of(self, batch: slice, dtype: np.dtype, room: int, wide: bool) -> "Recipe":
+    def of(self, batch: slice, dtype: np.dtype, room: int) -> "Recipe":
         """For the members of one call, in which there is `room` for so many."""
         parts, rules, end = [], [], 0
         for x, phase, stride in self._used(batch):
             parts.append(x)
             rules.append((end, phase, stride, len(x)))
             end += len(x)
-        size = _BRIEF if wide and end <= _BRIEF else max(_BRIEF, len(rules) * room)
+        size = _BRIEF if end <= _BRIEF else max(_BRIEF, len(rules) * room)
         table = aligned((size,), dtype)
         np.concatenate(parts, out=table[:end], casting="same_kind")
         return Recipe(table, np.array(rules, dtype))

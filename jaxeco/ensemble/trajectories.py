@@ -21,6 +21,7 @@ from jaxeco.integrate.status import Status, stopped_short
 from jaxeco.io.store import Column
 
 _PLAIN_BATCH = 64
+_EVEN = 4  # batches for each thread; with so many, their costs even out
 
 
 def add_trajectories(question: Question, times: np.ndarray) -> None:
@@ -59,41 +60,58 @@ class Trajectories(Question):
             self.settings |= {"solver": type(plain.solver).__name__, "step": step}
 
     def compute(self, tile: Tile) -> TileResult:
-        engine, sides = self.engine, list[Any](tile)
-        order = None if engine.layout.wide or not tile else self.grid.alike_together(tile[-1])
-        if order is not None:
-            sides[-1] = tile[-1].start + order
-        starts = self.grid.starts(sides)
-        values = self.room(tile)
+        engine, starts, values = self.engine, self.grid.starts(tile), self.room(tile)
 
-        def work(batch: slice) -> None:
-            size = batch.stop - batch.start
-            found = {k: x[batch] for k, x in values.items()} if order is None else self.blank(size)
-            ys, status, extinct, *outputs = found.values()
-            (self._plainly if self.plain else self._in_blocks)(starts, batch, ys, status, extinct)
-            for column in outputs:
-                varied = starts.at(np.arange(batch.start, batch.stop))[1]
-                fill_outputs(engine, self.times, ys, varied, column)
-            if order is not None:
-                index = np.arange(batch.start, batch.stop)
-                within = index % len(order) if self.grid.vary else index
-                index = index - within + order[within]
-                for whole, some in zip(values.values(), found.values(), strict=True):
-                    _rows(whole)[index] = _rows(some)
+        def in_place(batch: slice) -> None:
+            self._fill(starts, batch, *(x[batch] for x in values.values()))
+
+        def apart(index: np.ndarray) -> None:
+            found = self.blank(len(index))
+            self._fill(Starts.listed(*starts.at(index)), slice(0, len(index)), *found.values())
+            for whole, some in zip(values.values(), found.values(), strict=True):
+                _rows(whole)[index] = _rows(some)
 
         in_blocks = new_batches(engine, starts.size, len(self.times) - 1)
-        engine.job.map(work, engine.batches(starts.size, _PLAIN_BATCH) if self.plain else in_blocks)
+        batches = list(engine.batches(starts.size, _PLAIN_BATCH) if self.plain else in_blocks)
+        rearranged = self._rearranged(tile, batches)
+        engine.job.map(apart if rearranged else in_place, rearranged or batches)
         return TileResult(values, {})
+
+    def _rearranged(self, tile: Tile, batches: list[slice]) -> list[np.ndarray]:
+        """On a CPU, the members of batches that would be quicker than these runs, if any would.
+
+        The members of a block should cost alike, and so should a thread's few batches.
+        """
+        engine, size = self.engine, batches[-1].stop
+        if engine.layout.wide or not tile:
+            return []
+        order = self.grid.alike_together(tile[-1])
+        if 1 < len(batches) < _EVEN * engine.job.threads and not self.plain:
+            parts = engine.partition(size, batches[0].stop)
+        else:
+            parts = [np.arange(x.start, x.stop) for x in batches if order is not None]
+        if order is None:
+            return parts
+        places = (np.arange(0, size, len(order))[:, None] + order).ravel()
+        return [places[part] for part in parts]
+
+    def _fill(self, starts: Starts, batch: slice, *columns: np.ndarray) -> None:
+        """The columns of a batch."""
+        ys, status, extinct, *outputs = columns
+        (self._plainly if self.plain else self._in_blocks)(starts, batch, ys, status, extinct)
+        for column in outputs:
+            varied = starts.at(np.arange(batch.start, batch.stop))[1]
+            fill_outputs(self.engine, self.times, ys, varied, column)
 
     def _in_blocks(
         self, starts: Starts, batch: slice, ys: np.ndarray, status: np.ndarray, extinct: np.ndarray
     ) -> None:
-        """Fill in the columns of a batch."""
         put(ys[:, 0].T, slice(None), starts.states_of(batch))
         state, ended = run_new(self.engine, starts, batch, self.times, self.max_steps, ys[:, 1:])
         put(extinct.T, slice(None), state.extinct_at)
         status[:] = Status.OK
-        status[~ended] = stopped_short(state.status[~ended])
+        if not ended.all():
+            status[~ended] = stopped_short(state.status[~ended])
 
     def _plainly(self, starts: Starts, batch: slice, *columns: np.ndarray) -> None:
         engine, (y0, varied) = self.engine, starts.at(np.arange(batch.start, batch.stop))

@@ -226,7 +226,8 @@ class Driver(NamedTuple):
         )
         failed = active & control.stuck & ~accepted
         slopes = (slope, jnp.where(accepted, trial.slope, slope))
-        new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio)
+        t_end = self.tolerances.t_end
+        new, end_slope = handle_events(field, state, new, slopes, abs(noise), failed, ratio, t_end)
         accepted &= new.t == t1  # unless the step is left to the next tier
         arrived = accepted & lands
         return Step(new, end_slope, trial.stages, state, moved[:n], new, accepted, arrived, field)

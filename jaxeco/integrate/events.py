@@ -10,6 +10,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.field import (
     VectorField,
     absent_in,
+    can_fill,
     depth_limit,
     filled_at,
     followed_in,
@@ -21,6 +22,7 @@ from jaxeco.integrate.state import HANDOVER, SolverState
 from jaxeco.integrate.status import Status
 
 _SOON = CRITERIA.extinction_steps
+_RARE, _LONG_FALL = 1e-10, 200  # a size, and the logarithm of a fall from it to about 1e-100
 
 
 def _size(state: SolverState) -> Array:
@@ -37,6 +39,15 @@ def too_rare(field: VectorField, state: SolverState) -> Array:
     """Which populations have fallen below what this tier can hold."""
     rare = followed_in(field, state) & (state.u > 0) & (state.u < depth_limit(state.u.dtype))
     return rare & (not field.logarithms)
+
+
+def _outgrown(field: VectorField, state: SolverState, slope: Array, t_end: Any) -> Array:
+    """Which populations need another way of stepping. In a community, one that is on course to be
+    `too_rare` by the end does so at once, or its fall would set every step until then."""
+    if not field.config.logarithms_next:
+        return too_rare(field, state)
+    falls = (state.u < _RARE) & (slope * (t_end - state.t) < -_LONG_FALL * state.u)
+    return too_rare(field, state) | (field.populations & (state.u > 0) & falls)
 
 
 def _switches(field: VectorField, state: SolverState) -> tuple[Array, Array]:
@@ -102,6 +113,7 @@ def handle_events(
     noise: Any,
     failed: Array,
     ratio: Array,
+    t_end: Any,
 ) -> tuple[SolverState, Array]:
     """Finish the step from `old` to `new`, given the `slopes` at both and their `noise`.
 
@@ -109,7 +121,7 @@ def handle_events(
     error over the allowed error. Returns the members and their slopes.
     """
     (f0, f1), n, linear = slopes, len(old.u), field.populations & ~old.logged
-    if new.filling is not None:
+    if can_fill(field, new):
         filling = new.filling & ~new.logged & (new.u <= filled_at(field, new))
         u = jnp.where(filling & linear & (new.u < 0), 0, new.u)
         new = new._replace(u=u, filling=filling)
@@ -131,7 +143,7 @@ def handle_events(
         cause = jnp.where(jnp.isnan(ratio), Status.NON_FINITE, Status.STALLED)
         status = jnp.where(failed, jnp.where(soaring, Status.UNBOUNDED, cause), Status.OK)
         status = jnp.where(largest(_too_large(state)), Status.UNBOUNDED, status)
-        status = jnp.where(largest(too_rare(field, state)), HANDOVER, status)
+        status = jnp.where(largest(_outgrown(field, state, f1[:n], t_end)), HANDOVER, status)
         status = jnp.where(old.status == Status.OK, status, old.status).astype(jnp.int32)
         state = switch_coordinates(field, state._replace(status=status))
         # Under a root the tangent's slope has just been huge. The next step is too short to use it.
@@ -140,7 +152,8 @@ def handle_events(
     # A cheap test, true whenever `handle` would change anything, keeps all that off the hot path.
     falling = f1[:n] * (_SOON * resolution(new.t)) < -_size(new)
     vanishing = falling | (linear & (new.u <= 0) & (new.u != old.u))
-    unusual = (followed_in(field, new) & vanishing) | _too_large(new) | too_rare(field, new)
+    unusual = (followed_in(field, new) & vanishing) | _too_large(new)
+    unusual |= _outgrown(field, new, f1[:n], t_end)
     if field.logarithms:
         unusual |= jnp.logical_or(*_switches(field, new))
     eventful = failed | (largest(unusual) & (new.t > old.t))

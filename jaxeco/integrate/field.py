@@ -72,6 +72,8 @@ class Configuration:
     """The `Scheme` that steps noisy paths. Without one, the model has no noise."""
     all_logarithms: bool = False
     """In the fast tier, whether every population is stepped as its logarithm."""
+    logarithms_next: bool = False
+    """In the fast tier, whether a member that is handed over goes on in that way."""
 
     @property
     def suits_logarithms(self) -> bool:
@@ -85,7 +87,7 @@ class Configuration:
     @property
     def per_capita(self) -> bool:
         """Whether per capita rates can be read at a floor without any error."""
-        program = self.system.trace(jnp.result_type(float))
+        program = self.system.trace(jax.dtypes.canonicalize_dtype(float))
         return is_per_capita(program, tuple(self.system.populations.tolist()))
 
     @property
@@ -318,9 +320,15 @@ def introduced(tangent: Array) -> Array:
     return size / jnp.where(largest(size) > 0, largest(size), 1) * (NEGLIGIBLE / 1e10)
 
 
+def can_fill(field: VectorField, state: SolverState) -> bool:
+    """Whether any population may be `filling`. In a community, none that is absent ever grows."""
+    community = field.config.all_logarithms or field.config.logarithms_next
+    return state.filling is not None and not community
+
+
 def followed_in(field: VectorField, state: SolverState) -> Any:
     """Which states are populations whose relative size matters: all but those that are filling."""
-    return field.populations if state.filling is None else field.populations & ~state.filling
+    return field.populations & ~state.filling if can_fill(field, state) else field.populations
 
 
 def filled_at(field: VectorField, state: SolverState) -> Array:

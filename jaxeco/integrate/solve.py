@@ -83,9 +83,10 @@ def _rates(system: System, params: Any, ts: Array, ys: Array) -> Array:
 
 def warn_of_pulse_at_start(model: Model, ts: Any) -> None:
     """A start is the state just after any pulse at that time. Say so if a first pulse is lost."""
-    schedule = system_of(model).schedule
+    if not (schedule := system_of(model).schedule).pulses:
+        return
     timing = {name: value for name, value in model.params.items() if name in schedule.parameters}
-    if not schedule.pulses or is_traced((timing, ts)):
+    if is_traced((timing, ts)):
         return
     with jax.ensure_compile_time_eval():
         for pulse, series in zip(schedule.pulses, schedule.series(timing), strict=False):

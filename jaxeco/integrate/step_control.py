@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxeco.integrate.field import (
     VectorField,
     absent_in,
+    can_fill,
     depth_limit,
     filled_at,
     followed_in,
@@ -57,9 +58,9 @@ class ErrorControl(NamedTuple):
         field, u, logged = self.field, self.state.u, self.state.logged
         atol = self.tolerances.atol * self.tolerances.unit + depth_limit(u.dtype) ** 2
         slack = jnp.where(field.populations & (u != 0) & ~self.stuck, 0, atol)
-        if self.state.filling is not None:
+        if can_fill(field, self.state):
             slack += self.state.filling * self.tolerances.rtol * filled_at(field, self.state)
-        if not field.logarithms:
+        if not field.logarithms or field.config.all_logarithms:
             return slack
         in_logs = atol * jnp.exp(-jnp.maximum(u, np.log(depth_limit(u.dtype)) / 2))
         most = jnp.where(logged, in_logs, atol)
@@ -77,7 +78,9 @@ class ErrorControl(NamedTuple):
         u, tangent, rtol = self.state.u, self.state.tangent, self.tolerances.rtol
         size = jnp.maximum(abs(u), abs(z[: len(u)]))
         scale = rtol * size + slack
-        if self.field.logarithms:
+        if self.field.config.all_logarithms:
+            scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100), scale)
+        elif self.field.logarithms:
             # Slack in a logarithm was worked out at the start; it shrinks as the population grows.
             in_logs = slack * jnp.exp(jnp.minimum(u - z[: len(u)], 0))
             scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100) + in_logs, scale)

@@ -19,7 +19,7 @@ def formulas_of(model: Model, given: Collection[str] = ()) -> tuple[StartFormula
 
 def start_of(model: Model) -> np.ndarray:
     """`(state,)`, for a model that is not being traced."""
-    return np.concatenate([np.ravel(x) for x in model.states.values()], dtype=float)
+    return np.concatenate(list(model.states.values()), axis=None, dtype=float)
 
 
 def numbers_of(model: Model) -> dict[str, Any]:

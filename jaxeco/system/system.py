@@ -214,7 +214,7 @@ class System:
     @property
     def is_angle(self) -> np.ndarray:
         """For each state, whether it is the same after 2 pi."""
-        return np.isin(self.state_names, self.angles)
+        return np.array([name in self.angles for name in self.state_names])
 
     def wrapped(self, x: Any) -> Any:
         """`x (state, ...)`, in NumPy or JAX, with angles between -pi and pi. The cut lies a little
@@ -272,7 +272,7 @@ class System:
 
     def trace(self, dtype: Any) -> Program:
         """The function as a list of operations from `(t, y, *params)` to the rates."""
-        return _trace(self, np.dtype(dtype), jnp.result_type(float))
+        return _trace(self, np.dtype(dtype), jax.dtypes.canonicalize_dtype(float))
 
     def rates(self, t: Any, y: Any, *values: Any) -> list[Any]:
         """The law. The result is one vector, or one scalar for each state."""

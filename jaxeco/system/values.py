@@ -86,11 +86,13 @@ def check_times(ts: Any, dtype: Any = np.float64) -> np.ndarray:
     times = times.astype(np.float64)
     if not np.isfinite(times).all():
         raise ValueError(f"The times hold a NaN or an infinity. {advice}")
-    if (back := np.flatnonzero(np.diff(times) < 0)).size:
+    if (back := (times[1:] < times[:-1]).nonzero()[0]).size:
         raise ValueError(
             f"Times must be increasing, but {times[back[0] + 1]:g} follows {times[back[0]]:g}. "
             "Sort them."
         )
+    if dtype == times.dtype:
+        return times
     with np.errstate(over="ignore"):
         rounding = abs(times.astype(dtype) - times).max()
     if rounding > 1e-5 * (times[-1] - times[0]) > 0:

@@ -25,7 +25,7 @@ def test_a_device_makes_the_members_that_the_grid_has(dtype):
         batch = slice(first, min(grid.size, first + 512))
         i, j, k = np.unravel_index(np.r_[batch], grid.shape)
         starts = grid.starts([slice(None)] * 3)
-        recipe = starts.of(batch, np.dtype(dtype), 512, wide=True)
+        recipe = starts.of(batch, np.dtype(dtype), 512)
         place = np.minimum(np.arange(512, dtype=np.int32), len(i) - 1)
         rows = jax.jit(type(recipe).rows)(recipe, place)
         np.testing.assert_array_equal(np.array(rows)[:, : len(i)], [S[i], P[k], theta[j], d[k]])

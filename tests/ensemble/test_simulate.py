@@ -170,6 +170,19 @@ def test_new_values_tolerances_and_sizes_do_not_recompile():
     assert not later
 
 
+@pytest.mark.parametrize("samples", [1, 100, 301])
+def test_members_that_are_sorted_and_dealt_to_the_threads_return_to_their_places(samples):
+    model, k = equations({"N": "-k*N"}, {"N": 1}, {"k": 1}), np.linspace(0.1, 2, 1203 // samples)
+    starts = np.random.default_rng(0).uniform(1, 2, samples)
+    runs = je.simulate(model, [0, 1], vary={"k": k}, samples={"N": starts})["trajectory"]
+    assert_allclose(runs[..., 1, 0], np.exp(-k)[:, None] * starts, rtol=1e-7)
+
+
+def test_results_share_no_index():
+    je.simulate(GROUP, TS, vary=STARTS).indexes["state"].name = "species"
+    assert je.simulate(GROUP, TS, vary=STARTS).indexes["state"].name == "state"
+
+
 def test_float32_is_close_and_never_loses_a_species():
     samples = cases([0.2, 0.7], [0.5, 0.01], [0.01, 3], names="S P")
     single, double = (

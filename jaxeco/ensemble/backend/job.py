@@ -87,9 +87,10 @@ class Job:
         return self._pool.submit(_as_caller(work)).result
 
     def batches(self, count: int, most: int, unit: int = 1) -> Iterator[slice]:
-        """`range(count)` in slices of at most `most`, enough to fill the threads of `map`."""
+        """`range(count)` in slices of at most `most`, as many for each thread of `map`."""
         threads = 1 if getattr(self._local, "inside", False) else self.threads
-        size = max(1, min(most, -(-count // (threads * unit)) * unit))
+        parts = threads * max(1, -(-count // (threads * max(1, most))))
+        size = max(1, min(most, -(-count // (parts * unit)) * unit))
         return (slice(i, min(i + size, count)) for i in range(0, count, size))
 
     def map(self, work: Callable[[Any], T], batches: Sequence[Any] | Iterator[Any]) -> list[T]:

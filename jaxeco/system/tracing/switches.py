@@ -253,6 +253,7 @@ class Switches:
         return self._applies(_PARTIAL)
 
 
+@functools.lru_cache(maxsize=256)
 def may_switch(program: Program) -> bool:
     """A quick test, which is false for most smooth functions."""
     names = _RULES.keys() - {"convert_element_type"} | {"gather", "dynamic_slice"}
