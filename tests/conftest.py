@@ -80,7 +80,9 @@ def every_kernel_lowers_for_cuda():
         function, static = static if function is kernels.evaluate else (function, static)
         config = static[0] if function is kernels.step else getattr(static, "config", static)
         schedule = getattr(getattr(config, "system", None), "schedule", None)
-        record = signature.own[1].tree if function is kernels.step else None
+        trees = [x.tree for x in signature.own]
+        trees = trees if signature.layout.wide else trees[0].children()
+        record = trees[1] if function is kernels.step else None
         discrete = function is kernels.step and config.system.discrete
         kind = (function, record, getattr(config, "tier", None), bool(schedule), discrete)
         kind += (type(getattr(config, "scheme", None)),)

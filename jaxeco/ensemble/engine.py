@@ -269,7 +269,7 @@ class Engine:
         kernel = Kernel(kernels.step, (config, layout.wide), recording.log, layout.wide)
         shared = (self.params, self.tolerances.as_floats(), recording.shared(tier))
         (state, record), log = call_blocks(
-            kernel, layout, self._precision(tier), size, tables, shared
+            kernel, layout, self._precision(tier), size, tables if layout.wide else [tables], shared
         )
         recording.collect(index, state, record.fetch(), log)
         return state
@@ -365,6 +365,6 @@ class Engine:
             slow = take((state._replace(tangent=None), members.varied), due)
             shared = (self.params, self.tolerances.as_floats())
             layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
-            few = layout.lighter(32, self.layout.capacity)  # so that all callers share one kernel
+            few = layout.lighter(16, self.layout.capacity)  # so that all callers share one kernel
             engine = dataclasses.replace(self, layout=few)
             members.tier[due] = engine.evaluate(kernels.review, slow, shared, config)

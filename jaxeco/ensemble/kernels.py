@@ -30,8 +30,10 @@ def step(
     """Members and their records, moved on as far as their pause.
 
     If their lanes are refilled they take only a turn's steps, and say whether they must go on.
+    If not, they come as one table, which is quicker to pass than three.
     """
-    (config, refilled), (state, record, (varied, observer, pause)) = static, block
+    config, refilled = static
+    state, record, (varied, observer, pause) = block if refilled else block[0]
     params, tolerances, observed = shared
     driver = Driver(VectorField.of_block(config, params, varied), tolerances)
     observer = observer._replace(shared=observed)

@@ -21,6 +21,8 @@ from jaxeco.system.tracing.per_capita import is_per_capita
 from jaxeco.system.tracing.terms import term_sizes
 from jaxeco.system.tracing.wide import Manner, UnsupportedOperation, Wide, run_wide
 
+_WRITTEN_OUT = 64  # rows
+
 
 def depth_limit(dtype: Any) -> float:
     """The smallest population whose cube is still a float. Its inverse counts as unbounded."""
@@ -34,7 +36,7 @@ def resolution(t: Array) -> Array:
 
 def largest(x: Array) -> Array:
     """The maximum over states (`any`, for booleans), in a form that vectorises over members."""
-    return functools.reduce(jnp.maximum, list(x)) if len(x) <= 12 else x.max(0)
+    return functools.reduce(jnp.maximum, list(x)) if len(x) <= _WRITTEN_OUT else x.max(0)
 
 
 def where(chosen: Array, these: Any, others: Any) -> Any:

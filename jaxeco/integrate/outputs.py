@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco._linalg import total
 from jaxeco.integrate.driver import Driver, Run, Step
 from jaxeco.integrate.field import absent_in, where
 from jaxeco.integrate.state import Tier
@@ -93,7 +94,7 @@ class Outputs(NamedTuple):
             state, slope = where(undone, before[:2], run[:2])
             state = state._replace(h=h, steps=steps)
         log = run.log.written(times.share, done * len(state.z), ys.reshape(-1, len(done)))
-        done += (passed & ~undone & (due <= state.t)).sum(0, np.int32)
+        done += total((passed & ~undone & (due <= state.t)).astype(np.int32))
         ahead = jnp.stack([done, done + 1, jnp.minimum(done + times.width, times.count) - 1])
         first, second, far = times.at(ahead)
         stop = jnp.where(second <= state.t + state.h, far, first)

@@ -50,10 +50,10 @@ class Job:
         self._progress = progress
         self._stop, self._lock, self._local = threading.Event(), threading.Lock(), threading.local()
         self._pool = ThreadPoolExecutor(threads + 1, "jaxeco")  # one is for `meanwhile`
-        self._reporter = threading.Thread(target=self._report, daemon=True)
 
     def __enter__(self) -> "Job":
         if self._progress is not False:
+            self._reporter = threading.Thread(target=self._report, daemon=True)
             self._reporter.start()
         return self
 
