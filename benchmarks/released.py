@@ -19,7 +19,8 @@ import jaxeco as je
 
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
-_ROUNDS, _ENOUGH = 5, 30  # the most warm rounds, and the seconds after which no more begin
+_ROUNDS = 5  # warm ones, within these bounds on their seconds
+_BRIEF, _ENOUGH = 2, 30
 _COMMUNITIES = ("scan of 50 species", "basins of 50 competitors")
 _SPARE_THREADS = {"PJRT_NPROC": "8"}  # without them, the release hangs on those basins on two cores
 _FIRST_SCAN = "a first scan that meets cycles"
@@ -47,6 +48,19 @@ def _jobs() -> dict[str, Callable[[], object]]:
     community = je.Model(lambda t, y, p: y * (1 - p.A @ y), states=species, params={"A": random})
     competitors = community.replace(A=rivals + rivals.T + np.eye(50))
     few, many = (je.sample_box(dict.fromkeys(species, (0, 1)), count) for count in (256, 2048))
+    weak = community.replace(
+        A=np.maximum(np.random.default_rng(1).uniform(0, 0.5, (50, 50)), np.eye(50))
+    )
+    mass_action = je.Model.from_equations(
+        {"S": "0.6*S*(1 - 1.66*S - P)", "P": "P*(0.6*S*P/(theta + P) - 0.1)"},
+        states={"S": 0.2, "P": 0.7},
+        params={"theta": 0.1},
+    )
+
+    def batch(members: int) -> object:
+        some = {name: values[:members] for name, values in starts.items()}
+        return je.simulate(mass_action, [0, 200], samples=some, **quiet)
+
     return {
         _FIRST_SCAN: lambda: je.scan(cycler, vary={"K": np.linspace(0.2, 6, 100)}, **quiet),
         "trajectories": lambda: je.simulate(group, [0, 200], samples=starts, **quiet),
@@ -57,6 +71,11 @@ def _jobs() -> dict[str, Callable[[], object]]:
         "trajectories of 50 competitors": lambda: je.simulate(
             competitors, [0, 100], samples=many, **quiet
         ),
+        "trajectories of 50 weak competitors": lambda: je.simulate(
+            weak, [0, 100], samples=many, **quiet
+        ),
+        "100 trajectories of mass action": lambda: batch(100),
+        "10,000 trajectories of mass action": lambda: batch(10_000),
         "501 outputs": lambda: je.simulate(
             cycler, times, vary={"K": 1 + 4 * unit, "N": unit[:16]}, **quiet
         ),
@@ -120,7 +139,7 @@ def run() -> bool:
             with _sides(folder, **settings) as turn:
                 for name in names:
                     cold, warm = turn(name), [turn(name)]
-                    while len(warm) < _ROUNDS and np.sum(warm) < _ENOUGH:
+                    while np.sum(warm) < (_ENOUGH if len(warm) < _ROUNDS else _BRIEF):
                         warm.append(turn(name))
                     kept.append(compare(name, cold, warm))
         megabytes, idle = np.transpose([of_readme_map(x, _ROUNDS) for x in (ROOT, folder)])
