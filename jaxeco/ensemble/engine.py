@@ -244,13 +244,14 @@ class Engine:
         Steps in logarithms cost twice as much. So unless its run is endless, a community keeps to
         plain numbers until some species is dying out.
         """
-        config = dataclasses.replace(self.config, tier=tier)
+        ends = bool(self.tolerances.t_end < math.inf)
+        config = dataclasses.replace(self.config, tier=tier, ends=ends)
         plain = self.keeps_totals or self.system.conserved or self.dtype != np.float64
         if tier != Tier.FAST or plain or not config.suits_logarithms:
             return [config]
         first = [dataclasses.replace(config, logarithms_next=True)]
         last = [dataclasses.replace(config, all_logarithms=True)]
-        return last if self.tolerances.t_end == math.inf else first + last
+        return first + last if ends else last
 
     def _precision(self, tier: Tier) -> np.dtype:
         # A time rounded to float32 could fall back to before a pulse that has been applied.
@@ -263,9 +264,8 @@ class Engine:
         """One call of the stepping kernel, for the members at `index`. Gives their new states."""
         self.job.check()
         layout = self.layout_for(tier := config.tier, size)
-        endless = self.tolerances.t_end == math.inf  # then a few members take most of the steps
-        if endless and config.all_logarithms and self.system.size <= SMALL_PRODUCT:
-            layout = layout.finer(8)
+        if not config.ends and config.all_logarithms and self.system.size <= SMALL_PRODUCT:
+            layout = layout.finer(8)  # a few members take most of the steps
         kernel = Kernel(kernels.step, (config, layout.wide), recording.log, layout.wide)
         shared = (self.params, self.tolerances.as_floats(), recording.shared(tier))
         (state, record), log = call_blocks(

@@ -76,6 +76,8 @@ class Configuration:
     """In the fast tier, whether every population is stepped as its logarithm."""
     logarithms_next: bool = False
     """In the fast tier, whether a member that is handed over goes on in that way."""
+    ends: bool = False
+    """The run is known to have an end time, so a step need not guard against having none."""
 
     @property
     def suits_logarithms(self) -> bool:

@@ -132,6 +132,8 @@ class ErrorControl(NamedTuple):
         field, state = self.field, self.state
         next_h = h * jnp.where(root < 4.5, jnp.minimum(0.9 / root, 10), 0.2)
         next_h = jnp.where(landed & (next_h >= h) & (next_h < state.h), state.h, next_h)
+        if field.config.ends:
+            return next_h
         # With no end time, a creep towards a double root would reach the tolerance in a few huge
         # steps and slip across. Steps in proportion to the time leave room to notice the root.
         endless = (self.tolerances.t_end == jnp.inf) & (state.steps > 24)
