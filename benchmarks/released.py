@@ -19,8 +19,8 @@ import jaxeco as je
 
 RELEASE = "d840901"
 ROOT = Path(__file__).parents[1]
-_ROUNDS = 5  # warm ones, within these bounds on their seconds
-_BRIEF, _ENOUGH = 2, 30
+_ROUNDS = 5  # warm ones
+_BRIEF, _ENOUGH = 2, 30  # seconds: more rounds follow until the first, and none after the second
 _COMMUNITIES = ("scan of 50 species", "basins of 50 competitors")
 _SPARE_THREADS = {"PJRT_NPROC": "8"}  # without them, the release hangs on those basins on two cores
 _FIRST_SCAN = "a first scan that meets cycles"

@@ -171,11 +171,11 @@ class Grid:
             key |= (np.asarray(spaced, np.uint16) << shift).take(values.astype(np.intp))
         return np.argsort(key, kind="stable")
 
-    def starts(self, tile: Sequence[Any]) -> Starts:
-        """The members of a part of the grid, in C order. Each side is a slice, or positions."""
+    def starts(self, tile: Sequence[slice]) -> Starts:
+        """The members of a part of the grid, in C order."""
         return self._starts(tile, self._changing)
 
-    def _starts(self, tile: Sequence[Any], formulas: Sequence[StartFormula]) -> Starts:
+    def _starts(self, tile: Sequence[slice], formulas: Sequence[StartFormula]) -> Starts:
         sides, rows, size = dict(zip(self.dims, tile, strict=True)), dict[str, Any](), 1
         shape: list[int] = []
         for dim in self.dims[::-1]:

@@ -78,12 +78,12 @@ class ErrorControl(NamedTuple):
         u, tangent, rtol = self.state.u, self.state.tangent, self.tolerances.rtol
         size = jnp.maximum(abs(u), abs(z[: len(u)]))
         scale = rtol * size + slack
-        if self.field.config.all_logarithms:
-            scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100), scale)
-        elif self.field.logarithms:
-            # Slack in a logarithm was worked out at the start; it shrinks as the population grows.
-            in_logs = slack * jnp.exp(jnp.minimum(u - z[: len(u)], 0))
-            scale = jnp.where(self.state.logged, rtol * jnp.maximum(1, size / 100) + in_logs, scale)
+        if self.field.logarithms:
+            in_logs = rtol * jnp.maximum(1, size / 100)
+            if not self.field.config.all_logarithms:
+                # A logarithm's slack is that at the start; it shrinks as the population grows.
+                in_logs += slack * jnp.exp(jnp.minimum(u - z[: len(u)], 0))
+            scale = jnp.where(self.state.logged, in_logs, scale)
         if tangent is None:
             return [scale[None]]
         own = rtol * jnp.maximum(abs(tangent), abs(z[len(u) :]))
