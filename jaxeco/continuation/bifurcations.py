@@ -10,17 +10,28 @@ from jaxeco._docstrings import documented
 from jaxeco._messages import listed
 from jaxeco.continuation.chart import parameters_at, shares_of
 from jaxeco.continuation.cycles import homoclinic
-from jaxeco.continuation.growth import Drawn, Task, seed_lines
+from jaxeco.continuation.growth.equilibria import OfFlow, OfMap
+from jaxeco.continuation.growth.orbits import OfStroboscopicMap
+from jaxeco.continuation.growth.task import Drawn, Task, seed_lines
 from jaxeco.continuation.variables import to_variables
 from jaxeco.ensemble.engine import RunOptions
 from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.results import make_result
 from jaxeco.evolution.factory import open_flow_or_strobe
+from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.iterated import Map, PeriodicMap
+from jaxeco.evolution.stroboscopic import StroboscopicMap
 from jaxeco.local.faces import list_communities
 from jaxeco.local.search import check_box
 from jaxeco.system import Model, arrays, check_interval, check_values, require_model
 from jaxeco.system.numbers import with_numbers
 
+_TASKS: dict[type, type[Task]] = {
+    Flow: OfFlow,
+    Map: OfMap,
+    StroboscopicMap: OfStroboscopicMap,
+    PeriodicMap: OfStroboscopicMap,
+}
 _MOST_DOUBLINGS = 7
 _CLEAN_ENDS = {
     "range",
@@ -128,8 +139,9 @@ def bifurcations(
         open_flow_or_strobe("bifurcations", grid, RunOptions(progress=False)) as flow,
         np.errstate(all="ignore"),
     ):
-        task = Task(flow, grid, spans, lines, searched, limits, cycles, int(doublings), regions)
-        drawn = task.draw()
+        drawn = _TASKS[type(flow)](
+            flow, grid, spans, lines, searched, limits, cycles, int(doublings), regions
+        ).draw()
         for branch in drawn.diagram.branches:
             branch.mark_values(shares_of(spans[:, :1], values[:, None])[:, 0])
         variables, coords = to_variables(flow, drawn.chart, drawn.diagram, list(ranges))

@@ -239,7 +239,6 @@ def _is_new_mode(branch: Branch, special: Special, rank: int, crossed: bool) -> 
     values = chart.exponents(chart.eigenvalues(chart.linearised(x[None]))[0])
     value = values[np.argsort(values.real)[rank]]
     if abs(value.imag) > CRITERIA.hopf_frequency * abs(values).max():
-        assert chart.autonomous
         special.kind = chart.autonomous.oscillation(value)
         if special.kind == "hopf":
             special.l1 = first_lyapunov(chart, x)

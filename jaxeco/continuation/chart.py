@@ -7,13 +7,13 @@ crossing it, and never meets the branch that lies there. A parameter runs from 0
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxeco import _linalg
+from jaxeco.continuation.maps import Iterate, PointMap
 from jaxeco.continuation.pieces import Piece
-from jaxeco.continuation.strobe import Strobe
 from jaxeco.continuation.totals import Totals
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
@@ -61,6 +61,7 @@ class Linearisation(NamedTuple):
 class Chart:
     """One community of a model, over the ranges of its free parameters."""
 
+    evolution: Evolution
     derivatives: Derivatives
     present: np.ndarray
     scale: np.ndarray
@@ -71,10 +72,8 @@ class Chart:
     """A typical one: the yardstick for what is zero, and how fast totals are drawn back."""
     piece: Piece | None = None
     """Of a switching model: the one that `derivatives` are of."""
-    autonomous: Autonomous | None = None
-    """The evolution, if it has equilibria. It reads and names their eigenvalues."""
-    strobe: Strobe | None = None
-    """Of a forced model, whose `derivatives` then only hold its values."""
+    map: PointMap = dataclasses.field(default_factory=Iterate)
+    """What takes each point of a cycle to the next, where orbits are sequences of points."""
     stride: float = 1.0
     """How many times longer than usual the steps along a path may be."""
 
@@ -86,13 +85,13 @@ class Chart:
         trace = CRITERIA.trace * scale * system.populations
         totals = Totals(flow.invariants, (flow.counting or flow).engine, grid)
         everyone = np.ones(len(scale), bool)
-        chart = cls(Derivatives(system, model.params, free, trace), everyone, scale, ranges, totals)
-        if not isinstance(flow, Autonomous):
-            nudges = 1e-9 * abs(ranges).max(0) * ~_geometric(ranges)
-            strobe = Strobe(flow, scale, dict(zip(grid.names, nudges, strict=True)))
-            return dataclasses.replace(chart, strobe=strobe)
-        chart = dataclasses.replace(chart, autonomous=flow)
-        return chart.with_piece(Piece.of(system, free))
+        derivatives = Derivatives(system, model.params, free, trace)
+        return cls(flow, derivatives, everyone, scale, ranges, totals)
+
+    @property
+    def autonomous(self) -> Autonomous:
+        """The evolution, for a branch of its equilibria. It reads and names their eigenvalues."""
+        return cast(Autonomous, self.evolution)
 
     def with_piece(self, piece: Piece | None) -> "Chart":
         if piece is None:
@@ -148,8 +147,7 @@ class Chart:
         params = {**old.params, **dict(zip(self.names, values, strict=True))}
         derivatives = Derivatives(old.system, params, (old.free[along],), old.trace)
         cut = dataclasses.replace(self, derivatives=derivatives, ranges=self.ranges[:, [along]])
-        strobe = self.strobe and self.strobe.along(self.names[along])
-        return dataclasses.replace(cut, strobe=strobe).with_piece(self.piece)
+        return cut.with_piece(self.piece)
 
     def with_stride(self, stride: float) -> "Chart":
         return dataclasses.replace(self, stride=stride)
@@ -161,7 +159,7 @@ class Chart:
     @property
     def names(self) -> list[str]:
         """Of the free parameters."""
-        return [self.derivatives.system.param_names[i] for i in self.derivatives.free]
+        return self.derivatives.names
 
     @functools.cached_property
     def populations(self) -> np.ndarray:
@@ -175,6 +173,11 @@ class Chart:
     @property
     def free(self) -> int:
         return self.ranges.shape[1]
+
+    @property
+    def least_steps(self) -> np.ndarray:
+        """`(free,)`: for a difference quotient by a parameter that may be near zero."""
+        return 1e-9 * abs(self.ranges).max(0) * ~_geometric(self.ranges)
 
     def params(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The free parameters at coordinates `q`, and their derivatives."""
@@ -238,19 +241,13 @@ class Chart:
         move, slopes = self.totals.pull(rows[:, :n], weight, self._all_params(rows[:, n:]), steps)
         return f + rate * move, derivative + rate * slopes, fed
 
-    @functools.cached_property
-    def _successor(self) -> Callable[..., Any]:
-        old = self.derivatives
-        return Derivatives(old.system.successor, old.params, old.free, old.trace).first
-
     def iterated(
         self, x: np.ndarray, by_params: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For any kind of map, at the rows of `x`: all the next states, their derivatives by the
         states and if need be `by_params`, and where an absent population is fed."""
-        strobe, dparams = self.strobe, self.params(x[:, -self.free :])[1]
-        law = strobe and functools.partial(strobe.first, self.values, by_params=by_params)
-        return self._drawn_back(law or self._successor, self.row(x), dparams, 1.0)
+        law = functools.partial(self.map.first, self.derivatives, by_params=by_params)
+        return self._drawn_back(law, self.row(x), self.params(x[:, -self.free :])[1], 1.0)
 
     def linearised(self, x: np.ndarray) -> Linearisation:
         """The model at the rows of `x`."""
@@ -269,7 +266,7 @@ class Chart:
 
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
         """A map's multiplier of zero reads as rounding, so that all are finite."""
-        growth = self.autonomous.exponents(eigenvalues) if self.autonomous else eigenvalues
+        growth = self.autonomous.exponents(eigenvalues)
         return np.nan_to_num(growth, nan=np.nan, neginf=np.log(2.0**-54))
 
     def eigenvalues(self, linear: Linearisation, states: np.ndarray | None = None) -> np.ndarray:

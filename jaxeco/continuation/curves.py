@@ -160,7 +160,6 @@ def _find_specials(branch: Branch) -> None:
             return _fold_curvature(node, facings[1 + abs(xs - node.x).sum(1).argmin()])[0]
 
         _mark(branch, "cusp", curvature)
-        assert branch.chart.autonomous
         _mark(branch, branch.chart.autonomous.double_zero, _second_zero)
         for end, inwards in zip(branch.ends, (path, path[::-1]), strict=True):
             branch.specials += _backward_onset(inwards) if end == "boundary" else ()

@@ -60,6 +60,16 @@ class Derivatives:
         self.system, self.params, self.free, self.trace = system, params, free, trace
         self._packed = np.hstack([np.zeros(0), *map(np.ravel, params.values())])
 
+    @property
+    def names(self) -> list[str]:
+        """Of the free parameters."""
+        return [self.system.param_names[i] for i in self.free]
+
+    @functools.cached_property
+    def of_successor(self) -> "Derivatives":
+        """Those of a map's function itself, and not of its changes in a step."""
+        return Derivatives(self.system.successor, self.params, self.free, self.trace)
+
     def first(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rates `(row, state)`, their derivatives `(row, state, x)`, and their terms' size."""
         size = _FEW if len(x) <= 4 * _FEW else _MANY

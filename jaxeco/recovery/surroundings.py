@@ -1,6 +1,7 @@
 """A box of starts for a model whose user has named none."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,27 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.sampling import sample_box
 from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.factory import open_evolution
+from jaxeco.evolution.flow import Flow
+from jaxeco.evolution.iterated import Map
 from jaxeco.local.faces import list_communities
 from jaxeco.local.search import Search, check_box
 from jaxeco.system import Model
 
 _MOST_SPECIES = 8  # for a search of every community; beyond it, only the smallest are searched
+
+
+def _equilibria(evolution: Autonomous, grid: Grid) -> np.ndarray:
+    """`(state, equilibrium)`."""
+    model = grid.model
+    species = [k for k in model.state_names if k not in model.signed]
+    few = None if len(species) <= _MOST_SPECIES else [species, *([k] for k in species)]
+    search = Search(evolution, grid, list_communities(model, few), check_box(model, None))
+    found = search.run(np.arange(1), search.effort(1, 2**15, 1024))
+    return found.y[~found.continuum].T
+
+
+_SEARCHES: dict[type, Any] = {Flow: [_equilibria], Map: [_equilibria]}
+"""For landmarks that no orbit need reach."""
 
 
 def _landmarks(model: Model, max_steps: int) -> np.ndarray:
@@ -23,14 +40,8 @@ def _landmarks(model: Model, max_steps: int) -> np.ndarray:
     start = grid.members(np.arange(1))[0]
     with open_evolution("resilience", grid, RunOptions(progress=False)) as evolution:
         verdict = classify(evolution, evolution.start(start, (), max_steps), start, max_steps)
-        points = [start, verdict.low, verdict.high]
-        if isinstance(evolution, Autonomous):
-            species = [k for k in model.state_names if k not in model.signed]
-            few = None if len(species) <= _MOST_SPECIES else [species, *([k] for k in species)]
-            search = Search(evolution, grid, list_communities(model, few), check_box(model, None))
-            found = search.run(np.arange(1), search.effort(1, 2**15, 1024))
-            points.append(found.y[~found.continuum].T)
-    return np.hstack(points)
+        found = [search(evolution, grid) for search in _SEARCHES.get(type(evolution), ())]
+    return np.hstack([start, verdict.low, verdict.high, *found])
 
 
 def surrounding_box(models: Iterable[Model], max_steps: int) -> dict[str, tuple[float, float]]:

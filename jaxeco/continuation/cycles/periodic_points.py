@@ -52,13 +52,10 @@ class PeriodicPoints(Cycles):
 
     def _invasion(self, rows: np.ndarray) -> np.ndarray:
         """`(row, absent, absent)`: what takes traces of the absent species to the next point."""
-        chart, absent, strobe = self.chart, np.flatnonzero(~self.chart.present), self.chart.strobe
+        chart, absent = self.chart, np.flatnonzero(~self.chart.present)
         if not len(absent):
             return np.zeros((len(rows), 0, 0))
-        whole = (
-            strobe.invasion(chart.values, chart.row(rows)) if strobe else chart.iterated(rows)[1]
-        )
-        return whole[:, absent[:, None], absent]
+        return chart.map.invasion(chart.derivatives, chart.row(rows))[:, absent[:, None], absent]
 
     def linearise(self, x: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (z, slope), k, each = self._images(self.rows(x)), self.chart.size, np.arange(self.period)
@@ -117,11 +114,8 @@ class PeriodicPoints(Cycles):
 
     def cycle(self, node: Node) -> Cycle:
         chart, values = self.chart, by_modulus(np.concatenate(multipliers_at(node)))
-        if chart.strobe:
-            outline = chart.strobe.outline(chart.values, chart.row(self.rows(node.x)))
-            return Cycle._make([*outline, values])
-        y = chart.state(self.points(node.x))
-        return Cycle(float(self.period), y.mean(0), y.min(0), y.max(0), values)
+        outline = chart.map.outline(chart.derivatives, chart.row(self.rows(node.x)))
+        return Cycle._make([*outline, values])
 
     def doubled(self, node: Node) -> Node:
         x, mode = node.x, mode_along(self._images(self.rows(node.x))[1][..., :-1], -1.0)

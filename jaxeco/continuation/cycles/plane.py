@@ -38,8 +38,8 @@ def _place(cycles: Any, x: np.ndarray, long: bool) -> np.ndarray:
 class CycleCurves:
     """Adds them to a `diagram` that has the curves of equilibria."""
 
-    def __init__(self, diagram: Diagram, chart: Chart, evolution: Any) -> None:
-        self.diagram, self.chart, self.evolution = diagram, chart.with_stride(_STRIDE), evolution
+    def __init__(self, diagram: Diagram, chart: Chart) -> None:
+        self.diagram, self.chart = diagram, chart.with_stride(_STRIDE)
         self._families: list[tuple[Slice, Branch]] = []
         self._failed: list[tuple[str, Cycles, np.ndarray]] = []
 
@@ -89,7 +89,9 @@ class CycleCurves:
             try:
                 if special.kind == homoclinic.UNDECIDED:
                     new = [
-                        *homoclinic.infinite_period_curves(self.diagram, self.evolution, cycles, x)
+                        *homoclinic.infinite_period_curves(
+                            self.diagram, self.chart.autonomous, cycles, x
+                        )
                     ]
                 else:
                     new = [critical_curve(special, cycles, x)]

@@ -65,9 +65,9 @@ def settle(evolution: Evolution, grid: Grid, communities: np.ndarray, longest: i
 
 
 def _guesses(
-    chart: Chart, y: np.ndarray, values: np.ndarray
+    chart: Chart, y: np.ndarray, values: np.ndarray, shortest: int
 ) -> Iterator[tuple[PeriodicPoints, np.ndarray]]:
-    """The shortest come first. A map's fixed points are left to the search for equilibria."""
+    """The shortest come first. An orbit that does not return is tried as a fixed point."""
     present = ~chart.populations | y.any(1)
     unit, known = np.where(chart.populations, y[:, 0], chart.scale), np.zeros(len(y), bool)
 
@@ -80,9 +80,9 @@ def _guesses(
     for period in range(1, y.shape[1] // 2 + 1):
         returns = (abs(y[:, period] - y[:, 0]) <= CRITERIA.seed_return * unit).all(1) & ~known
         known |= returns
-        if period > 1 or chart.strobe:
+        if period >= shortest:
             yield from (guess(i, period, period) for i in np.flatnonzero(returns).tolist())
-        if period == 1 and chart.strobe and len(rest := np.flatnonzero(~known).tolist()):
+        if period == shortest == 1 and len(rest := np.flatnonzero(~known).tolist()):
             yield from (guess(i, 1, y.shape[1]) for i in rest[:: len(rest) // _TRIES + 1])
 
 
@@ -98,12 +98,14 @@ def _is_near(diagram: Diagram, problem: PeriodicPoints, x: np.ndarray) -> bool:
 
 
 def grow_settled(
-    diagram: Diagram, grid: Grid, chart: Chart, orbits: Settled, doublings: int
+    diagram: Diagram, grid: Grid, chart: Chart, orbits: Settled, doublings: int, shortest: int = 1
 ) -> int:
-    """Follow the cycles that `orbits` have come near, as `grow_family` does. On a slice across
-    two parameters, none is doubled beyond the longest that they can show."""
+    """Follow the cycles of at least the `shortest` period that `orbits` have come near, as
+    `grow_family` does. On a slice across two parameters, none is doubled beyond the longest that
+    they can show."""
     missed, longest = 0, orbits.y.shape[1] // 2 if grid.names[1:] else np.inf
-    for problem, x in _guesses(chart, orbits.y, grid.samples[chart.names[0]][orbits.cell]):
+    values = grid.samples[chart.names[0]][orbits.cell]
+    for problem, x in _guesses(chart, orbits.y, values, shortest):
         with contextlib.suppress(ConvergenceError):
             if np.isfinite(x).all() and not _is_near(diagram, problem, x):
                 node = correct(problem, x, np.eye(len(x))[-1])
