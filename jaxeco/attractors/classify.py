@@ -1,8 +1,6 @@
 """Attractor classification: follow members, in rounds that double in length, to a verdict."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -75,17 +73,9 @@ def _judge_window(
     return verdict
 
 
-@functools.lru_cache(maxsize=256)
-def _uses(*_: object) -> Iterator[int]:
-    return itertools.count()
-
-
-def _compile_meanwhile(flow: Any, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
-    """The kernels for equilibria compile while the stepper's does."""
-    if next(_uses(flow.engine.config, flow.engine.layout)) == 0:
-        flow.engine.job.meanwhile(
-            lambda: (flow.linearise(y.T, varied), spectrum(flow, y.T, varied, 1 + abs(y.T)))
-        )
+def _try_equilibria(flow: Any, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
+    flow.linearise(y.T, varied)
+    spectrum(flow, y.T, varied, 1 + abs(y.T))
 
 
 def _first_sizes(evolution: Evolution, starts: np.ndarray) -> np.ndarray:
@@ -109,7 +99,8 @@ def classify(evolution: Evolution, members: Members, starts: np.ndarray, max_ste
     # Among many species some are slow, and a test or a window costs many plain steps.
     steps, transient = _FIRST_ROUND * min(max(1, n // 12), 8), _TRANSIENT * min(max(1, n - 8), 64)
     if of_states:
-        _compile_meanwhile(evolution, *take((starts, members.varied), slice(1)))
+        first = take((starts, members.varied), slice(1))
+        evolution.engine.compile_meanwhile(_try_equilibria, evolution, *first)
     while len(index):
         if of_states and spent < transient:
             if spent >= 2 * _TRANSIENT:

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -96,6 +98,11 @@ def _checked_scales(grid: Grid, config: Configuration, t0: float, atol: Any) -> 
         own = np.where(own, own, abs(y0).max(1))
     sizes = start_sizes(system, t0, own, params)
     return sizes, absolute_units(system, own, sizes, atol)
+
+
+@functools.lru_cache(maxsize=256)
+def _uses(*_: object) -> Iterator[int]:
+    return itertools.count()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,6 +214,12 @@ class Engine:
     def batches(self, members: int, most: int = 2**30) -> Iterator[slice]:
         """`range(members)` in runs for the threads, each of one call and `most` members at most."""
         return self.job.batches(members, min(most, self.layout.capacity), self.layout.least)
+
+    def compile_meanwhile(self, trial: Callable[..., Any], *arguments: Any) -> None:
+        """Make a `trial` of kernels that will soon be needed, on a spare thread, so that they
+        compile beside those that come first. It is made once for a system, and gives nothing."""
+        if next(_uses(trial, self.config, self.layout)) == 0:
+            self.job.meanwhile(functools.partial(np.errstate(all="ignore")(trial), *arguments))
 
     def evaluate(
         self, kernel: Callable[..., Any], members: Any, shared: Any, static: Any = None

@@ -1,5 +1,6 @@
 """`sensitivity`: how a trajectory changes with each parameter and start."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Mapping
@@ -113,6 +114,9 @@ class _Sensitivities(Question):
         self, engine: Engine, grid: Grid, times: np.ndarray, names: list[str], max_steps: int
     ) -> None:
         super().__init__(engine, grid)
+        # To write out the stages doubles the compiling, which a single member would never repay.
+        config = dataclasses.replace(engine.config, compact=grid.size == 1)
+        engine = dataclasses.replace(engine, config=config)
         self.equations = VariationalEquations(engine, grid, names, times, max_steps)
         self.apart = VariationalEquations(engine, grid, names, times, max_steps, apart=True)
         dims = {"time": len(times), "state": grid.system.size}

@@ -73,7 +73,8 @@ class VariationalEquations:
         self.formulas = grid.formulas
         system, self.varied = engine.system, engine.config.varied
         moving = tuple(i for i, name in enumerate(system.param_names) if name in names)
-        config = Configuration(system, tuple(sorted({*self.varied, *moving})), moving=moving)
+        own, compact = tuple(sorted({*self.varied, *moving})), engine.config.compact
+        config = Configuration(system, own, moving=moving, compact=compact)
         most = max(1, _ROWS // system.size) if shares_tangents(system) and not apart else 1
         self.lanes = -(-len(names) // most)
         self.tangents = -(-len(names) // self.lanes)

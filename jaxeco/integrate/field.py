@@ -78,6 +78,8 @@ class Configuration:
     """In the fast tier, whether a member that is handed over goes on in that way."""
     ends: bool = False
     """The run is known to have an end time, so a step need not guard against having none."""
+    compact: bool = False
+    """The stepper is to compile quickly, and not to run quickly."""
 
     @property
     def suits_logarithms(self) -> bool:

@@ -101,6 +101,11 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
     return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat)
 
 
+def _try_verdicts(flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
+    flow.balance(y.T, varied)
+    spectrum(flow, y.T, varied, 1 + abs(y.T))
+
+
 class Found(NamedTuple):
     """Distinct equilibria, one in each row."""
 
@@ -129,6 +134,7 @@ class Search:
         self.scale = np.where(boxed, abs(box).max(0), flow.engine.sizes)
         self.least, self.wide = self.scale * 1e-3, True
         pilot = scattered(max(2, int(32 / self.cost)), grid.size)
+        flow.engine.compile_meanwhile(_try_verdicts, flow, *grid.members(pilot[:1]))
         found = self.run(pilot, self.effort(len(pilot), 2**15, 1024))
         sizes = scales.of_roots(found.y[~found.continuum], self.scale)
         least, self.scale = np.where(np.isnan(sizes) | boxed, [self.least, self.scale], sizes)

@@ -21,7 +21,7 @@ from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.factory import open_evolution
 from jaxeco.recovery.linear import recovery
 from jaxeco.recovery.rays import Norm, points_of
-from jaxeco.recovery.settling import settling_times
+from jaxeco.recovery.settling import settling_times, try_settling
 from jaxeco.recovery.shocks import Shock, minimal_shocks
 from jaxeco.recovery.surroundings import starts_in, surrounding_box
 from jaxeco.system import Model, check_count, check_length, scales, system_of
@@ -192,9 +192,11 @@ def _measure(
         for name in set(measures._fields) - {"note"}:
             out[name][i] = getattr(measures, name)
     regular = np.isin(kinds, (Kind.EQUILIBRIUM, Kind.CYCLE))
-    _add_settling(out, prober, grid, basin, np.flatnonzero(regular & reached), terms)
+    evolution.engine.compile_meanwhile(try_settling, evolution, y0[:1].T)
     isolated = np.flatnonzero(regular | np.isin(kinds, WANDERING))
     _add_shocks(out, prober, grid, ends_of(basin, status), isolated, terms)
+    prober.mapper.evolution = evolution
+    _add_settling(out, prober, grid, basin, np.flatnonzero(regular & reached), terms)
 
 
 @documented

@@ -40,6 +40,11 @@ def _observe(
     return y
 
 
+def try_settling(evolution: Evolution, start: np.ndarray) -> None:
+    """Take one step of the kind that `settling_times` does, from a `start (state, 1)`."""
+    _observe(evolution, Members.starting(0.0, start.copy(), ()), np.arange(1.0, 3), 0 * start, 1)
+
+
 def settling_times(
     evolution: Evolution,
     starts: np.ndarray,

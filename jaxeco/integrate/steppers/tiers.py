@@ -175,4 +175,5 @@ class Either(Stepper):
 
 def stepper_of(field: VectorField) -> Stepper:
     """That of the field's tier."""
-    return {Tier.FAST: Fast, Tier.CAREFUL: Stepper, Tier.STIFF: _Stiff}[field.config.tier]()
+    stepper = {Tier.FAST: Fast, Tier.CAREFUL: Stepper, Tier.STIFF: _Stiff}[field.config.tier]()
+    return stepper.compact if field.config.compact else stepper
