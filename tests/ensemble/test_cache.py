@@ -11,6 +11,7 @@ import pytest
 from jax import lax
 
 import jaxeco as je
+from jaxeco.ensemble import kernels
 from jaxeco.ensemble.backend import blocks, cache
 from jaxeco.ensemble.backend.rolled import Rolled
 from jaxeco.ensemble.engine import RunOptions
@@ -105,6 +106,17 @@ def test_a_stepping_kernel_is_rolled_and_is_kept_beside_jaxs_cache(tmp_path, mon
         assert transient() == pytest.approx(1)
     assert [type(code) for code, _ in seen] == [Rolled] * 2 and not again
     assert len([*tmp_path.glob("jaxeco/kernel_*")]) == 1
+
+
+@pytest.mark.engine
+def test_a_kernel_that_holds_a_tableau_is_rolled_too(monkeypatch):
+    seen, compile_here = {}, blocks._compile
+    monkeypatch.setattr(blocks, "_compile", lambda x: seen.setdefault(x, compile_here(x)))
+    model = je.Model(lambda t, y, p: -0.41 * p.d * y, states={"N": 2}, params={"d": 1})
+    found = je.sensitivity(model, [0, 1], wrt=["d"], progress=False)
+    assert found.sensitivity.values[-1].item() == pytest.approx(-0.82 * np.exp(-0.41))
+    stepping = [code for x, (code, _) in seen.items() if x.kernel.function is kernels.step]
+    assert {type(code) for code in stepping} == {Rolled}
 
 
 @pytest.mark.slow

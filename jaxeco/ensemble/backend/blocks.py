@@ -19,7 +19,7 @@ from jaxeco.ensemble.backend.elementwise import NotElementwise, as_elementwise, 
 from jaxeco.ensemble.backend.fusion import maps_by_windows
 from jaxeco.ensemble.backend.loops import block_by_block, lane_by_lane
 from jaxeco.ensemble.backend.packing import Packing, Table
-from jaxeco.ensemble.backend.rolled import Rolled
+from jaxeco.ensemble.backend.rolled import Rolled, embedded_constants
 from jaxeco.system.tracing.program import ELEMENTWISE
 
 # XLA's CPU compiler can turn a whole loop into one function, about three times faster than its
@@ -179,6 +179,7 @@ def _traced(signature: _Signature, device: Any) -> tuple[Any, Any, list[Packing]
     return over_members(in_block, list)
 
 
+@embedded_constants()
 def compile_for(
     signature: _Signature, device: Any, name: str = "kernel", **options: Any
 ) -> tuple[Any, list[Packing]]:

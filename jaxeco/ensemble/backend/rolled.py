@@ -6,8 +6,10 @@ JAX's `compiler_options` cannot reach, and `XLA_FLAGS` would change the user's w
 entry is added to the options in their serialised form, and the client is asked directly.
 """
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -28,6 +30,19 @@ def _options(device: Any, hints: dict[str, Any]) -> Any:
     return options.ParseFromString(options.SerializeAsString() + entry)  # a repeat is merged in
 
 
+@contextlib.contextmanager
+def embedded_constants() -> Iterator[None]:
+    """Keep constant arrays in the program. JAX 0.12 makes arguments of any over a kilobyte, such as
+    a tableau, and that program could be neither `Rolled` nor saved. JAX's public switch is for the
+    whole process, so this is the one for a thread."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError):
+            from jax._src.config import embedded_constants_max_bytes
+
+            stack.enter_context(embedded_constants_max_bytes(2**62))
+        yield
+
+
 @functools.lru_cache(maxsize=1024)
 def _described(shape: tuple[int, ...], dtype: np.dtype, device: Any) -> tuple[Any, Any]:
     return jax.core.ShapedArray(shape, dtype), jax.sharding.make_single_device_sharding(device)
@@ -44,7 +59,7 @@ class Rolled:
 
     @classmethod
     def compile(cls, lowered: Any, device: Any, hints: dict[str, Any]) -> "Rolled":
-        """It refuses a program in which JAX has made arguments of constant arrays, as 0.12 may."""
+        """It refuses a program in which JAX has made arguments of constant arrays."""
         main = next(x for x in lowered.compiler_ir().body if x.sym_name.value == "main")
         if len(main.arguments) != lowered.in_tree.num_leaves:
             raise ValueError("The program takes arguments that only JAX can supply.")
