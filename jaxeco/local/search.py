@@ -283,9 +283,9 @@ class Search:
         )
         while (busy := left.any(0)).any():
             if not busy.all():
-                groups, y, left, flat = groups[busy], y[..., busy], left[:, busy], flat[:, busy]
+                groups, y, left, flat = take((groups, y, left, flat), busy)
             first = (left.argmax(0), np.arange(len(groups)))
-            root, is_flat = y[:, *first], flat[first]
+            root, is_flat = np.ascontiguousarray(y[:, *first]), flat[first]
             with np.errstate(all="ignore"):
                 gap = (abs(y - root[:, None]) / (abs(root) + floor + 1e-300)[:, None]).max(0)
             # Isolated degenerate roots are few and each is hit often; on a continuum all differ.
