@@ -117,6 +117,8 @@ class Criteria:
     """The root's eigenvalue may be positive by this share of the member's, through rounding."""
     at_rest: float = 1e-6
     """An orbit of smaller relative range is not moving: ten times the error of a step."""
+    sink_growth: float = 3.0
+    """E-folds that a perturbation may gain at a singular sink, beyond growing as the steps do."""
     constant: float = 1e-7
     """A state with a smaller relative range has no peaks and no period: below `at_rest`."""
 
@@ -143,6 +145,8 @@ class Criteria:
     """A slow state's cycle may lie further off, by up to the inverse of this: five drifts."""
     exact_return: float = 2e-3
     """A return this near is as good as exact, since that is the error of interpolation."""
+    exact_turns: int = 4
+    """An unstable cycle must fit into a window more times than this. Chaos too returns once."""
     same_return: tuple[float, float] = (1e-2, 1e-5)
     """An earlier return this near suggests a shorter period: if interpolated, and if exact."""
     shorter_period: float = 0.75
@@ -161,6 +165,8 @@ class Criteria:
     """By collocation, multipliers this far inside the unit circle make a cycle stable."""
     faintest_multiplier: float = 1e-9
     """The least contraction that one integration resolves beside a neutral direction."""
+    missing_volume: float = 5.0
+    """Multipliers whose product is so many e-folds below the determinant's are all rounding."""
     on_cycle: float = 1e-5
     """A member that stays this near an unstable cycle is held by an invariant subspace."""
     same_range: float = 0.01
@@ -188,7 +194,9 @@ class Criteria:
     exponent_error: float = 0.05
     """More follow until twice the exponent's standard error is this share of it."""
     regular_growth: float = 3.0
-    """A stretch with fewer e-folds of growth is regular. Three in a row end a transient."""
+    """A stretch with fewer e-folds of growth is regular."""
+    regular_stretches: int = 3
+    """So many of those in a row end a transient, since intermittent chaos has calm spells too."""
     repeating_peaks: float = 1e-3
     """Peaks that repeat within this share of their range are not those of chaos."""
     same_mean: float = 2e-5
@@ -277,14 +285,28 @@ class Criteria:
     """A complex pair this near the unit circle makes a torus point; a real pair does not."""
     halted_parameter: tuple[float, float] = (1e-7, 1e-4)
     """A parameter this slow ends a branch at a face or infinity: if it could go on, and if not."""
+    far_out: tuple[float, float] = (3.0, 1.0)
+    """Likewise, how far from its scale a state must then be, in units of four e-folds."""
+    farthest_state: float = 60.0
+    """In those units, 1e104: a branch ends there whatever its parameter does, or cubes overflow."""
+    deepest_trough: float = -160.0
+    """And about 1e-280: a family of cycles ends at such a trough, before the floats do."""
+    running_off: float = 1e-3
+    """A state takes part in such an end if it moves at this share of the fastest's speed."""
     zero_coefficient: float = 1e-9
     """A normal-form coefficient this small beside its terms is zero: the error of the point."""
     halted_family: tuple[float, float] = (1e-6, 1e-4)
     """The parameter's way left to an infinite period: if the family could go on, and if not."""
+    slowed_family: tuple[float, float] = (2.0, 1.1)
+    """Its period must have grown so many times: if it began small, and if maybe slow already."""
     lingering: tuple[float, float] = (1e-5, 1e-3)
     """The slowest over the fastest speed on such a cycle, likewise. A canard does not linger."""
     merged_cycle: float = 5e-5
     """A cycle this near two turns of a shorter one is that: nearer, its equations are singular."""
+    shrunk_cycle: float = 1e-3
+    """A family that shrinks below this amplitude, and half its first, has met a Hopf point."""
+    closed_family: float = 0.03
+    """A step that passes its first cycle within this share of its length, its sag, closes it."""
     same_end: float = 1e-3
     """Families that reach a face this close together are one, since each stops a little short."""
     seed_return: float = 1e-2
@@ -298,6 +320,8 @@ class Criteria:
     """The checked multipliers of each node of a curve must meet its test this well."""
     same_curve: float = 1e-3
     """A cycle this near a curve, beyond the sag of a chord, is on it: ten errors of a long one."""
+    meeting_curves: float = 0.04
+    """Of the ranges: a curve that stops this near another, about one step, is taken to meet it."""
     homoclinic_drift: float = 1e-4
     """A long cycle stands for an infinite period if the parameters would move by less than this
     share of their ranges, were its period e times as long. What is left to go is smaller still."""
@@ -355,12 +379,24 @@ class Criteria:
     """An unknown with this share in a direction that the data do not see is not identified."""
     inflation: float = 300.0
     """An error that collinearity inflates by more than this is of an unidentifiable value."""
+    rival_fit: float = 3.0
+    """An equally good fit this many standard errors away is another answer, and is remarked on."""
+    unsettled_refits: float = 0.01
+    """So is this share of a bootstrap not converging, since it could move the limits' tails."""
     overdispersed: float = 1e-3
     """Scatter this improbable under the stated errors is remarked on: seldom by chance."""
     excess_variance: float = 1.5
     """It must also scatter this many times more than allowed, since long series pass any test."""
     profile_limit: float = 1e-4
     """A profile's limit is located to this many standard errors."""
+
+    # Fuzzy models
+    exact_form: float = 1e-10
+    """Rules must give the model's rates within this share of their terms: ample for rounding."""
+    runaway_premise: float = 1e3
+    """With no proved bound, a premise that reaches this many times its sample's is unbounded."""
+    at_origin: float = 1e-6
+    """A signed state within this share of its start has gone to zero, as `at_rest` limits it."""
 
 
 CRITERIA = Criteria()

@@ -73,9 +73,9 @@ def _judge(evolution: Evolution, window: Window) -> Verdict:
         verdict.kind[going[confirmed]] = Kind.CHAOTIC
         verdict.lyapunov[going], verdict.lyapunov_error[going] = mean, error
         verdict.mean[:, going] = verdict.survives[:, going] * total[:, going] / count
-        going = going[~confirmed & ~(enough & spent) & intact & (calm < 3)]
+        going = going[~confirmed & ~(enough & spent) & intact & (calm < CRITERIA.regular_stretches)]
     orbits = take(orbits, lanes[np.arange(size), regular.argmax(1)])
-    ended = (regular.max(1) >= 3) & (window.fall == 0).all(0)
+    ended = (regular.max(1) >= CRITERIA.regular_stretches) & (window.fall == 0).all(0)
     orbits.state.steps[:], orbits.state.t[:] = window.members.state.steps, 0
     put(window.members, ended, take(orbits, ended))
     return verdict._replace(point=point_of(orbits.state, populations))

@@ -19,7 +19,8 @@ def _returns(window: Window) -> np.ndarray:
         window.orbit.statistics.best_gap,
         window.orbit.elapsed / window.orbit.statistics.best_time,
     )
-    held = (window.repeats | ~window.moving) & (gap < CRITERIA.exact_return) & (turns > 4)
+    held = (window.repeats | ~window.moving) & (gap < CRITERIA.exact_return)
+    held &= turns > CRITERIA.exact_turns
     return np.where(window.calm, gap < CRITERIA.near_return, held)
 
 

@@ -244,7 +244,7 @@ def _held(flow: Flow, window: Window) -> Verdict:
     roots = roots._replace(y=np.where(roots.found[:, None], roots.y, y))
     verdict = _described(flow, roots, varied, scale, on_continuum(flow, roots, varied, scale))
     # Dying species prove that time has passed, but a perturbation must not have been growing.
-    sink = (window.fall > 0).any(0) & (growth < np.log1p(window.steps) + 3)
+    sink = (window.fall > 0).any(0) & (growth < np.log1p(window.steps) + CRITERIA.sink_growth)
     verdict.kind[~(there & (sink | (growth > CRITERIA.stretched)))] = Kind.NONE
     verdict.lyapunov[sink & (verdict.lyapunov > 0)] = np.nan
     return verdict._replace(stable=sink)

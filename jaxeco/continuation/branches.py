@@ -26,10 +26,9 @@ def runs_off(
 
     Far out it has, once the `rate` at which its parameters move is all but zero.
     """
-    far = (abs(z) > (1 if stuck else 3)) & (rate < CRITERIA.halted_parameter[stuck])
-    leaving = (
-        (z * speed > 0) & (abs(speed) > 1e-3 * abs(speed).max(initial=0)) & (far | (abs(z) > 60))
-    )
+    far = (abs(z) > CRITERIA.far_out[stuck]) & (rate < CRITERIA.halted_parameter[stuck])
+    moving = (z * speed > 0) & (abs(speed) > CRITERIA.running_off * abs(speed).max(initial=0))
+    leaving = moving & (far | (abs(z) > CRITERIA.farthest_state))
     falling = chart.populations[chart.present] & (z < 0)
     return None if not leaving.any() else "unbounded" if (leaving & ~falling).any() else "boundary"
 

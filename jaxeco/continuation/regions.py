@@ -8,9 +8,9 @@ import numpy as np
 from jaxeco.continuation.chart import parameters_at
 from jaxeco.continuation.diagram import Branch
 from jaxeco.continuation.stable_sets import Label
+from jaxeco.criteria import CRITERIA
 
 _CELLS = 256  # along each range
-_GAP = 0.04  # of the ranges: a curve that stops this near another is taken to meet it
 _MOST_PARTS = 48
 _POINTS = (3, 24)  # in each part, at least; and over the whole plane, besides
 _BESIDE = (2, 3)  # further points of each part, and how many cells they lie from a curve
@@ -55,7 +55,7 @@ def _walls(curves: list[Branch]) -> np.ndarray:
             edges = np.array([[0, end[1]], [1, end[1]], [end[0], 0], [end[0], 1]])
             for other in (edges, *lines[:i], *lines[i + 1 :]):
                 gaps = np.linalg.norm(other - end, axis=1)
-                if gaps.min() < _GAP:
+                if gaps.min() < CRITERIA.meeting_curves:
                     points.append(_dense(np.array([end, other[gaps.argmin()]])))
                     if other is edges and not gaps.min():
                         break

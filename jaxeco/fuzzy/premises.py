@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxeco.criteria import CRITERIA
 from jaxeco.fuzzy.enclosure import Graph, Peak, highest
 from jaxeco.system import Model, system_of
 from jaxeco.system.tracing.guarded import run_guarded
@@ -15,7 +16,6 @@ from jaxeco.system.tracing.wide import UnsupportedOperation
 
 POINTS = 4096
 _SLACK = 1e-10  # given bounds this near a proved one, as a share of its size, are moved out to it
-_RUNAWAY = 1e3
 
 
 class Range(NamedTuple):
@@ -99,7 +99,7 @@ def premise_range(premise: Model, box: np.ndarray, given: tuple[float, float] | 
         peak = bound(sign, seen=peak) if bound else peak
         if not np.isfinite(peak.bound):
             peak = _search(premise, sign, box, peak)
-            if peak.reached > _RUNAWAY * abs(values[: POINTS // 2]).max() > 0:
+            if peak.reached > CRITERIA.runaway_premise * abs(values[: POINTS // 2]).max() > 0:
                 raise ValueError(
                     f"The premise {name} seems unbounded: it reaches {sign * peak.reached:.3g} at "
                     f"{spot(premise, peak.point)}. Choose other premises, or a box that stays "

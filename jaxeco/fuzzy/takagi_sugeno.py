@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxeco._docstrings import documented
 from jaxeco._messages import JaxecoWarning, listed
+from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.backend.devices import on_host
 from jaxeco.ensemble.grid import require_concrete
 from jaxeco.fuzzy.forms import Form, Matrix, Premise, read_form
@@ -22,7 +23,6 @@ from jaxeco.system import Model, system_of
 from jaxeco.system.system import Parameters
 
 _MOST_NUMBERS = 2**24  # in all the rule matrices together
-_AGREE = 1e-10
 
 
 def _corners(bounds: Any) -> np.ndarray:
@@ -205,7 +205,7 @@ def _check_field(model: Model, form: Form) -> None:
     product = np.einsum("kij,kj->ki", matrices, points)
     # Terms may cancel within an entry, so rounding is also judged by the largest in the box.
     scale = np.einsum("kij,kj->ki", abs(matrices) + abs(matrices[-1]), abs(points))
-    allowed = _AGREE * scale + 1e-14 * scale.max(0)
+    allowed = CRITERIA.exact_form * scale + 1e-14 * scale.max(0)
     allowed[np.ix_(~points.any(1), system_of(model).populations)] = 0  # no inflow is too small
     if (wrong := abs(product - rates) > allowed).any():
         k, i = np.argwhere(wrong)[0]
@@ -234,7 +234,8 @@ def _check_affine(model: Model, form: Form, ranges: tuple[Range, ...]) -> None:
         a, b = (_matrices(model, form.matrix, np.where(own, end, z)) for end in (low, high))
         with np.errstate(invalid="ignore"):
             error = abs(a + share * (b - a) - inside).max(0)
-        if not (good := np.isfinite(error) & (error <= _AGREE * abs(inside).max(0))).all():
+        good = np.isfinite(error) & (error <= CRITERIA.exact_form * abs(inside).max(0))
+        if not good.all():
             row, column = np.argwhere(~good)[0] + 1
             raise ValueError(
                 f"Row {row}, column {column} of the matrix is not affine in {premise.name}, so a "

@@ -10,12 +10,12 @@ import xarray as xr
 
 from jaxeco._messages import JaxecoWarning
 from jaxeco.attractors.scan import scan
+from jaxeco.criteria import CRITERIA
 from jaxeco.integrate.status import Flag, Status
 from jaxeco.system import Model, Pulse, system_of
 
 _MOST_AXES = 6
 _FIRST_STEPS = 1000
-_AT_ZERO = 1e-6  # a signed state has settled at zero if it stays within this share of its start
 
 
 class Outcome(Flag):
@@ -48,7 +48,7 @@ def _outcomes(pulsed: Model, samples: Any, max_steps: int, progress: bool | None
         found = scan(pulsed, samples=samples, max_steps=max_steps, progress=progress)
     extent = np.maximum(abs(found["state_min"].values), abs(found["state_max"].values))
     start = np.max([abs(samples[name]) for name in pulsed.state_names], 0)
-    away, status = extent > _AT_ZERO * start[:, None], found["status"].values
+    away, status = extent > CRITERIA.at_origin * start[:, None], found["status"].values
     alive = np.where(system_of(pulsed).populations, found["survives"], away).any(1)
     return np.select(
         [status == Status.UNBOUNDED, status != Status.OK, alive],

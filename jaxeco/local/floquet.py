@@ -127,7 +127,8 @@ def multipliers_of(factors: np.ndarray, log_volume: float) -> np.ndarray:
     faint = np.maximum(logs.real, again.real) < np.log(CRITERIA.faintest_multiplier)
     if spoilt.sum() > 1 and not faint[spoilt].all():
         return untrusted
-    if (deficit := volumes.sum() - logs.real.sum()) > 5 + abs(logs.real - again.real).sum():
+    deficit = volumes.sum() - logs.real.sum()
+    if deficit > CRITERIA.missing_volume + abs(logs.real - again.real).sum():
         return untrusted  # what is spoilt lies below the noise that stands in its place
     logs[spoilt] = logs.real[spoilt] + deficit / max(spoilt.sum(), 1)
     faint, excess = logs.real < np.log(CRITERIA.faintest_multiplier), volumes.sum() - log_volume

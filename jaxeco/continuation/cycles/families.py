@@ -121,7 +121,7 @@ def closes(path: list[Node]) -> bool:
         for problem, i in zip(problems, (0, -2, -1), strict=True)
     )
     share = (goal - a) @ (b - a) / ((b - a) @ (b - a) + 1e-300)
-    sag = 0.03 * path[0].problem.chart.stride ** 0.5 * abs(b - a).max()
+    sag = CRITERIA.closed_family * path[0].problem.chart.stride ** 0.5 * abs(b - a).max()
     return bool(0 < share <= 1 and abs(a + share * (b - a) - goal).max() < sag)
 
 

@@ -108,7 +108,7 @@ class Family(Periodic, Cycles):
         own: Family = node.problem  # type: ignore[assignment]
         size, least = own.amplitude(node.x), first.problem.amplitude(first.x)  # type: ignore[attr-defined]
         halted = len(path) > 1 and node is path[-2]
-        if len(path) > 3 and size < (_FIRST_AMPLITUDES[0] if halted else min(least, 2e-3) / 2):
+        if len(path) > 3 and size < min(CRITERIA.shrunk_cycle, np.inf if halted else least / 2):
             return "hopf"
         if self.has_merged(path):
             return self.merger(node.x)
@@ -125,19 +125,19 @@ class Family(Periodic, Cycles):
         crawls = (
             own.chart.stride > 1 and len(path) > 20 and sum(n.step for n in path[-10:]) < _CRAWL
         )
-        stuck = depth < -160 or halted or crawls
+        stuck = depth < CRITERIA.deepest_trough or halted or crawls
         longer = own.period(node.x) / min(own.period(n.x) for n in (first, path[len(path) // 2]))
         # How far the parameter would still move, were the period to grow by as much again.
         remaining = rate / slowing / PERIOD_STRETCH if slowing > 0 else np.inf
-        rough, slowed = bool(stuck or own.chart.stride > 1), 2 if least < _SMALL else 1.1
-        if remaining < CRITERIA.halted_family[rough] and longer > slowed:
+        rough, large = bool(stuck or own.chart.stride > 1), bool(least >= _SMALL)
+        if remaining < CRITERIA.halted_family[rough] and longer > CRITERIA.slowed_family[large]:
             y = own.chart.state(own.profile(node.x))
             travel = (abs(np.roll(y, -1, 0) - y) / (np.ptp(y, axis=0) + 1e-300)).max(1)
             speed = travel / np.diff(own.times, append=1)
             # A canard's parameter stands still too, but it does not linger at an equilibrium.
             if speed.min() < CRITERIA.lingering[bool(stuck)] * speed.max():
                 return "infinite-period"
-        return "below 1e-280" if depth < -160 else None
+        return "below 1e-280" if depth < CRITERIA.deepest_trough else None
 
 
 def _signature(node: Node) -> np.ndarray:

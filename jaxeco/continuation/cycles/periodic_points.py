@@ -15,6 +15,7 @@ from jaxeco.continuation.cycles.families import (
     with_invaders,
 )
 from jaxeco.continuation.diagram import Branch, Diagram
+from jaxeco.criteria import CRITERIA
 from jaxeco.local.floquet import Cycle, by_modulus, product_eigenvalues
 from jaxeco.local.stability import invasion_groups
 
@@ -93,7 +94,7 @@ class PeriodicPoints(Cycles):
             extreme = points, np.arange(self.chart.size)
             if end := self.runs_off(path, z[extreme], drift[extreme]):
                 return end
-        deep = (z * self.chart.populations[self.chart.present] < -160).any()
+        deep = (z * self.chart.populations[self.chart.present] < CRITERIA.deepest_trough).any()
         return "below 1e-280" if deep else None
 
     def multipliers(self, node: Node) -> tuple[np.ndarray, np.ndarray]:

@@ -197,7 +197,7 @@ def diagnose(
     notes = [f"The fit did not converge: {text}" for text, holds in failures.items() if holds][:1]
     optima, converged = _optima(found, best, linear, tolerance), not notes
     rivals = found.x[optima[1:][found.value[optima[1:]] < found.value[best] + limit]]
-    differs = (abs(rivals - x) > 3 * linear.errors).any(0)
+    differs = (abs(rivals - x) > CRITERIA.rival_fit * linear.errors).any(0)
     confounded = ~linear.identifiable & ~vanished
     remarks = {
         f"The data cannot tell {unknowns.listed(confounded)} apart from other values. Fix some of "

@@ -287,7 +287,7 @@ def _profile_variables(
 
 def _bootstrap_variables(unknowns: Unknowns, refits: Solution, notes: list[str]) -> dict[str, Any]:
     values = np.where(np.isfinite(refits.value)[:, None], unknowns.values(refits.x), np.nan)
-    if (unsettled := (~refits.settled).sum()) > 0.01 * len(values):
+    if (unsettled := (~refits.settled).sum()) > CRITERIA.unsettled_refits * len(values):
         notes.append(
             f"{unsettled:,} of {len(values):,} bootstrap refits did not converge. They count where "
             "they stopped, so the limits may be too narrow. Prefer the profiles."
