@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
+from jaxeco.continuation.cycles import scanned, seeds
+from jaxeco.continuation.growth import equilibria
 from tests.helpers import equations, scipy_solution
 
 pytestmark = pytest.mark.slow
@@ -62,3 +64,42 @@ def test_a_cycle_whose_hopf_point_lies_outside_the_range():
     assert_allclose(cycles["node_period"][marked], [20.344576, 83.582660], atol=2e-6)
     assert cycles["node_stable"].all()
     assert found["branch_kind"].values.tolist().count("cycle") == 1
+
+
+def test_a_doubled_cycle_leads_back_to_the_one_that_it_was_born_from(monkeypatch):
+    """The logistic map's window of period 3 opens at 1 + sqrt(8)."""
+    guesses = seeds._guesses
+    monkeypatch.setattr(seeds, "_guesses", lambda *x: (g for g in guesses(*x) if g[0].period == 6))
+    model = equations({"x": "r*x*(1 - x)"}, {"x": 0.3}, {"r": 3}, discrete=True)
+    found = je.bifurcations(model, {"r": (3.82, 3.847)})
+    assert found["special_kind"].values.tolist() == ["cycle-fold", "period-doubling"]
+    assert_allclose(found["special_params"][:, 0], [1 + 8**0.5, 3.8414990075], atol=1e-8)
+    assert found["branch_kind"].values.tolist().count("cycle") == 2
+
+
+def test_so_does_that_of_a_flow(monkeypatch):
+    """The adaptive controller of the MatCont manual, seeded only past its first doubling."""
+
+    def late(diagram, grid, chart, turns, doublings):
+        doubled = (x for x in turns if grid.samples["alpha"][x.cell] < 0.62)
+        return scanned.grow_turns(diagram, grid, chart, doubled, doublings)
+
+    monkeypatch.setattr(equilibria, "grow_turns", late)
+    rates = {"x": "y", "y": "z", "z": "-alpha*z - y - x + x^2"}
+    model = equations(rates, {"x": 0.1, "y": 0, "z": 0}, {"alpha": 1}, signed=list("xyz"))
+    found = je.bifurcations(model, {"alpha": (0.59, 0.64)})
+    assert found["special_kind"].values.tolist() == ["period-doubling"]
+    assert_allclose(found["special_params"], 0.6303020, atol=1e-7)
+    assert_allclose(found["special_period"], 6.364071, atol=1e-6)
+    assert found["branch_kind"].values.tolist().count("cycle") == 2
+
+
+def test_a_bubble_of_doubled_cycles_is_one_branch_that_ends_at_both_doublings():
+    """Rossler's system first doubles at c = 2.832445."""
+    rates = {"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - 3.5 + m^2)"}
+    model = equations(rates, {"x": 1, "y": 1, "z": 0.1}, {"m": 0}, signed=["x", "y"])
+    found = je.bifurcations(model, {"m": (-0.83, 0.83)})
+    assert_allclose(3.5 - found["special_params"][:, 0] ** 2, [2.832445] * 2, atol=1e-6)
+    cycles = found.isel(branch=found["branch_kind"] == "cycle")
+    for side in ("branch_start", "branch_end"):
+        assert sorted(cycles[side].values) == ["period-doubling", "range"]

@@ -3,14 +3,14 @@
 import abc
 import functools
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, Node, Problem, zeros
 from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.chart import Chart
-from jaxeco.continuation.diagram import Branch, Diagram, Special, located
+from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, located
 from jaxeco.continuation.normal_forms import null_vectors
 from jaxeco.criteria import CRITERIA
 from jaxeco.local.floquet import Cycle, scaled_product
@@ -55,12 +55,20 @@ class Cycles(Problem):
         """From a period doubling, a start on the cycles of twice the period."""
 
     @abc.abstractmethod
+    def shortened(self, node: Node) -> Node:
+        """From where it merges into a shorter cycle, that one."""
+
+    @abc.abstractmethod
     def invaded(self, node: Node) -> Node:
         """From where an absent species can just invade, a start on the cycles that it joins."""
 
     @abc.abstractmethod
     def branch(self, start: Node, origin: str) -> Branch:
         """The family that leads away from the point of the kind `origin`."""
+
+    def through(self, seed: Node) -> Branch:
+        """The whole family of a cycle."""
+        return both_ways("cycle", seed)
 
     @abc.abstractmethod
     def is_known(self, node: Node, diagram: Diagram) -> bool:
@@ -86,7 +94,9 @@ class Cycles(Problem):
         """The longest that cannot pass through a shorter cycle."""
         if (size := self.split(node.x)) == np.inf:
             return size
-        return size / 3 if self.split(node.x + 1e-3 * size * node.tangent) < size else 2 * size
+        # A step is a mean over the cycle, so the split may close several times as fast.
+        fall = size - self.split(node.x + 1e-3 * size * node.tangent)
+        return size / max(3, 2 * fall / (1e-3 * size)) if fall > 0 else 2 * size
 
     def runs_off(self, path: list[Node], z: np.ndarray, drift: np.ndarray) -> str | None:
         """Whether its last cycle has reached a face or infinity with the coordinates `z`, which
@@ -201,6 +211,22 @@ def grow_family(diagram: Diagram, branch: Branch, doublings: int) -> int:
     diagram.branches.append(branch)
     find_specials(branch)
     return grow_offshoots(diagram, branch.specials, doublings)
+
+
+def grow_through(diagram: Diagram, seed: Node, doublings: int) -> int:
+    """The same for the family of a `seed`, and for any shorter cycles that it was born from."""
+    assert isinstance(seed.problem, Cycles)
+    missed = grow_family(diagram, branch := seed.problem.through(seed), doublings)
+    for end, node in zip(branch.ends, (branch.path[0], branch.path[-1]), strict=True):
+        if end in ("period-doubling", "resonance"):
+            try:
+                parent = cast(Any, node.problem).shortened(node)
+            except ConvergenceError:
+                missed += 1
+                continue
+            if not parent.problem.is_known(parent, diagram):
+                missed += grow_through(diagram, parent, doublings)
+    return missed
 
 
 def grow_offshoots(diagram: Diagram, specials: Iterable[Special], doublings: int) -> int:

@@ -20,7 +20,7 @@ from jaxeco.continuation.cycles.families import (
     with_invaders,
 )
 from jaxeco.continuation.cycles.multipliers import of_invaders, within
-from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways
+from jaxeco.continuation.diagram import Branch, Diagram, Special
 from jaxeco.continuation.normal_forms import hopf_mode
 from jaxeco.continuation.pieces import Piece
 from jaxeco.criteria import CRITERIA
@@ -69,6 +69,14 @@ class Family(Periodic, Cycles):
                 return correct(problem, x + 3 * size * away, away)
         raise ConvergenceError
 
+    def shortened(self, node: Node) -> Node:
+        edges = np.arange(len(self.mesh))
+        first = np.linspace(0, np.interp(0.5, self.mesh, edges), len(edges) // 2 + 1)
+        problem = dataclasses.replace(self, mesh=2 * np.interp(first, edges, self.mesh))
+        once = self.rows_at(node.x, problem.times / 2)[:, :-1]
+        x = problem.pack(once, self.period(node.x) / 2, node.x[-1])
+        return problem.adapt(correct(problem, x, np.arange(len(x)) == len(x) - 1))
+
     def invaded(self, node: Node) -> Node:
         from scipy.linalg import expm
 
@@ -82,6 +90,10 @@ class Family(Periodic, Cycles):
     def branch(self, start: Node, origin: str) -> Branch:
         path, end = follow(start)
         return _branch(path[:-1] if end == "switch" else path, origin, end)
+
+    def through(self, seed: Node) -> Branch:
+        whole = super().through(seed)
+        return _branch(whole.path, *whole.ends)
 
     def is_known(self, node: Node, diagram: Diagram) -> bool:
         """Cycles are compared by their signatures, at the same value of the parameter. Beside a
@@ -155,12 +167,6 @@ def _branch(path: list[Node], *ends: str) -> Branch:
     last = zip(ends, (path[0], path[-1]), strict=True)
     specials = [Special(end, node) for end, node in last if end == "infinite-period"]
     return Branch("cycle", path, (ends[0], ends[1]), specials=specials)
-
-
-def family_through(seed: Node) -> Branch:
-    """The whole family of a cycle of a smooth model."""
-    whole = both_ways("cycle", seed)
-    return _branch(whole.path, *whole.ends)
 
 
 def _knots(node: Node) -> np.ndarray:

@@ -126,6 +126,12 @@ class PeriodicPoints(Cycles):
                 return correct(problem, np.append([x[:-1]] * 2, x[-1]) + size * away, away)
         raise ConvergenceError
 
+    def shortened(self, node: Node) -> Node:
+        splits = self._splits(node.x)
+        period = min(d for d in splits if splits[d] <= max(FIRST_SPLITS[0], min(splits.values())))
+        x = np.append(self.points(node.x)[:period], node.q)
+        return correct(PeriodicPoints(self.chart, period), x, np.eye(len(x))[-1])
+
     def invaded(self, node: Node) -> Node:
         rows = self.rows(node.x)
         wider, z, joined = with_invaders(self.chart, rows, self._invasion(rows))

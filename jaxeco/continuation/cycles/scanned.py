@@ -9,8 +9,8 @@ from jaxeco.attractors.classify import classify
 from jaxeco.attractors.verdict import Kind
 from jaxeco.continuation.arclength import ConvergenceError, Node, correct
 from jaxeco.continuation.chart import Chart, shares_of
-from jaxeco.continuation.cycles.families import grow_family, multipliers_at
-from jaxeco.continuation.cycles.flows import Family, family_through
+from jaxeco.continuation.cycles.families import grow_through, multipliers_at
+from jaxeco.continuation.cycles.flows import Family
 from jaxeco.continuation.cycles.probe import Turn
 from jaxeco.continuation.diagram import Diagram, distances
 from jaxeco.criteria import CRITERIA
@@ -81,7 +81,7 @@ def _is_isolated(node: Node) -> bool:
 def grow_turns(
     diagram: Diagram, grid: Grid, chart: Chart, turns: Iterable[Turn], doublings: int
 ) -> int:
-    """Follow the cycles that those orbits have come near, as `grow_family` does."""
+    """Follow the cycles that those orbits have come near, as `grow_through` does."""
     missed, tries, known = 0, 0, None
     for turn in turns:
         known = _signatures(diagram) if known is None else known
@@ -96,7 +96,7 @@ def grow_turns(
             node = _once_round(problem, x)
             assert isinstance(node.problem, Family)
             if _is_isolated(node) and not node.problem.is_known(node, diagram):
-                missed += grow_family(diagram, family_through(node), doublings)
+                missed += grow_through(diagram, node, doublings)
                 known, tries = None, 0
     return missed
 

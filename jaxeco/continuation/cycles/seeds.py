@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxeco.continuation.arclength import ConvergenceError, correct
 from jaxeco.continuation.chart import Chart
-from jaxeco.continuation.cycles.families import FIRST_SPLITS, grow_family
+from jaxeco.continuation.cycles.families import FIRST_SPLITS, grow_through
 from jaxeco.continuation.cycles.periodic_points import PeriodicPoints, period_of
 from jaxeco.continuation.cycles.starts import scattered_states, starts_in
-from jaxeco.continuation.diagram import Diagram, both_ways
+from jaxeco.continuation.diagram import Diagram
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.base import Evolution
@@ -101,7 +101,7 @@ def grow_settled(
     diagram: Diagram, grid: Grid, chart: Chart, orbits: Settled, doublings: int, shortest: int = 1
 ) -> int:
     """Follow the cycles of at least the `shortest` period that `orbits` have come near, as
-    `grow_family` does. On a slice across two parameters, none is doubled beyond the longest that
+    `grow_through` does. On a slice across two parameters, none is doubled beyond the longest that
     they can show."""
     missed, longest = 0, orbits.y.shape[1] // 2 if grid.names[1:] else np.inf
     values = grid.samples[chart.names[0]][orbits.cell]
@@ -111,5 +111,5 @@ def grow_settled(
                 node = correct(problem, x, np.eye(len(x))[-1])
                 if problem.split(node.x) > FIRST_SPLITS[0] and not problem.is_known(node, diagram):
                     own = int(min(doublings, np.log2(longest / problem.period)))
-                    missed += grow_family(diagram, both_ways("cycle", node), own)
+                    missed += grow_through(diagram, node, own)
     return missed
