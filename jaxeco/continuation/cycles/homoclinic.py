@@ -23,8 +23,8 @@ from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.local.newton import nearby_roots
 from jaxeco.local.stability import spectrum
 
-UNDECIDED = "infinite-period"
-KINDS = ("homoclinic", "heteroclinic", "saddle-node-on-cycle", UNDECIDED)
+UNDECIDED, _ON_FOLD = "infinite-period", "saddle-node-on-cycle"
+KINDS = ("homoclinic", "heteroclinic", _ON_FOLD, UNDECIDED)
 _GROWTH = 0.15  # of the period's logarithm, at a time
 _MOST_GROWTHS = 12
 _NEEDLESS = 0.01  # of the error allowed; with less, a shorter period is easier to follow
@@ -148,7 +148,7 @@ def _kind(flow: Autonomous, node: Node, folds: list[np.ndarray]) -> str | None:
         return "heteroclinic" if found.all() else UNDECIDED
     if not found[0]:
         to_fold = min((distances(node.q, x).min() for x in folds), default=np.inf)
-        return "saddle-node-on-cycle" if to_fold < CRITERIA.same_curve else None
+        return _ON_FOLD if to_fold < CRITERIA.same_curve else None
     linear = spectrum(flow, roots.y, varied, chart.scale)
     if linear.singular[0] or linear.marginal.any():
         return UNDECIDED
@@ -156,6 +156,17 @@ def _kind(flow: Autonomous, node: Node, folds: list[np.ndarray]) -> str | None:
         return None
     # No orbit leaves an invariant face and returns to the same hyperbolic saddle on it.
     return "heteroclinic" if (chart.present & ~roots.free[0]).any() else "homoclinic"
+
+
+def _without_crossings(kinds: list[str | None]) -> list[str | None]:
+    """A curve of canards slows down where it crosses a curve of folds. One node there is no proof
+    of a fold on the cycle, whose curve would run along that one."""
+
+    def crosses(i: int) -> bool:
+        around = kinds[max(i - 1, 0) : i + 2]
+        return kinds[i] == _ON_FOLD and around.count(_ON_FOLD) == 1 and None in around
+
+    return [None if crosses(i) else kind for i, kind in enumerate(kinds)]
 
 
 def infinite_period_curves(
@@ -168,7 +179,7 @@ def infinite_period_curves(
         raise ConvergenceError
     whole = curve_through(UNDECIDED, start)
     folds = [np.array([n.q for n in b.path]) for b in diagram.branches if b.kind == "fold"]
-    found = [_kind(flow, node, folds) for node in whole.path]
+    found = _without_crossings([_kind(flow, node, folds) for node in whole.path])
     # The curve may run on among canards, so it is cut at its outermost cycles that rest.
     resting = np.flatnonzero([kind is not None for kind in found])
     first, last = (resting[0], resting[-1] + 1) if len(resting) else (0, 0)
