@@ -1,5 +1,6 @@
 """A diagram as the variables of a result."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxeco.local.floquet import Cycle
 from jaxeco.local.stability import spectrum
 
 _MOST_GRADIENTS = 64  # parameters; each costs two Newton solves at every special point
+_STATES = {"special_state", "node_state", "node_min", "node_max", "node_points"}
 
 
 def _params(node: Node) -> np.ndarray:
@@ -83,27 +85,55 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
     return nodes
 
 
-def to_variables(flow: Any, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
-    """The variables and the coordinates."""
-    values, branches, n = chart.values, diagram.branches, len(chart.scale)
-    numbered = _distinct(diagram, chart)
-    specials = [special for _, special in numbered]
-    paths = [_joined(branch, specials) for branch in branches]
-    nodes = [node for path in paths for node in path]
-    others = [k for k, v in values.items() if k not in names and not np.ndim(v)]
-    others = others if len(others) <= _MOST_GRADIENTS else []
+def _table(rows: Iterable[Any], *shape: int) -> np.ndarray:
+    """`(row, *shape)`, even of no rows."""
+    rows = list(rows)
+    return np.reshape(np.array(rows, float), (len(rows), *shape))
 
-    def table(rows: Any, *shape: int) -> np.ndarray:
-        rows = list(rows)
-        return np.reshape(np.array(rows, float), (len(rows), *shape))
 
-    orbits, params = list(map(cycle_at, nodes)), table(map(_params, nodes), len(names))
-    y, blank = table((orbit.mean for orbit in orbits), n), complex(np.nan, np.nan)
-    cyclic = table(orbit.period for orbit in orbits) > 0
-    stable = table(orbit.stable for orbit in orbits) > 0
-    kinds = np.repeat([branch.kind for branch in branches], list(map(len, paths)))
+def _of_specials(
+    chart: Chart, numbered: list[tuple[int, Special]], others: list[str]
+) -> dict[str, Any]:
+    specials, free = [special for _, special in numbered], chart.free
+    points = [cycle_at(special.node) for special in specials]
+    periods = [
+        np.inf if s.kind == "infinite-period" else p.period
+        for s, p in zip(specials, points, strict=True)
+    ]
+    gradients = ([_gradient(special, name) for name in others] for special in specials)
+    return {
+        "special_kind": ("special", np.array([s.kind for s in specials], str)),
+        "special_params": (("special", "param"), _table((_params(s.node) for s in specials), free)),
+        "special_state": (("special", "state"), _table((x.mean for x in points), len(chart.scale))),
+        "special_l1": ("special", _table(s.l1 for s in specials)),
+        "special_period": ("special", _table(periods)),
+        "special_branch": ("special", np.array([number for number, _ in numbered], np.int32)),
+        "special_gradient": (
+            ("special", "param", "wrt"),
+            _table(gradients, len(others), free).transpose(0, 2, 1),
+        ),
+    }
+
+
+def _of_branches(chart: Chart, branches: list[Branch]) -> dict[str, Any]:
+    present = _table((branch.chart.present for branch in branches), len(chart.scale)) > 0
+    return {
+        "branch_kind": ("branch", np.array([branch.kind for branch in branches], str)),
+        "branch_present": (("branch", "state"), present),
+        "branch_start": ("branch", np.array([branch.ends[0] for branch in branches], str)),
+        "branch_end": ("branch", np.array([branch.ends[1] for branch in branches], str)),
+    }
+
+
+def _stability(
+    flow: Any, chart: Chart, orbits: list[Cycle], params: np.ndarray, kinds: np.ndarray
+) -> dict[str, Any]:
+    """Of the nodes with those `orbits` and `params (node, param)`, on branches of those `kinds`."""
+    y = _table((orbit.mean for orbit in orbits), len(chart.scale))
+    cyclic = _table(orbit.period for orbit in orbits) > 0
+    stable = _table(orbit.stable for orbit in orbits) > 0
     stable &= ~np.isin(kinds, KINDS)  # a multiplier on the unit circle is so only within rounding
-    eigenvalues, floquet = np.full((2, *y.shape), blank)
+    eigenvalues, floquet = np.full((2, *y.shape), complex(np.nan, np.nan))
     if (i := ~cyclic).any():
         varied = tuple(params[i].T[np.argsort(chart.derivatives.free)])
         linear = spectrum(flow, y[i], varied, chart.scale)
@@ -112,66 +142,60 @@ def to_variables(flow: Any, chart: Chart, diagram: Diagram, names: list[str]) ->
     for k in np.flatnonzero(cyclic):
         own = [*[1] * flow.continuous, *orbits[k].multipliers]  # a flow has a trivial one
         floquet[k, : len(own)] = own
-    points = [cycle_at(special.node) for special in specials]
-    periods = [
-        np.inf if s.kind == "infinite-period" else p.period
-        for s, p in zip(specials, points, strict=True)
-    ]
-    gradients = ([_gradient(special, name) for name in others] for special in specials)
-    l1 = [
-        first_lyapunov(node.problem.chart, node.x) if branch.kind == "hopf" else np.nan
-        for branch, path in zip(branches, paths, strict=True)
-        for node in path
-    ]
-    each, modes = ("node", "state"), ("node", "mode")
-    variables = {
-        "special_kind": ("special", np.array([s.kind for s in specials], str)),
-        "special_params": (
-            ("special", "param"),
-            table((_params(s.node) for s in specials), len(names)),
-        ),
-        "special_state": (("special", "state"), table((point.mean for point in points), n)),
-        "special_l1": ("special", table(s.l1 for s in specials)),
-        "special_period": ("special", table(periods)),
-        "special_branch": ("special", np.array([number for number, _ in numbered], np.int32)),
-        "special_gradient": (
-            ("special", "param", "wrt"),
-            table(gradients, len(others), len(names)).transpose(0, 2, 1),
-        ),
-        "branch_kind": ("branch", np.array([branch.kind for branch in branches], str)),
-        "branch_present": (("branch", "state"), table((b.chart.present for b in branches), n) > 0),
-        "branch_start": ("branch", np.array([branch.ends[0] for branch in branches], str)),
-        "branch_end": ("branch", np.array([branch.ends[1] for branch in branches], str)),
-        "node_branch": (
-            "node",
-            np.repeat(np.arange(len(paths), dtype=np.int32), list(map(len, paths))),
-        ),
-        "node_params": (("node", "param"), params),
-        "node_state": (each, y),
-        "node_min": (each, table((orbit.low for orbit in orbits), n)),
-        "node_max": (each, table((orbit.high for orbit in orbits), n)),
-        "node_period": ("node", table(orbit.period for orbit in orbits)),
-        "node_l1": ("node", table(l1)),
+    modes = ("node", "mode")
+    return {
         "node_stable": ("node", stable),
         "node_eigenvalue_real": (modes, eigenvalues.real),
         "node_eigenvalue_imag": (modes, eigenvalues.imag),
         "node_multiplier_real": (modes, floquet.real),
         "node_multiplier_imag": (modes, floquet.imag),
     }
-    if not flow.continuous and len(names) == 1:
+
+
+def _of_nodes(
+    flow: Any, chart: Chart, branches: list[Branch], specials: list[Special]
+) -> dict[str, Any]:
+    paths, n = [_joined(branch, specials) for branch in branches], len(chart.scale)
+    nodes = [node for path in paths for node in path]
+    numbers = np.repeat(np.arange(len(paths), dtype=np.int32), list(map(len, paths)))
+    kinds = np.array([branch.kind for branch in branches], str)[numbers]
+    orbits, params = list(map(cycle_at, nodes)), _table(map(_params, nodes), chart.free)
+    l1 = (
+        first_lyapunov(node.problem.chart, node.x) if kind == "hopf" else np.nan
+        for kind, node in zip(kinds, nodes, strict=True)
+    )
+    each = ("node", "state")
+    variables = {
+        "node_branch": ("node", numbers),
+        "node_params": (("node", "param"), params),
+        "node_state": (each, _table((orbit.mean for orbit in orbits), n)),
+        "node_min": (each, _table((orbit.low for orbit in orbits), n)),
+        "node_max": (each, _table((orbit.high for orbit in orbits), n)),
+        "node_period": ("node", _table(orbit.period for orbit in orbits)),
+        "node_l1": ("node", _table(l1)),
+        **_stability(flow, chart, orbits, params, kinds),
+    }
+    if not flow.continuous and chart.free == 1:
         variables["node_points"] = ("node", "point", "state"), _points(nodes, n)
-    for name in variables.keys() & {
-        "special_state",
-        "node_state",
-        "node_min",
-        "node_max",
-        "node_points",
-    }:
+    return variables
+
+
+def to_variables(flow: Any, chart: Chart, diagram: Diagram, names: list[str]) -> tuple[Any, Any]:
+    """The variables and the coordinates."""
+    numbered, branches = _distinct(diagram, chart), diagram.branches
+    others = [k for k, v in chart.values.items() if k not in names and not np.ndim(v)]
+    others = others if len(others) <= _MOST_GRADIENTS else []
+    variables = {
+        **_of_specials(chart, numbered, others),
+        **_of_branches(chart, branches),
+        **_of_nodes(flow, chart, branches, [special for _, special in numbered]),
+    }
+    for name in variables.keys() & _STATES:
         variables[name][1][..., flow.invariants.counters] = np.nan
     coords = {
         "param": names,
         "wrt": np.array(others, str),
-        "special": np.arange(len(specials)),
+        "special": np.arange(len(numbered)),
         "branch": np.arange(len(branches)),
     }
     return variables, coords

@@ -109,6 +109,31 @@ def _rollout(
         yield Rollout(dataclasses.replace(engine, layout=layout), last, places, timeline), grid
 
 
+def _search(starts: int, method: str, optimizer: Any, tolerance: float, iterations: int) -> Search:
+    if method not in ("gradient", "sweep") or (method == "sweep" and optimizer is not None):
+        raise ValueError('`method` is "gradient", which takes an `optimizer`, or "sweep".')
+    if not 0 < tolerance < 1:
+        raise ValueError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
+    starts, iterations = check_count("starts", starts), check_count("max_iterations", iterations)
+    minimise = (
+        sweep if method == "sweep" else quasi_newton if optimizer is None else with_optax(optimizer)
+    )
+    return Search(starts, minimise, tolerance, iterations)
+
+
+def _variables(found: Mapping[str, Any], dims: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    """Those named in `dims`, over the grid. Without samples they have no such axis."""
+    shape, found = grid.shape[: len(grid.vary)], {name: found[name] for name in dims}
+    if not grid.samples:
+        found = {k: v[:, 0] if "sample" in dims[k] else v for k, v in found.items()}
+        dims = {k: tuple(x for x in v if x != "sample") for k, v in dims.items()}
+        del found["sample_cost"]
+    return {
+        k: xr.Variable((*grid.vary, *dims[k]), v.reshape(shape + v.shape[1:]))
+        for k, v in found.items()
+    }
+
+
 @documented
 def optimal_control(
     model: Model,
@@ -201,17 +226,9 @@ def optimal_control(
         raise ValueError(f"t_end ({t_end}) must be finite and after t_start ({t_start}).")
     if not 0 < worst <= 1 or (worst < 1 and samples is None):
         raise ValueError("`worst` is a share, above 0 and at most 1, of the members of `samples`.")
-    if method not in ("gradient", "sweep") or (method == "sweep" and optimizer is not None):
-        raise ValueError('`method` is "gradient", which takes an `optimizer`, or "sweep".')
-    if not 0 < tolerance < 1:
-        raise ValueError(f"`tolerance` must lie between 0 and 1, not {tolerance!r}.")
+    search = _search(starts, method, optimizer, tolerance, max_iterations)
     pieces = None if pieces is None else check_count("pieces", pieces)
-    starts, dims = check_count("starts", starts), _DIMS | (_PULSE_DIMS if model.pulses else {})
-    dims |= _BUDGET_DIMS if budget else {}
-    iterations = check_count("max_iterations", max_iterations)
-    minimise = (
-        sweep if method == "sweep" else quasi_newton if optimizer is None else with_optax(optimizer)
-    )
+    dims = _DIMS | (_PULSE_DIMS if model.pulses else {}) | (_BUDGET_DIMS if budget else {})
     given = {"budget": budget, "floor": floor, "ceiling": ceiling, "target": target}
     shown = Grid(
         with_numbers(model, names), vary, samples, {*dims}.union(*dims.values()) - {"sample"}
@@ -227,7 +244,6 @@ def optimal_control(
     warn_of_pulse_at_start(model, [t_start])
     rtol, atol = 1e-10 if rtol is None else rtol, 1e-12 if atol is None else atol
     options = RunOptions(rtol, atol, progress=progress)
-    search = Search(starts, minimise, tolerance, iterations)
     with (
         jax.enable_x64(True),
         _rollout(model, shown, names, totals, terminal_cost, timeline, options) as (rollout, grid),
@@ -244,16 +260,7 @@ def optimal_control(
         )
         idle = np.array([shown.model.params[name] for name in names])
         found = solve_grid(problem, grid, idle, search)
-    notes, found = _notes(found, limits), {name: found[name] for name in dims}
-    shape = shown.shape[: len(shown.vary)]
-    if not shown.samples:
-        found = {k: v[:, 0] if "sample" in dims[k] else v for k, v in found.items()}
-        dims = {k: tuple(x for x in v if x != "sample") for k, v in dims.items()}
-        del found["sample_cost"]
-    variables = {
-        k: xr.Variable((*shown.vary, *dims[k]), v.reshape(shape + v.shape[1:]))
-        for k, v in found.items()
-    }
+    notes, variables = _notes(found, limits), _variables(found, dims, shown)
     settings = {
         **rollout.engine.settings,
         "controls": dict(zip(names, bounds.T.tolist(), strict=True)),
@@ -261,7 +268,7 @@ def optimal_control(
         "terminal_cost": describe_cost(terminal_cost),
         **{k: {name: float(x) for name, x in v.items()} for k, v in given.items() if v},
         "worst": float(worst),
-        "starts": starts,
+        "starts": search.starts,
         "method": method if optimizer is None else "optax",
         "tolerance": float(tolerance),
     }

@@ -138,6 +138,25 @@ def _scan_notes(certified: xr.DataArray, outcome: xr.DataArray) -> Iterator[str]
         yield f"The scan left {unsettled:,} of {outcome.size:,} pulses undecided; raise max_steps."
 
 
+def _pulses(model: Model, gain: Any, interval: Any, strength: Any) -> tuple[np.ndarray, Any, Any]:
+    """K over its norm, and the axes of intervals and of strengths."""
+    gain = _gain(model, -1.0 if gain is None else gain)
+    if not gain.any() and strength is not None:
+        raise ValueError(
+            "A `gain` of zero cannot be scaled to a `strength`. Leave one of them out."
+        )
+    direction = gain / _norm(gain) if gain.any() else -np.eye(len(gain))
+    delta = _axis("interval", interval)
+    size = _axis("strength", _norm(gain) if strength is None else strength)
+    if (delta <= 0).any():
+        raise ValueError("`interval` must be above zero.")
+    if (size < 0).any():
+        raise ValueError(
+            "`strength` is the size of K, and cannot be negative. `gain` has the sign."
+        )
+    return direction, delta, size
+
+
 @documented
 def impulsive_certificate(
     fuzzy: TakagiSugeno,
@@ -199,20 +218,7 @@ def impulsive_certificate(
         raise ValueError("`epsilon` must be one number above 1, or the state need not shrink.")
     max_steps = check_count("max_steps", max_steps)
     model, populations = fuzzy.original, system_of(fuzzy.original).populations
-    gain = _gain(model, -1.0 if gain is None else gain)
-    if not gain.any() and strength is not None:
-        raise ValueError(
-            "A `gain` of zero cannot be scaled to a `strength`. Leave one of them out."
-        )
-    direction = gain / _norm(gain) if gain.any() else -np.eye(len(gain))
-    delta = _axis("interval", interval)
-    size = _axis("strength", _norm(gain) if strength is None else strength)
-    if (delta <= 0).any():
-        raise ValueError("`interval` must be above zero.")
-    if (size < 0).any():
-        raise ValueError(
-            "`strength` is the size of K, and cannot be negative. `gain` has the sign."
-        )
+    direction, delta, size = _pulses(model, gain, interval, strength)
 
     growth = np.linalg.eigvalsh(fuzzy.rules + fuzzy.rules.swapaxes(1, 2))[:, -1]
     rate, room = float(growth.max()), _room(fuzzy._form.box, populations)
