@@ -301,6 +301,8 @@ class Criteria:
     """Its period must have grown so many times: if it began small, and if maybe slow already."""
     lingering: tuple[float, float] = (1e-5, 1e-3)
     """The slowest over the fastest speed on such a cycle, likewise. A canard does not linger."""
+    newborn_multiplier: float = 0.5
+    """A doubled cycle is first taken with a multiplier this near 1: far from doubling again."""
     merged_cycle: float = 5e-5
     """A cycle this near two turns of a shorter one is that: nearer, its equations are singular."""
     shrunk_cycle: float = 1e-3

@@ -4,6 +4,7 @@ One driver serves equilibria, cycles and curves of bifurcations. Each supplies a
 """
 
 import abc
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
@@ -16,6 +17,7 @@ from jaxeco.local.newton import has_converged
 
 _MOST_NODES = 4000
 _PARAMETER_STEP = 0.01
+_ACROSS = (1e-5, 1e-4, 1e-3)  # steps to either side of a singular point; the error is their square
 _TURN = 0.12  # the most that the tangent may turn in one step, in radians
 
 
@@ -67,6 +69,10 @@ class Problem(abc.ABC):
     def as_own(self, node: "Node") -> np.ndarray:
         """A neighbouring node in this problem's unknowns."""
         return node.x
+
+    def equivalents(self, node: "Node") -> list["Node"]:
+        """All the ways of writing the same solution."""
+        return [node]
 
     def on(self, chart: Chart) -> Self:
         """The same problem for other parameter values."""
@@ -137,27 +143,28 @@ def _next(node: Node, step: float) -> tuple[Node, bool]:
     return new, True
 
 
-def _closes(start: Node, node: Node, step: float) -> float | None:
-    """How far ahead of `node` the path comes back to `start`, if within a step."""
-    if start.problem is not node.problem:
-        return None
-    ahead = float(node.tangent @ (start.x - node.x))
-    near = 0 < ahead <= step and np.linalg.norm(start.x - node.x) < 1.1 * ahead
-    return ahead if near and abs(node_at(node, ahead).x - start.x).max() < 1e-7 else None
+def _closes(starts: list[Node], node: Node, step: float) -> tuple[float, Node] | None:
+    """How far ahead of `node` the path comes back to one of its `starts`, if within a step."""
+    for start in (x for x in starts if x.problem is node.problem):
+        ahead = float(node.tangent @ (start.x - node.x))
+        near = 0 < ahead <= step and np.linalg.norm(start.x - node.x) < 1.1 * ahead
+        if near and abs(node_at(node, ahead).x - start.x).max() < 1e-7:
+            return ahead, start
+    return None
 
 
 def follow(start: Node, step: float = 0.005) -> tuple[list[Node], str]:
     """The path from `start` along its tangent, and why it ends."""
     path, stride = [start], start.problem.chart.stride
-    most_turn = _TURN * stride**0.5
+    most_turn, starts = _TURN * stride**0.5, start.problem.equivalents(start)
     while len(path) < _MOST_NODES:
         node, problem = path[-1], path[-1].problem
         speed = abs(node.tangent[-len(node.q) :]).max()
         step = min(step, problem.longest_step(path), stride * _PARAMETER_STEP / max(speed, 1e-9))
         try:
-            if len(path) > 3 and (ahead := _closes(start, node, step)):
-                node.step = ahead
-                return [*path, dataclasses.replace(start, step=0.0)], "closed"
+            if len(path) > 3 and (closing := _closes(starts, node, step)):
+                node.step, last = closing
+                return [*path, dataclasses.replace(last, step=0.0)], "closed"
             new, at_edge = _next(node, step)
             along = (problem.weights * node.tangent) @ (new.x - node.x)
             turn = np.arccos(min(1, (problem.weights * node.tangent) @ new.tangent))
@@ -181,16 +188,42 @@ def follow(start: Node, step: float = 0.005) -> tuple[list[Node], str]:
     return path, "step limit"
 
 
-def root_between(
-    node: Node, test: Callable[[Node], float], low: float, high: float, tolerance: float = 1e-13
-) -> float:
-    """The step from `node`, between `low` and `high`, at which `test` is zero."""
+def _root(function: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
     from scipy.optimize import brentq
 
     try:
-        return brentq(lambda s: test(node_at(node, s)), low, high, xtol=tolerance)
+        return brentq(function, low, high, xtol=tolerance)
     except ValueError:
         raise ConvergenceError from None
+
+
+def root_between(node: Node, test: Callable[[Node], float], low: float, high: float) -> float:
+    """The step from `node`, between `low` and `high`, at which `test` is zero."""
+    return _root(lambda s: test(node_at(node, s)), low, high, 1e-13)
+
+
+def zero_between(
+    node: Node, test: Callable[[Node], float], low: float, high: float, tolerance: float
+) -> tuple[float, Node]:
+    """The same step, and its node. Where another path crosses there, Newton's method may fail on
+    the point itself, and it is interpolated from close by on both sides."""
+    tried: list[float] = []
+
+    def at(step: float) -> Node:
+        tried.append(step)
+        return node_at(node, step)
+
+    with contextlib.suppress(ConvergenceError):
+        return (step := _root(lambda s: test(at(s)), low, high, tolerance)), at(step)
+    for gap in _ACROSS:
+        with contextlib.suppress(ConvergenceError):
+            steps = np.clip(tried[-1] + np.array([-gap, gap]), low, high)
+            a, b = (node_at(node, step) for step in steps)
+            if (before := test(a)) * (after := test(b)) < 0:
+                share = before / (before - after)
+                between = Node(node.problem, a.x + share * (b.x - a.x), node.tangent)
+                return float(steps[0] + share * (steps[1] - steps[0])), between
+    raise ConvergenceError
 
 
 def _hidden_pair(path: list[Node], i: int, test: Callable[[Node], float], sign: float) -> list[Any]:

@@ -70,10 +70,13 @@ def _check_ranges(model: Model, ranges: Any) -> dict[str, tuple[float, float]]:
 
 def _advice(drawn: Drawn) -> list[str]:
     early = [end for x in drawn.diagram.branches for end in x.ends if end not in _CLEAN_ENDS]
+    unlocated = sum(branch.unlocated for branch in drawn.diagram.branches)
     notes = {
         f"No cycles could be followed from {drawn.unstarted} special point(s).": drawn.unstarted,
         f"{len(early)} branch end(s) were not reached ({listed(sorted(set(early)))}); "
         "see `branch_end`.": early,
+        f"{unlocated} bifurcation(s) of cycles were passed, but could not be located; see "
+        "`node_multiplier_real`.": unlocated,
     }
     return [text for text, holds in notes.items() if holds]
 

@@ -13,6 +13,7 @@ from jaxeco.continuation.arclength import (
     follow,
     node_at,
     root_between,
+    zero_between,
 )
 from jaxeco.continuation.chart import Chart
 from jaxeco.criteria import CRITERIA
@@ -42,6 +43,8 @@ class Branch:
     specials: list[Special] = dataclasses.field(default_factory=list)
     hidden: list[Node] = dataclasses.field(default_factory=list)
     """Nodes of the path that lie past its true end."""
+    unlocated: int = 0
+    """Bifurcations that it is known to pass, but that could not be located."""
 
     @property
     def chart(self) -> Chart:
@@ -135,8 +138,7 @@ def located(
 ) -> tuple[float, Special] | None:
     """The zero of `test` in a bracket, unless the change of sign is a jump or a pole."""
     try:
-        step = root_between(node, test, low, high, tolerance)
-        found = node_at(node, step)
+        step, found = zero_between(node, test, low, high, tolerance)
         ends = max(abs(test(node_at(node, s))) for s in (low, high))
         if not abs(test(found)) <= max(CRITERIA.true_zero, 10 * tolerance / (high - low)) * ends:
             return None

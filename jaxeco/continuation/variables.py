@@ -59,15 +59,19 @@ def _gradient(special: Special, name: str) -> np.ndarray:
 
 def _distinct(diagram: Diagram, chart: Chart) -> list[tuple[int, Special]]:
     """Each special point once, with the number of a branch that it lies on, in order."""
-    kept: list[tuple[int, Special, np.ndarray]] = []
+    kept: list[tuple[int, Special, np.ndarray, float]] = []
     for number, branch in enumerate(diagram.branches):
         for special in branch.specials:
-            place = np.append(special.node.q, cycle_at(special.node).mean / chart.scale)
+            orbit = cycle_at(special.node)
+            place = np.append(special.node.q, orbit.mean / chart.scale)
+            # Late in a cascade, only their periods tell successive doublings apart.
             if not any(
-                s.kind == special.kind and abs(p - place).max() < CRITERIA.same_point
-                for _, s, p in kept
+                s.kind == special.kind
+                and abs(p - place).max() < CRITERIA.same_point
+                and not abs(np.log2(period / orbit.period)) > 0.5
+                for _, s, p, period in kept
             ):
-                kept.append((number, special, place))
+                kept.append((number, special, place, orbit.period))
     return [entry[:2] for entry in sorted(kept, key=lambda entry: entry[2].tolist())]
 
 
@@ -77,9 +81,8 @@ def _joined(branch: Branch, specials: list[Special]) -> list[Node]:
     for end, side in zip(branch.ends, (0, -1), strict=True):
         last = nodes[side]
         for special in specials if end == "boundary" else ():
-            gap = np.append(
-                special.node.q - last.q, (cycle_at(special.node).mean - cycle_at(last).mean) / scale
-            )
+            a, b = cycle_at(special.node), cycle_at(last)
+            gap = np.append(special.node.q - last.q, [a.low - b.low, a.high - b.high] / scale)
             if special.kind in ("branch", "backward-onset") and abs(gap).max() < CRITERIA.together:
                 nodes[side] = special.node
     return nodes

@@ -224,7 +224,8 @@ def impulsive_certificate(
     rate, room = float(growth.max()), _room(fuzzy._form.box, populations)
     doubt, note = _doubt(fuzzy, room, trust_bounds)
     most = _most_strength(direction, populations)
-    factor = size.copy(data=_norm(np.eye(len(gain)) + np.multiply.outer(size.values, direction)))
+    pulses = np.eye(len(direction)) + np.multiply.outer(size.values, direction)
+    factor = size.copy(data=_norm(pulses))
     with np.errstate(divide="ignore", over="ignore"):
         log_factor: Any = np.log(factor)
         log_beta = 2 * log_factor if norm == "squared" else np.maximum(log_factor, 2 * log_factor)

@@ -133,8 +133,10 @@ def multipliers_of(factors: np.ndarray, log_volume: float) -> np.ndarray:
     logs[spoilt] = logs.real[spoilt] + deficit / max(spoilt.sum(), 1)
     faint, excess = logs.real < np.log(CRITERIA.faintest_multiplier), volumes.sum() - log_volume
     if not abs(excess) < agree:
-        # No step resolves the fastest decay. That is harmless if no growth undoes it.
-        if not (excess > 0 and logs.real[faint].sum() < volumes.clip(None, 0).sum() / 2):
+        # No step resolves the fastest decay, so it may be far too weak, or a little too strong.
+        # That is harmless if no growth undoes it.
+        decay = logs.real[faint].sum()
+        if not (excess > agree * decay and decay < volumes.clip(None, 0).sum() / 2):
             return untrusted
         logs[faint] -= excess / faint.sum()
     if np.cos(logs.imag.sum()) < 0:  # the product is positive

@@ -1,13 +1,14 @@
 """Families of cycles of any kind: their bifurcations, and the families that are born at those."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import Any, Self, cast
 
 import numpy as np
 
-from jaxeco.continuation.arclength import ConvergenceError, Node, Problem, zeros
+from jaxeco.continuation.arclength import ConvergenceError, Node, Problem, correct, zeros
 from jaxeco.continuation.branches import runs_off
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.diagram import Branch, Diagram, Special, both_ways, located
@@ -121,6 +122,25 @@ def multipliers_at(node: Node) -> tuple[np.ndarray, np.ndarray]:
     return node.multipliers
 
 
+def _has_strayed(start: Node) -> bool:
+    """A cycle that has just doubled has a multiplier beside 1, unless it is so sensitive that
+    another bifurcation may already lie between."""
+    return bool(abs(multipliers_at(start)[0] - 1).min() > CRITERIA.newborn_multiplier)
+
+
+def first_doubled(problem: Cycles, x: np.ndarray, away: np.ndarray) -> Node:
+    """A cycle whose halves differ by a little of `away`, from two turns `x` of a doubling."""
+    found = None
+    for size in FIRST_SPLITS:
+        with contextlib.suppress(ConvergenceError):
+            found = correct(problem, x + size * away, away)
+            if not _has_strayed(found):
+                break
+    if found is None:
+        raise ConvergenceError
+    return found
+
+
 def closes(path: list[Node]) -> bool:
     """Whether the last step goes through the path's first cycle, whatever their phases."""
     if len(path) <= 10:
@@ -176,6 +196,10 @@ def _tests(node: Node) -> np.ndarray:
     return tests(*multipliers_at(node))
 
 
+def _attracts(node: Node) -> bool:
+    return bool((abs(np.concatenate(multipliers_at(node))) < 1).all())
+
+
 def find_specials(branch: Branch) -> None:
     """Mark the bifurcations of its cycles."""
     path = branch.path
@@ -196,6 +220,7 @@ def find_specials(branch: Branch) -> None:
             kind = KINDS[INVASION if crosses else min(column, INVASION)]
             found = located(kind, path[i], low, high, test, 1e-10 * branch.chart.stride**6)
             if not found:
+                branch.unlocated += _attracts(path[i]) != _attracts(path[i + 1])
                 continue
             within = multipliers_at(found[1].node)[0]
             # Two real multipliers whose product is 1 are no torus.
@@ -244,6 +269,9 @@ def grow_offshoots(diagram: Diagram, specials: Iterable[Special], doublings: int
             continue
         if not start.problem.is_known(start, diagram):
             branch = start.problem.branch(start, special.kind)
+            # Its multipliers are born as squares, so one below -1 has been through a doubling.
+            passed = doubles and _has_strayed(start) and _tests(start)[DOUBLING] < 0
+            branch.unlocated += bool(passed)
             missed += grow_family(diagram, branch, doublings - doubles)
     return missed
 

@@ -11,10 +11,10 @@ from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follo
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.cycles.collocation import PERIOD_STRETCH, Periodic
 from jaxeco.continuation.cycles.families import (
-    FIRST_SPLITS,
     Cycles,
     closes,
     find_specials,
+    first_doubled,
     grow_offshoots,
     multipliers_at,
     with_invaders,
@@ -64,10 +64,7 @@ class Family(Periodic, Cycles):
             problem.solve(problem.linearise(x, x)[1], border, sides)[:-2, 0], 2
         )
         away = np.concatenate([first - second, second - first, [0, 0]]) / abs(first - second).max()
-        for size in FIRST_SPLITS:
-            with contextlib.suppress(ConvergenceError):
-                return correct(problem, x + 3 * size * away, away)
-        raise ConvergenceError
+        return first_doubled(problem, x, 3 * away)
 
     def shortened(self, node: Node) -> Node:
         edges = np.arange(len(self.mesh))

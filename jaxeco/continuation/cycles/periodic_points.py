@@ -1,15 +1,15 @@
 """Cycles of a map, or of a stroboscopic map, by multiple shooting from each of their points."""
 
-import contextlib
 import dataclasses
 
 import numpy as np
 
-from jaxeco.continuation.arclength import ConvergenceError, Node, correct, follow
+from jaxeco.continuation.arclength import Node, correct, follow
 from jaxeco.continuation.chart import Chart
 from jaxeco.continuation.cycles.families import (
     FIRST_SPLITS,
     Cycles,
+    first_doubled,
     mode_along,
     multipliers_at,
     with_invaders,
@@ -37,6 +37,14 @@ class PeriodicPoints(Cycles):
 
     def signature(self, x: np.ndarray) -> np.ndarray:
         return np.append(self.points(x).mean(0), self.points(x).std(0))
+
+    def equivalents(self, node: Node) -> list[Node]:
+        """From each of its points. Once round an Arnold tongue, a cycle begins at another."""
+
+        def turned(x: np.ndarray, by: int) -> np.ndarray:
+            return np.append(np.roll(self.points(x), by, 0), x[-self.chart.free :])
+
+        return [Node(self, turned(node.x, k), turned(node.tangent, k)) for k in range(self.period)]
 
     def _images(self, rows: np.ndarray, by_params: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of each row's image, and their derivatives by those of the row."""
@@ -121,10 +129,7 @@ class PeriodicPoints(Cycles):
     def doubled(self, node: Node) -> Node:
         x, mode = node.x, mode_along(self._images(self.rows(node.x))[1][..., :-1], -1.0)
         problem, away = PeriodicPoints(self.chart, 2 * self.period), np.append([mode, -mode], 0)
-        for size in FIRST_SPLITS:
-            with contextlib.suppress(ConvergenceError):
-                return correct(problem, np.append([x[:-1]] * 2, x[-1]) + size * away, away)
-        raise ConvergenceError
+        return first_doubled(problem, np.append([x[:-1]] * 2, x[-1]), away)
 
     def shortened(self, node: Node) -> Node:
         splits = self._splits(node.x)
