@@ -16,6 +16,7 @@ from jaxeco.attractors.verdict import Verdict
 from jaxeco.attractors.waiting import skip_waits
 from jaxeco.attractors.window import WINDOW_RTOL, History, WindowTest, next_window
 from jaxeco.criteria import CRITERIA
+from jaxeco.ensemble.engine import Engine
 from jaxeco.ensemble.members import Members, joined, put, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.flow import Flow
@@ -49,7 +50,8 @@ def _judge_window(
 ) -> Verdict:
     """Observe `members` for about `steps` steps, update `history`, and give any verdicts."""
     given, verdict = evolution, Verdict.blank(*history.top.shape)
-    evolution = given.tightened(WINDOW_RTOL)
+    evolution, engine = given.tightened(WINDOW_RTOL), given.engine
+    engine.compile_meanwhile(Engine.review, engine, take(members, slice(1)))
     with np.errstate(all="ignore"):  # absent species are -inf, and what is unknown is NaN
         window = next_window(evolution, members, history, steps, max_steps)
 

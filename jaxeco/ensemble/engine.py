@@ -374,10 +374,16 @@ class Engine:
                 members.take_logarithms(self.system.populations[:, None] & (state.u > 0) & handed)
             else:
                 members.tier[handed] = Tier.CAREFUL
-        if due.any() and not (self.system.discrete or self.config.scheme):  # no stiff tier
-            slow = take((state._replace(tangent=None), members.varied), due)
-            shared = (self.params, self.tolerances.as_floats())
-            layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
-            few = layout.lighter(16, self.layout.capacity)  # so that all callers share one kernel
-            engine = dataclasses.replace(self, layout=few)
-            members.tier[due] = engine.evaluate(kernels.review, slow, shared, config)
+        if due.any():
+            members.tier[due] = self.review(take(members, due), config)
+
+    def review(self, members: Members, config: Configuration | None = None) -> Any:
+        """The tier that each member needs from here on, having stepped under `config`."""
+        if self.system.discrete or self.config.scheme:  # no stiff tier
+            return members.tier
+        slow = (members.state._replace(tangent=None), members.varied)
+        shared = (self.params, self.tolerances.as_floats())
+        layout = dataclasses.replace(self.layout, elementwise=False)  # its loops are too long
+        few = layout.lighter(16, self.layout.capacity)  # so that all callers share one kernel
+        config = config or self._configs_for(Tier.FAST)[-1]
+        return dataclasses.replace(self, layout=few).evaluate(kernels.review, slow, shared, config)

@@ -168,6 +168,7 @@ def test_multipliers_beside_a_very_strong_decay():
     assert_allclose(cycle["node_multiplier_real"], expected, rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*could not be located")  # in a window of period 8
 def test_the_doublings_of_a_narrow_window_are_told_apart():
     """The logistic map's window of period 6 near r = 3.9375. The gaps shrink as Feigenbaum's do."""
     model = equations({"x": "r*x*(1 - x)"}, {"x": 0.3}, {"r": 3}, discrete=True)
