@@ -20,7 +20,12 @@ from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.evolution.surfaces import in_same_piece
 from jaxeco.local.newton import Roots, nearby_roots, on_continuum
-from jaxeco.local.stability import is_marginal, jacobian_from_inside, leading_rates
+from jaxeco.local.stability import (
+    eigenvalues_within,
+    is_marginal,
+    jacobian_from_inside,
+    leading_rates,
+)
 from jaxeco.system import scales
 
 _SHARED_ABOVE = 8  # states
@@ -46,9 +51,9 @@ class _Approach(NamedTuple):
 
     def once(self, function: Callable[["_Approach", np.ndarray], Any]) -> Any:
         """`function` of the first member of each group and its row, repeated for the others."""
+        if len(set(self.group.tolist())) == len(self.group):
+            return function(self, np.arange(len(self.group)))
         _, first, own = np.unique(self.group, return_index=True, return_inverse=True)
-        if len(first) == len(own):
-            return function(self, np.arange(len(own)))
         return jax.tree.map(lambda x: x[own], function(self.only(first), first))
 
     @property
@@ -61,10 +66,7 @@ class _Approach(NamedTuple):
         return abs((self.y - self.roots.y) / self.unit).max(1, initial=0)
 
     def eigenvalues(self, jacobian: np.ndarray) -> np.ndarray:
-        """Over the support and within the level set; the other modes get ones that cannot lead."""
-        size = abs(_linalg.restrict(jacobian, self.support, 0.0)).sum((1, 2))
-        values = _linalg.eigenvalues(_linalg.restrict(jacobian, self.support, -size - 1e-300))
-        return self.levels.without_zeros(values, self.support)
+        return eigenvalues_within(jacobian, self.support, self.levels)
 
     def jacobian(self, flow: Flow, depth: float = 1.0) -> np.ndarray:
         """At the root, as the member nears it."""
@@ -186,7 +188,8 @@ def _attracted(flow: Flow, members: Members, scale: np.ndarray, spirals: bool) -
         fastest = scales.fastest_rate(_linalg.restrict(jacobian, support, 0.0).T)
     flat, top = is_marginal(abs(values), fastest), _linalg.leading(values)
     neutral: Any = flat.any(1) & roots.free.any(1)
-    neutral[neutral] = on_continuum(flow, *near.only(neutral)[1:4])
+    if neutral.any():
+        neutral[neutral] = on_continuum(flow, *near.only(neutral)[1:4])
     still = (np.where(support, flow.residual(y, varied), 0) == 0).all(1) & (
         support == roots.free
     ).all(1)

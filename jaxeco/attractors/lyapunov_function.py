@@ -11,7 +11,7 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members
 from jaxeco.evolution.flow import Flow
 from jaxeco.evolution.level_sets import LevelSets
-from jaxeco.evolution.surfaces import in_same_piece
+from jaxeco.evolution.surfaces import has_jumps, in_same_piece
 from jaxeco.system import scales
 
 
@@ -90,13 +90,15 @@ class QuadraticLyapunov(NamedTuple):
     def contracts(self, flow: Flow, offsets: np.ndarray) -> np.ndarray:
         """Whether the model makes the function fall about as fast as its linearisation."""
         populations = flow.populations[:, None]
-        offsets = np.where(populations & (self.centre[..., None] == 0), abs(offsets), offsets)
+        offsets, absent = offsets.copy(), flow.populations & (self.centre == 0)
+        offsets[absent] = abs(offsets[absent])
         offsets = self.back @ offsets if flow.invariants.count else offsets
         falls = ~(populations & ((y := self._states(offsets)) < 0)).any(1)
-        # The axes of an ellipsoid, this much longer, reach past any plane that cuts it.
-        wider = self._states(offsets * len(populations) ** 0.5)
-        wider = np.where(populations, np.maximum(wider, y / 100), wider)
-        falls &= in_same_piece(flow.as_written, self.centre, wider.mT, self.varied)
+        if has_jumps(flow.as_written):
+            # The axes of an ellipsoid, this much longer, reach past any plane that cuts it.
+            wider = self._states(offsets * len(populations) ** 0.5)
+            wider = np.where(populations, np.maximum(wider, y / 100), wider)
+            falls &= in_same_piece(flow.as_written, self.centre, wider.mT, self.varied)
         turning = self.spiral != 0
         with np.errstate(all="ignore"):
             for rows, test in (

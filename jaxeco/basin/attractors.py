@@ -4,17 +4,16 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxeco.attractors.verdict import POOLED, WANDERING, Kind, Verdict
 from jaxeco.basin.carry import to_totals
 from jaxeco.basin.cloud import FOREVER, Cloud
-from jaxeco.basin.regions import Trap
-from jaxeco.basin.traps import trap_of, trapping_ellipsoid, trapping_tube
+from jaxeco.basin.regions import Ellipsoid, Trap, Tube
+from jaxeco.basin.traps import trap_of, trapping_ellipsoids, trapping_tube
 from jaxeco.criteria import CRITERIA
-from jaxeco.ensemble.members import Members, put, take
+from jaxeco.ensemble.members import Members, put, take, view
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_state
 
@@ -146,18 +145,9 @@ class Attractors:
                 self._pool(
                     attractor, *take((verdict, pooled or verdict, members, weights), reached)
                 )
-            if len(reached) and patience:
-                level = (
-                    self._off_level(attractor, *take((verdict, members), reached))
-                    < CRITERIA.same_total
-                )
-                reached = reached[level]
-                for i in reached[
-                    np.unique(verdict.support[:, reached], axis=1, return_index=True)[1]
-                ]:
-                    one = np.array([i])
-                    self._set_trap(number, take(verdict, one), take(members, one), patience)
             number += 1
+        if patience:
+            self._set_traps(labels, verdict, members, patience)
         return labels
 
     def identify(self, verdict: Verdict, member: Members) -> int | None:
@@ -183,20 +173,43 @@ class Attractors:
         )
         return len(self.found) - 1
 
-    def _set_trap(self, number: int, verdict: Verdict, member: Members, patience: int) -> None:
-        attractor = self.found[number]
-        if attractor.kind in POOLED or verdict.support.tobytes() in attractor.tried:
+    def _untried(self, labels: np.ndarray, verdict: Verdict, members: Members) -> np.ndarray:
+        """One member for each attractor and set of species for which no trap has been sought."""
+        chosen = []
+        for number in np.unique(labels[labels >= 0]):
+            attractor, reached = self.found[number], np.flatnonzero(labels == number)
+            if attractor.kind in POOLED:
+                continue
+            off = self._off_level(attractor, *take((verdict, members), reached))
+            level = reached[off < CRITERIA.same_total]
+            firsts = {verdict.support[:, i].tobytes(): i for i in level[::-1]}
+            chosen += [firsts[key] for key in sorted(firsts.keys() - attractor.tried)]
+            attractor.tried.update(firsts)
+        return np.array(chosen, int)
+
+    def _set_traps(
+        self, labels: np.ndarray, verdict: Verdict, members: Members, patience: int
+    ) -> None:
+        if not len(chosen := self._untried(labels, verdict, members)):
             return
-        attractor.tried.add(verdict.support.tobytes())
-        if attractor.cloud is None or not verdict.support.any():
-            shape: Any = trapping_ellipsoid(self.evolution, verdict, member, attractor.scale)
-        else:
-            shape = trapping_tube(self.evolution, verdict, member, attractor.cloud, patience)
-        if shape is not None:
-            self.traps.append(trap_of(shape, number, self.evolution, verdict, member))
+        labels, verdict, members = take((labels, verdict, members), chosen)
+        found = [self.found[number] for number in labels]
+        still = np.array([x.make_cloud is None for x in found]) | ~verdict.support.any(0)
+        sinks = take((verdict, members, np.hstack([x.scale for x in found])), still)
+        ellipsoids = iter(trapping_ellipsoids(self.evolution, *sinks))
+        for i, (number, attractor) in enumerate(zip(labels.tolist(), found, strict=True)):
+            own, like = view((verdict, members), slice(i, i + 1))
+            if still[i] or attractor.cloud is None:
+                shape: Ellipsoid | Tube | None = next(ellipsoids)
+            else:
+                shape = trapping_tube(self.evolution, own, like, attractor.cloud, patience)
+            if shape is not None:
+                self.traps.append(trap_of(shape, number, self.evolution, own, like))
 
     def _off_level(self, attractor: Attractor, verdict: Verdict, members: Members) -> np.ndarray:
         """`(member,)`: how far their totals are from the attractor's, relatively."""
+        if not self.evolution.invariants.count:
+            return np.zeros(members.size)
         levels = self.evolution.level_sets(members.varied, members.size)
         y = to_state(verdict.point, self.evolution.populations).T
         totals = self.evolution.totals_at(attractor.verdict.point, attractor.member)

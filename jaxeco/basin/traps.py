@@ -14,9 +14,11 @@ from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import Members, take
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.coordinates import members_at, to_point, to_state
-from jaxeco.local.stability import jacobian_from_inside
+from jaxeco.local.stability import eigenvalues_within, jacobian_from_inside
 from jaxeco.system import scales
 
+_RAYS = 4096
+_STATES_AT_ONCE = 16  # of all the sinks that are tested together; more would not fit a cache
 _RADII = 0.2 / 2.0 ** np.arange(8)  # of a tube, in units of the orbit's range
 
 
@@ -36,44 +38,58 @@ def trap_of(
     )
 
 
-def trapping_ellipsoid(
+def trapping_ellipsoids(
     flow: Any, verdict: Verdict, like: Members, scale: np.ndarray
-) -> Ellipsoid | None:
-    """The largest level set of a quadratic Lyapunov function that contracts at thousands of
-    points spread through its volume, less a margin. The arguments are those of one member."""
-    centre, support, scale, n = verdict.mean.T, verdict.support.T, scale.T, len(scale)
+) -> list[Ellipsoid | None]:
+    """For each member's equilibrium, the largest level set of a quadratic Lyapunov function that
+    contracts at thousands of points spread through its volume, less a margin."""
+    n, some = len(scale), np.flatnonzero(verdict.support.any(0))
+    # With no species at all, nothing can move.
+    shapes: list[Ellipsoid | None] = [Ellipsoid(x, np.zeros((n, n))) for x in verdict.mean.T]
+    most = max(1, _STATES_AT_ONCE // n)
+    for index in (some[i : i + most] for i in range(0, len(some), most)):
+        centre, support, size, varied = take(
+            (verdict.mean, verdict.support, scale, like.varied), index
+        )
+        function = _lyapunov_functions(flow, centre.T, support.T, size.T, varied)
+        reach = CRITERIA.trap_margin * _contracting_radii(flow, function)[:, None] * function.unit
+        matrices = _linalg.restrict(
+            function.matrix / (reach[:, None] * reach[..., None]), support.T, 0
+        )
+        for i, y, matrix, known in zip(index, centre.T, matrices, reach[:, 0] > 0, strict=True):
+            shapes[i] = Ellipsoid.of(y, matrix) if known else None
+    return shapes
+
+
+def _lyapunov_functions(
+    flow: Any, centre: np.ndarray, support: np.ndarray, scale: np.ndarray, varied: Any
+) -> QuadraticLyapunov:
+    """Arrays are `(sink, state)`."""
     unit = scales.local_units(flow.populations, centre, scale)
-    if not support.any():
-        return Ellipsoid(centre[0], np.zeros((n, n)))
-    jacobian = jacobian_from_inside(flow, centre, like.varied, scale * support)
-    levels, values = (
-        flow.level_sets(like.varied, 1),
-        _linalg.eigenvalues(jacobian[:, support[0]][:, :, support[0]]),
-    )
-    spiral = slow_spiral(_linalg.leading(levels.without_zeros(values, support)))
-    function = QuadraticLyapunov.around(
-        centre, like.varied, jacobian, unit, support, spiral, levels
-    )
-    if (
-        not np.isfinite(function.matrix).all()
-        or not abs(function.axes).max() > 1e-12 * function.matrix.max() ** -0.5
-    ):
-        return None
-    rays = function.rays(4096)
-    radius, shares = 0.5 / abs(rays).max(), 0.02 + 0.98 * weyl_sequence(rays.shape[2], 0)
+    jacobian = jacobian_from_inside(flow, centre, varied, scale * support)
+    levels = flow.level_sets(varied, len(centre))
+    spiral = slow_spiral(_linalg.leading(eigenvalues_within(jacobian, support, levels)))
+    return QuadraticLyapunov.around(centre, varied, jacobian, unit, support, spiral, levels)
+
+
+def _contracting_radii(flow: Any, function: QuadraticLyapunov) -> np.ndarray:
+    """For each sink, the root of a level within which its function falls; NaN if none is found."""
+    width, found = abs(function.axes).max((1, 2)), np.full(len(function.centre), np.nan)
+    with np.errstate(all="ignore"):
+        going = np.isfinite(function.matrix).all((1, 2))
+        going = np.flatnonzero(going & (width > 1e-12 * function.matrix.max((1, 2)) ** -0.5))
+    rays = (function := function.only(going)).rays(_RAYS)
+    radius, shares = 0.5 / abs(rays).max((1, 2)), 0.02 + 0.98 * weyl_sequence(rays.shape[2], 0)
     for _ in range(6):
-        depth = radius * shares
-        falls = function.contracts(flow, depth * rays)[0] | ~rays[0].any(0)
-        if falls.all():
-            shape = (
-                function.matrix[0]
-                * support
-                * support.T
-                / (unit * unit.T * (CRITERIA.trap_margin * radius) ** 2)
-            )
-            return Ellipsoid.of(centre[0], shape)
-        radius = 0.9 * depth[~falls].min()
-    return None
+        if not len(going):
+            break
+        depth = radius[:, None] * shares
+        falls = function.contracts(flow, depth[:, None] * rays) | ~rays.any(1)
+        done = falls.all(1)
+        found[going[done]] = radius[done]
+        radius = 0.9 * np.where(falls, np.inf, depth).min(1)[~done]
+        going, rays, function = going[~done], rays[~done], function.only(~done)
+    return found
 
 
 def _trial_starts(cloud: Cloud, support: np.ndarray, reach: np.ndarray, random: Any) -> np.ndarray:

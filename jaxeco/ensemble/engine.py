@@ -233,14 +233,16 @@ class Engine:
         """The same for any members, time and again. It lists what each call gave, which is not
         copied and may be read-only."""
         whole = Kernel(kernels.evaluate, (kernel, static or self.config))
-        calls, most = dict[tuple[Layout, int], Call](), self.matrices_at_once
+        most = self.matrices_at_once
+
+        @functools.lru_cache(maxsize=8)
+        def call_for(layout: Layout, padded: int) -> Call:
+            return Call(whole, layout, float, padded, shared)
 
         def once(members: Any, count: int) -> Any:
             self.job.check()
             layout = self.layout_for(Tier.FAST, count).for_matrices(self.system.size)
-            padded = count + -count % layout.lanes
-            if (call := calls.get((layout, padded))) is None:
-                call = calls[layout, padded] = Call(whole, layout, float, padded, shared)
+            call = call_for(layout, count + -count % layout.lanes)
             return call([members])[0][0]._replace(size=count).fetch()
 
         def in_parts(members: Any) -> list[Any]:

@@ -22,7 +22,7 @@ from jaxeco.ensemble.results import (
     with_long_names,
     with_states,
 )
-from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling
+from jaxeco.ensemble.tiles import Question, Summary, Task, TileResult, Tiling, renumber
 from jaxeco.integrate.status import Status
 from jaxeco.io.lock import Parcel
 from jaxeco.io.results import load
@@ -95,7 +95,7 @@ def _stage(tiling: Tiling, claim: Claim, question: Question, number: int) -> Par
     )
 
 
-def _renumber(tiling: Tiling, claim: Claim, name: str, item: tuple[int, np.ndarray]) -> Parcel:
+def _renumbered(tiling: Tiling, claim: Claim, name: str, item: tuple[int, np.ndarray]) -> Parcel:
     """Stage a tile that was held back, under its final numbers."""
     values = claim.held(item[0])
     return claim.stage_values(tiling[item[0]], values | {name: item[1][values[name]]})
@@ -162,7 +162,7 @@ def _in_memory(task: Task, question: Question, client: Any, chunk_size: int | No
         variables[question.numbered].attrs.update(summary.attrs)
         array = arrays[question.numbered]
         for number, table in enumerate(summary.numbers):
-            array[tiling[number]] = table[array[tiling[number]]]
+            renumber(array[tiling[number]], table)
     coords = with_states({**question.coords, **summary.coords}, grid.model)
     result = xr.Dataset(variables | {**summary.variables}, coords, attrs)
     return with_long_names(with_arrays(result, grid.model), grid.model)
@@ -199,12 +199,12 @@ def _into_store(
         _each_tile(task, question, client, tiling, missing, work, lambda _, parcel: commit(parcel))
         summary, attrs = _described(task, question, list(map(claim.record, range(len(tiling)))))
         if question.numbered:
-            renumber = functools.partial(_renumber, tiling, claim, question.numbered)
+            release = functools.partial(_renumbered, tiling, claim, question.numbered)
             items = list(enumerate(summary.numbers))
             if client is None:
-                job.map(lambda item: commit(renumber(item)), items)
+                job.map(lambda item: commit(release(item)), items)
             else:
-                for parcel in cluster.each(client, renumber, items):
+                for parcel in cluster.each(client, release, items):
                     commit(parcel)
         rest = with_long_names(xr.Dataset(summary.variables, summary.coords, attrs), grid.model)
         flags = {name: column.attrs for name, column in question.columns.items()}

@@ -64,6 +64,12 @@ class TileResult(NamedTuple):
     """What `Question.merge` needs to know about the tile."""
 
 
+def renumber(numbers: np.ndarray, table: np.ndarray) -> None:
+    """In place, give each of `numbers` its entry in `table`, whose last is for -1."""
+    if (table[:-1] != np.arange(len(table) - 1)).any():
+        numbers[...] = table.take(numbers)
+
+
 class Summary(NamedTuple):
     """What is known only once every tile is."""
 

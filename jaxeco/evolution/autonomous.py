@@ -2,6 +2,8 @@
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,10 +11,13 @@ import numpy as np
 
 from jaxeco._linalg import with_jacobian
 from jaxeco.ensemble.engine import Engine
+from jaxeco.ensemble.members import joined
 from jaxeco.evolution.base import Evolution
 from jaxeco.evolution.surfaces import Places, places
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.system.piecewise import sliding_system
+
+_ONE_KERNEL_UP_TO = 4  # states; a kernel for the rates alone would cost more than it saves
 
 
 def _linear_kernel(config: Configuration, block: Any, params: Any) -> Any:
@@ -54,18 +59,32 @@ class Autonomous(Evolution):
         """Where each of `y (member, state)` lies among the switching surfaces."""
         return places(self.as_written, y, varied, self.engine.params[-1] if self.unslid else -1)
 
+    @functools.cached_property
+    def _linear(self) -> Callable[[Any], list[Any]]:
+        """It is kept, since it is called often and mostly on a few members."""
+        return self.engine.evaluator(_linear_kernel, self.engine.params)
+
     def residual(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:
         """The rates `(member, state)` at `y (member, state)`."""
-        # For a few states, a second kernel would cost more than it saves.
-        kernel = _linear_kernel if y.shape[1] <= 4 else _rates_kernel
-        return self.engine.evaluate(kernel, (y.T, varied), self.engine.params)[0].T
+        if y.shape[1] <= _ONE_KERNEL_UP_TO:
+            return joined([f for f, _ in self._linear((y.T, varied))]).T
+        return self.engine.evaluate(_rates_kernel, (y.T, varied), self.engine.params)[0].T
 
     def linearise(
         self, y: np.ndarray, varied: tuple[np.ndarray, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The residual, and its Jacobians `(member, state, state)` by automatic differentiation."""
-        f, jacobian = self.engine.evaluate(_linear_kernel, (y.T, varied), self.engine.params)
+        f, jacobian = joined(self._linear((y.T, varied)))
         return f.T.copy(), jacobian.transpose(2, 0, 1).copy()
+
+    def linearise_beside(
+        self, y: np.ndarray, beside: np.ndarray, varied: tuple[np.ndarray, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residual at `y`, and its Jacobians at other points, `beside` those."""
+        if y.shape[1] > _ONE_KERNEL_UP_TO:
+            return self.residual(y, varied), self.linearise(beside, varied)[1]
+        f, jacobian = self.linearise(np.concatenate([y, beside]), joined([varied, varied]))
+        return f[: len(y)], jacobian[len(y) :]
 
     def balance(self, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> list[np.ndarray]:
         """The residual, and the size of the terms that it is the sum of."""

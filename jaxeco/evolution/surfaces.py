@@ -71,11 +71,17 @@ def places(engine: Engine, y: np.ndarray, varied: Any, chosen: float = -1.0) -> 
     return Places(*(x.T for x in engine.evaluate(_kernel, (y.T, varied), shared)))
 
 
+def has_jumps(engine: Engine) -> bool:
+    """Whether the rates can jump across some surface."""
+    pieces = piecewise(engine.system)
+    return bool(pieces and not pieces.kinks.all())
+
+
 def in_same_piece(engine: Engine, centre: np.ndarray, y: np.ndarray, varied: Any) -> np.ndarray:
     """`(row, sample)`: whether no jump parts each of `y (row, sample, state)` from its row's
     `centre`. A surface that the centre is on does not count, as long as it goes on attracting."""
     pieces, (rows, count, n) = piecewise(engine.system), y.shape
-    if not pieces or pieces.kinks.all() or not y.size:
+    if not pieces or not has_jumps(engine) or not y.size:
         return np.ones((rows, count), bool)
     own = places(engine, centre, varied)
     found = places(engine, y.reshape(-1, n), tuple(np.repeat(x, count) for x in varied))

@@ -12,6 +12,7 @@ from jaxeco._linalg import with_jacobian
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.integrate.field import Configuration, VectorField, largest
 from jaxeco.system import scales
 from jaxeco.system.tracing.guarded import guards
@@ -135,6 +136,14 @@ def spectrum(
     return Spectrum(jacobian, values, singular, is_marginal(values, fastest), fastest, sliding)
 
 
+def eigenvalues_within(jacobian: np.ndarray, support: np.ndarray, levels: LevelSets) -> np.ndarray:
+    """Over the `support (row, state)` and within the level set. The other modes get eigenvalues
+    that cannot lead."""
+    size = abs(_linalg.restrict(jacobian, support, 0.0)).sum((1, 2))
+    values = _linalg.eigenvalues(_linalg.restrict(jacobian, support, -size - 1e-300))
+    return levels.without_zeros(values, support)
+
+
 def jacobian_from_inside(
     flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> np.ndarray:
@@ -143,9 +152,8 @@ def jacobian_from_inside(
     One that a constant loss holds at zero gets a row and column that only say that it falls fast.
     """
     absent = flow.populations & (y == 0)
-    jacobian = flow.linearise(np.where(absent, CRITERIA.trace * scale, y), varied)[1]
-    held = absent & (flow.residual(y, varied) < 0) if absent.any() else absent
-    return _linalg.restrict(jacobian, ~held, -abs(jacobian).sum((1, 2)) - 1e-100)
+    f, jacobian = flow.linearise_beside(y, np.where(absent, CRITERIA.trace * scale, y), varied)
+    return _linalg.restrict(jacobian, ~(absent & (f < 0)), -abs(jacobian).sum((1, 2)) - 1e-100)
 
 
 def leading_rates(
@@ -159,14 +167,11 @@ def leading_rates(
     top, known = linear.eigenvalues[:, 0].copy(), ~linear.singular
     if (i := linear.singular & ~flow.places(y, varied).on_corner).any():
         uneven = 10.0 ** (np.arange(y.shape[1]) % 4 - 70)
-        top[i], other = (
-            _linalg.leading(
-                _within_levels(
-                    flow, _linalg.eigenvalues(jacobian_from_inside(flow, y[i], take(varied, i), s))
-                )
-            )
-            for s in (scale[i], uneven * scale[i])
+        twice, ways = np.tile(np.flatnonzero(i), 2), np.concatenate([scale[i], uneven * scale[i]])
+        values = _linalg.eigenvalues(
+            jacobian_from_inside(flow, y[twice], take(varied, twice), ways)
         )
+        top[i], other = _linalg.leading(_within_levels(flow, values)).reshape(2, -1)
         known[i] = np.isclose(other.real, top.real[i], rtol=CRITERIA.same_rate, atol=0)
         swept = (flow.residual(y[i], take(varied, i)) < 0) & flow.populations & (y[i] == 0)
         top[i], known[i] = np.where(swept.all(1), -np.inf, top[i]), known[i] | swept.all(1)
