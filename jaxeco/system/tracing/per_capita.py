@@ -28,8 +28,8 @@ def _first_factors(program: Program) -> dict[int, Any]:
     return zeros | {1: np.array([1 << i for i in range(program.shapes[1][0])], object)}
 
 
-def _own_factors(program: Program, factors: dict[int, Any], populations: tuple[bool, ...]) -> bool:
-    return all(x >> i & 1 for i, x in enumerate(by_output(program, factors)) if populations[i])
+def _own_factors(program: Program, factors: dict[int, Any]) -> np.ndarray:
+    return np.array([x >> i & 1 for i, x in enumerate(by_output(program, factors))], bool)
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,17 +55,19 @@ def is_per_capita(program: Program, populations: tuple[bool, ...]) -> bool:
         elif (results := rearranged(program, op, inputs)) is None:
             return False
         factors.update(zip(op.outputs, results, strict=True))
-    return _own_factors(program, factors, populations)
+    return bool(_own_factors(program, factors)[np.array(populations)].all())
 
 
 @functools.lru_cache(maxsize=256)
-def rests_at_zero(program: Program, populations: tuple[bool, ...]) -> bool:
-    """Whether each population's rate has a factor that is a power of its size, so that no harvest
-    can take it through zero. If in doubt, no."""
-    factors = _first_factors(program)
+def vanish_at_zero(program: Program) -> np.ndarray:
+    """`(state,)`: whether its rate has a factor that is a power of its size. If in doubt, no."""
+    rules, factors = guards(program), _first_factors(program)
     for op in program.operations:
         inputs = [np.asarray(factors.get(slot, 0), object) for slot in op.inputs]
-        if op.name in ("div", "pow", "sqrt") or _keeps_factors(op):
+        if removable := rules.removable_at(op):
+            kept = (factors.get(slot, 0) for slot, power in removable.factors.items() if power > 0)
+            factors[op.outputs[0]] = functools.reduce(operator.or_, kept, np.asarray(0, object))
+        elif op.name in ("div", "pow", "sqrt") or _keeps_factors(op):
             factors[op.outputs[0]] = inputs[0]
         elif op.name in _JOINED:
             factors[op.outputs[0]] = _JOINED[op.name](*inputs)
@@ -73,4 +75,9 @@ def rests_at_zero(program: Program, populations: tuple[bool, ...]) -> bool:
             factors[op.outputs[0]] = reduced(program, op, inputs[0], np.bitwise_and)[0]
         elif not program.on_state.isdisjoint(op.inputs):
             factors.update(zip(op.outputs, rearranged(program, op, inputs) or (), strict=False))
-    return _own_factors(program, factors, populations)
+    return _own_factors(program, factors)
+
+
+def rests_at_zero(program: Program, populations: tuple[bool, ...]) -> bool:
+    """Whether no harvest can take any population through zero. If in doubt, no."""
+    return bool(vanish_at_zero(program)[np.array(populations)].all())

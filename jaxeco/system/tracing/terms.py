@@ -19,7 +19,8 @@ def term_sizes(program: Program, t: Array, y: Array, params: Sequence[Any]) -> l
 
     def apply(op: Operation, values: dict[int, Any]) -> Sequence[Any]:
         results = rules.apply(op, values)
-        if not results or not is_float(results[0]) or rules.cancellation(op):
+        exact = rules.cancellation(op) or rules.removable_at(op)
+        if not results or not is_float(results[0]) or exact:
             return results
         given = [
             sizes.get(i, abs(values[i])) if is_float(values[i]) else values[i] for i in op.inputs

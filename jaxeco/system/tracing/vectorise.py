@@ -260,6 +260,8 @@ def vectorised(program: Program) -> Program:
     """`program` with its outputs in one vector, if that takes far fewer operations."""
     if program.shapes[1][0] <= _FEW_STATES or len(program.operations) <= _FEW_OPERATIONS:
         return program
+    if any(map(guards(program).removable_at, program.operations)):  # they would not be seen again
+        return program
     new = Program(jax.make_jaxpr(_Vectorised(program))(*program.closed.in_avals))
     new.written = program.closed
     return new if 2 * len(new.operations) < len(program.operations) else program

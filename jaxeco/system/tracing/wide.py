@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxeco.system.tracing import elementary
 from jaxeco.system.tracing.guarded import Guards, as_matrix_product, guards, is_float
 from jaxeco.system.tracing.program import Operation, Program
+from jaxeco.system.tracing.removable import Removable
 
 # Operations that only move numbers about, so they apply to mantissa and exponent alike.
 MOVES = {
@@ -225,6 +226,16 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], manner: Manner) ->
     raise UnsupportedOperation(name)
 
 
+def _with_limit(
+    rules: Guards, op: Operation, removable: Removable, values: dict[int, Any], manner: Manner
+) -> Wide:
+    near, m = removable.limit(lambda i: _plain(values[i]), lambda i: widen(values[i]).m)
+    e = sum(power * widen(values[slot]).e for slot, power in removable.factors.items())
+    inputs = [_wide(jnp.where(near, 1, x.m), x.e) for x in (widen(values[i]) for i in op.inputs)]
+    far = _compute(rules, op, inputs, manner)[0]
+    return Wide(*(jnp.where(near, a, b).astype(b.dtype) for a, b in zip((m, e), far, strict=True)))
+
+
 def _choose(index: Array, options: Sequence[Any]) -> Any:
     if not any(isinstance(x, Wide) for x in options):
         return lax.select_n(index, *options)
@@ -245,6 +256,10 @@ def _run(program: Program, arguments: Sequence[Any], manner: Manner) -> list[Any
             out = _like_identity(getattr(elementary, better[0]), values[better[1]])
             return [Wide(better[2] * out.m, out.e)]
         inputs = [values[slot] for slot in op.inputs]
+        if removable := rules.removable_at(op):
+            read = (*op.inputs, *removable.slots)
+            if any(isinstance(values[slot], Wide) for slot in read):
+                return [_with_limit(rules, op, removable, values, manner)]
         if not any(isinstance(x, Wide) for x in inputs):
             return rules.apply(op, values)
         marks = [cancelled.get(slot, False) for slot in op.inputs]

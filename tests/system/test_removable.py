@@ -1,0 +1,81 @@
+"""A removable singularity has its limit, and keeps its digits and slopes beside it."""
+
+import decimal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxeco as je
+from jaxeco.system import system_of
+from jaxeco.system.tracing.guarded import run_guarded
+from jaxeco.system.tracing.wide import Wide, run_wide
+from tests.helpers import equations, named
+
+FORMS = {  # each is 0/0 at x = 2
+    "(x - 2)/(1 - exp(2 - x))": lambda x: (x - 2) / (1 - (2 - x).exp()),
+    "(25 - 12.5*x)/(exp(0.5 - x/4) - 1)": lambda x: 25 * (1 - x / 2) / (((2 - x) / 4).exp() - 1),
+    "3*x*(1 - exp(-k*(x - 2)))/(x - 2)": lambda x: 3 * x * (1 - (8 - 4 * x).exp()) / (x - 2),
+    "-log(1 + k*(x - 2))/(x*(2 - x))": lambda x: (4 * x - 7).ln() / (x * (x - 2)),
+    "(2*x - k)/(1 - k^(1 - k/(2*x)))": lambda x: (2 * x - 4) / (1 - 4 ** (1 - 2 / x)),
+    "x/(1 - 0.5^(x - 2))*(x - 2)": lambda x: x * (x - 2) / (1 - 2 ** (2 - x)),
+    "(x - 2)^2/(1 - exp(2 - x))^2": lambda x: ((x - 2) / (1 - (2 - x).exp())) ** 2,
+}
+
+
+def exact(form, x):
+    """The value and the slope, from 100 digits at points that straddle `x`."""
+    with decimal.localcontext(prec=100):
+        h = decimal.Decimal("1e-30")
+        low, high = (form(decimal.Decimal(x) + side * h) for side in (-1, 1))
+        return float((low + high) / 2), float((high - low) / (2 * h))
+
+
+@pytest.mark.parametrize("text", FORMS)
+def test_values_and_slopes_beside_the_singularity(text):
+    program = system_of(equations({"x": text + " + 0*k"}, {"x": 1}, {"k": 4})).trace(float)
+
+    def plain(x):
+        return jnp.hstack(run_guarded(program, 0.0, x[None], [4.0]))[0]
+
+    def wide(x):
+        y = Wide(x[None] * np.exp(3.0), jnp.full(1, -3.0))
+        return run_wide(program, 0.0, y, [4.0])[0].plain().sum()
+
+    xs = 2 + np.append(0, np.outer([-1, 1], np.geomspace(1e-15, 0.2, 40)))
+    values, slopes = np.transpose([exact(FORMS[text], x) for x in xs])
+    assert_allclose(jax.jit(jax.vmap(jax.jacfwd(plain)))(xs), slopes, rtol=1e-9)
+    for run in (plain, wide):
+        found = jax.jit(jax.vmap(jax.value_and_grad(run)))(xs)
+        assert_allclose(found[0], values, rtol=1e-12)
+        assert_allclose(found[1][1:], slopes[1:], rtol=1e-9)
+
+
+def test_a_pole_is_not_removed():
+    program = system_of(equations({"x": "(x - 2.001)/(1 - exp(2 - x))"}, {"x": 1})).trace(float)
+    assert np.isinf(run_guarded(program, 0.0, jnp.array([2.0]), [])[0]).all()
+
+
+@pytest.mark.slow
+def test_an_equilibrium_on_the_singularity():
+    """De Roos and others' stage-structured biomass model, with stages that compete equally. They
+    rest where net production `v` equals mortality, and there mature at `-mu/log(z)`."""
+    v, intake = "(0.5*R/(3 + R) - 0.1)", "R/(3 + R)"
+    matured = f"({v} - mu)/(1 - 0.1^(1 - mu/{v}))*J"
+    rates = {
+        "R": f"0.1*(10 - R) - {intake}*(J + A)",
+        "J": f"{v}*(J + A) - {matured} - mu*J",
+        "A": f"{matured} - mu*A",
+    }
+    model, mu = equations(rates, {"R": 2, "J": 1, "A": 1}, {"mu": 0.01}), 0.01
+    share = 2 * (0.1 + mu)
+    resource = 3 * share / (1 - share)
+    adults = 0.1 * (10 - resource) / share / (1 + np.log(10))
+    point, rate = [resource, adults * np.log(10), adults], -mu * (1 + 1 / np.log(10))
+    found = je.equilibria(model).isel(equilibrium=0)
+    assert_allclose(found["point"], point, rtol=1e-12)
+    assert_allclose(found["eigenvalue_real"][0], rate, rtol=1e-9)
+    assert_allclose(je.simulate(model, [0, 2e4])["trajectory"][-1], point, rtol=1e-7)
+    assert named(je.scan(model)["kind"]) == ["equilibrium"]
