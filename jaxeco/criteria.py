@@ -84,7 +84,7 @@ class Criteria:
     unfelt_state: float = 1e-12
     """A column or singular value of a scaled Jacobian below this is rounding, and no slope."""
     boundary_root: float = 1e-9
-    """A root with an unfelt population this small beside its scale is the boundary's again."""
+    """An unfelt population this small beside its scale makes no new root, and no continuum."""
     continuum_step: float = 0.01
     """A root that is still found half this far along the flattest direction is in a continuum."""
     trace: float = 1e-60

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,13 @@ from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.assembly import assemble
+from jaxeco.local.distinct import Found, Sieve
 from jaxeco.local.faces import MOST_SPECIES, Communities, faces_to_search
 from jaxeco.local.stability import spectrum
 from jaxeco.local.verification import are_roots
 from jaxeco.system import Model, check_interval, scales, system_of
 from jaxeco.system.piecewise import piecewise
+from jaxeco.system.tracing.per_capita import vanish_at_zero
 
 _ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
 
@@ -38,22 +40,26 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
 
 
 def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
-    """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into."""
-    (y, varied, levels), (params, scale, iterations) = block, shared
+    """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into.
+
+    Those are far from linear in a state that is fed, so `plain` lanes take its rate as it is.
+    """
+    (y, plain, varied, levels), (params, scale, iterations) = block, shared
     field, n = VectorField.of_block(config, params, varied), len(y)
     populations, eye = field.populations, np.eye(n)[..., None]
     free = ~populations | (y > 0)
+    per_capita = populations & (~plain | vanish_at_zero(field.system.trace(y.dtype))[:, None])
     # A rate that is zero with all its slopes is a continuum only if it is zero elsewhere too.
     probes = np.array([0.61, 1.3e-3])[:, None, None] * scale[:, None] * free
     lively = (lax.map(field.autonomous, probes) != 0).any(0)
 
     def iterate(carry: Any) -> Any:
-        count, y, size, _, _ = carry
+        count, y, size, *_ = carry
         unit = jnp.where(populations, y, abs(y) + scale[:, None])
         f, matrix = with_jacobian(field.autonomous, y, unit)
         terms = field.terms(jnp.zeros_like(size), y)
         f = jnp.where(abs(f) < CRITERIA.rounding * terms, 0, f)
-        matrix -= eye * jnp.where(populations, f, 0)
+        matrix -= eye * jnp.where(per_capita, f, 0)
         matrix = jnp.where(free[:, None] & free, matrix, eye)
         # A rate whose slopes are all rounding must not be scaled up into an equation.
         rows = abs(matrix).sum(1) + CRITERIA.root * terms + 1e-300
@@ -76,7 +82,11 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         normal = product_of(matrix.swapaxes(0, 1), matrix) + 1e-15 * eye
         gradient = (matrix * residual[:, None]).sum(0)
         inverse = inverse_of(normal)
-        flat = ~((inverse * eye).sum((0, 1)) < CRITERIA.singular_condition)
+        gain = (inverse * eye).sum(1)
+        flat = ~(gain.sum(0) < CRITERIA.singular_condition)
+        # At most by so much can rounding in the rates move the root.
+        noise = CRITERIA.rounding * jnp.where(free, terms * per_row, 0).sum(0)
+        blurred = (gain * (per_column * noise) ** 2).max(0) > (CRITERIA.same_root / 10) ** 2
         step = -(inverse * gradient).sum(1) * per_column
         # No population falls below a tenth or grows thirtyfold, and signed states move together.
         excess = jnp.where(populations, 0, abs(step) / 2).max(0)
@@ -90,32 +100,20 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
         error = jnp.where(ghost | fed | underflowed, jnp.inf, abs(residual).max(0))
         length = abs(step).max(0)
         lost = (free & populations & (moved < 1e-25 * scale[:, None])).any(0) & (count > 12)
-        new = (moved, jnp.where(lost, jnp.nan, length), error, flat)
+        new = (moved, jnp.where(lost, jnp.nan, length), error, flat, blurred)
         return count + 1, *(jnp.where(going, a, b) for a, b in zip(new, carry[1:], strict=True))
 
     ones = jnp.ones_like(y[0])
-    start: Any = (0, y, ones, ones, ones > 0)
-    _, y, size, error, flat = lax.while_loop(
+    start: Any = (0, y, ones, ones, ones > 0, ones > 0)
+    _, y, size, error, flat, blurred = lax.while_loop(
         lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
     )
-    return (y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat)
+    return y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat, blurred
 
 
 def _try_verdicts(flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
     flow.balance(y.T, varied)
     spectrum(flow, y.T, varied, 1 + abs(y.T))
-
-
-class Found(NamedTuple):
-    """Distinct equilibria, one in each row."""
-
-    cell: np.ndarray
-    community: np.ndarray
-    y: np.ndarray
-    continuum: np.ndarray
-    """The row stands for a whole curve or surface of equilibria."""
-    hits: np.ndarray
-    """How many starts led to it."""
 
 
 class Search:
@@ -197,18 +195,9 @@ class Search:
             )
         absent = len(self.communities) + (y == 0).sum(1)
         more = (cell, absent, y, np.zeros(len(y), bool), np.ones(len(y), int))
-        return self._merged(
+        return Sieve(self.flow, self.grid, self.scale).merged(
             Found(*map(np.concatenate, zip(found, (x[inside] for x in more), strict=True)))
         )
-
-    def _merged(self, found: Found) -> Found:
-        """With each equilibrium once."""
-        floor, first = np.where(self.populations, 0, self.scale), np.ones(len(found.y), bool)
-        for i, (cell, y) in enumerate(zip(found.cell, found.y, strict=True)):
-            if first[i]:
-                same = (abs(found.y - y) <= CRITERIA.same_root * (abs(y) + floor)).all(1)
-                first[i + 1 :] &= ~(same & (found.cell == cell))[i + 1 :]
-        return Found(*(x[first] for x in found))
 
     def _starts(self, present: np.ndarray, count: int) -> np.ndarray:
         """`(start, state)`: even in the states, even in their logarithms, and far and wide."""
@@ -242,6 +231,7 @@ class Search:
     def _roots(self, flow: Autonomous, cells: np.ndarray, effort: int, hasty: bool) -> Found:
         (y0, varied), sizes = self.grid.members(cells), self.communities[self.searched].sum(1)
         parts = [Found(cells[:0], cells[:0], y0.T[:0], cells[:0] > 0, cells[:0])]
+        sieve, vague = Sieve(flow, self.grid, self.scale), [cells[:0] > 0]
         engine, iterations = flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
         levels, y0[self.flow.invariants.counters] = self.flow.level_sets(varied, len(cells)), 0
         own = (
@@ -254,9 +244,10 @@ class Search:
             starts = np.stack([self._starts(self.communities[i], count) for i in numbers], 1)
             # Neighbouring lanes hold neighbouring cells, which take the same number of iterations.
             y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
-            block = (y, *jax.tree.map(functools.partial(np.tile, reps=count * len(numbers)), own))
-            y, found, flat = engine.evaluate(
-                _kernel, block, (engine.params, self.scale, iterations)
+            plain = np.repeat(np.arange(count) % 3 == 2, len(numbers) * len(cells))
+            each = jax.tree.map(functools.partial(np.tile, reps=count * len(numbers)), own)
+            y, found, flat, blurred = engine.evaluate(
+                _kernel, (y, plain, *each), (engine.params, self.scale, iterations)
             )
             y, (low, high) = (
                 engine.system.wrapped(y),
@@ -265,46 +256,14 @@ class Search:
             found &= ((low[:, None] <= y) & (y <= high[:, None])).all(0)
             if flat.any():
                 found &= ~flat | (abs(y) < CRITERIA.far_root * self.scale[:, None]).all(0)
-            group, roots, continuum, flat, hits = self._distinct(
-                y.reshape(len(y), count, -1), found.reshape(count, -1), flat.reshape(count, -1)
+            found, flat, blurred = (x.reshape(count, -1) for x in (found, flat, flat | blurred))
+            start, group, roots, continuum, hits = sieve.within_groups(
+                y.reshape(len(y), count, -1), found, flat
             )
             which, cell = np.divmod(group, len(cells))
-            true = are_roots(flow, roots, take(varied, cell), self.scale, flat)
+            true = are_roots(flow, roots, take(varied, cell), self.scale, flat[start, group])
             new = cells[cell], numbers[which], roots, continuum, hits + (not size)
             parts.append(Found(*(x[true] for x in new)))
-        return Found(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _distinct(self, y: np.ndarray, left: np.ndarray, flat: np.ndarray) -> list[np.ndarray]:
-        """Merge the roots `(state, start, group)` within each group."""
-        floor = np.where(self.populations, 0, self.scale)[:, None]
-        groups, parts = (
-            np.arange(y.shape[2]),
-            [(np.zeros(0, int), y[:, 0, :0].T, flat[0, :0], flat[0, :0], np.zeros(0, int))],
-        )
-        while (busy := left.any(0)).any():
-            if not busy.all():
-                groups, y, left, flat = take((groups, y, left, flat), busy)
-            first = (left.argmax(0), np.arange(len(groups)))
-            root, is_flat = np.ascontiguousarray(y[:, *first]), flat[first]
-            with np.errstate(all="ignore"):
-                gap = (abs(y - root[:, None]) / (abs(root) + floor + 1e-300)[:, None]).max(0)
-            # Isolated degenerate roots are few and each is hit often; on a continuum all differ.
-            continuum = np.zeros(len(groups), bool)
-            for k in np.flatnonzero(is_flat):
-                hits = left[:, k] & flat[:, k]
-                continuum[k] = (
-                    len(np.unique(np.log1p(gap[hits, k]).round(2))) > min(4, hits.sum() - 1) > 0
-                )
-            same = np.where(is_flat, CRITERIA.same_degenerate_root, CRITERIA.same_root)
-            merged = left & ((gap < same) | (continuum & flat))
-            left = left & ~merged
-            parts.append(
-                (
-                    groups,
-                    np.where(abs(root) < 1e-14 * floor, 0, root).T,
-                    continuum,
-                    is_flat,
-                    merged.sum(0),
-                )
-            )
-        return list(map(np.concatenate, zip(*parts, strict=True)))
+            vague.append(blurred[start, group][true])
+        found = Found(*map(np.concatenate, zip(*parts, strict=True)))
+        return sieve.resolved(sieve.centred(found), np.concatenate(vague))

@@ -22,7 +22,8 @@ from jaxeco.continuation.stable_sets import StableSets
 from jaxeco.ensemble.grid import Grid
 from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.flow import Flow
-from jaxeco.local.search import Found, Search
+from jaxeco.local.distinct import Found
+from jaxeco.local.search import Search
 from jaxeco.local.stability import spectrum
 
 _EFFORT = 2**16, 64  # starts of Newton's method: in all, and at most for a species in a cell
