@@ -47,7 +47,8 @@ class CycleCurves:
     def missed(self) -> int:
         """How many points lie on no curve, since none could be started there."""
         barren = [x for _, x in self._births() if not self._has_begun(x)]
-        return len(barren) + sum(not self._is_known(*point) for point in self._failed)
+        unlocated = sum(branch.unlocated for _, branch in self._families)
+        return len(barren) + unlocated + sum(not self._is_known(*point) for point in self._failed)
 
     def _births(self) -> list[tuple[Branch, Special]]:
         """The points of Hopf curves at which a curve of cycles must begin."""

@@ -4,7 +4,8 @@
   (`N*log(K/N)` at N = 0): nothing happens to a population that is not there.
 - `1 - exp(x)`, `exp(x) - 1` and `log(1 + x)` keep their digits for tiny x. As written, an Ivlev
   response would vanish below 1e-16, and prey that rare would escape predation.
-- A `removable` singularity, as in `x/(1 - exp(-x))`, has its limit.
+- Other differences that vanish with a state, and removable singularities, keep theirs by the
+  expansions of `jaxeco.system.tracing.cancellation`.
 - Powers, roots and logarithms are those of `jaxeco.system.tracing.elementary`.
 """
 
@@ -18,8 +19,9 @@ from jax import Array
 
 from jaxeco._linalg import total
 from jaxeco.system.tracing import elementary
+from jaxeco.system.tracing.cancellation import find_expansions
+from jaxeco.system.tracing.expansion import Expansion, evaluate
 from jaxeco.system.tracing.program import Operation, Program
-from jaxeco.system.tracing.removable import Removable, Zero, find_removable
 
 _SHORT_SUM = 16
 _COSTLY = {"pow", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "atan", "erf"}
@@ -62,8 +64,7 @@ class Guards:
             if op.name in _COSTLY
             and len(program.downstream({*op.outputs}) & {*program.outputs}) > 1
         } & program.downstream({0, 1})
-        zeros = {op.outputs[0]: zero for op in program.operations if (zero := self._zero(op))}
-        self._removable = find_removable(program, zeros)
+        self._expansions = find_expansions(program)
 
     def is_offset(self, slot: int) -> bool:
         """Whether `slot` is a positive constant plus something, as in `1 + N`."""
@@ -79,29 +80,22 @@ class Guards:
         op = self.program.maker.get(slot)
         return op if op is not None and op.name == name else None
 
-    def _zero(self, op: Operation) -> Zero | None:
-        if op.name in ("expm1", "log1p"):
-            return Zero(op.name, op.inputs[0], 1)
+    def cancellation(self, op: Operation) -> tuple[str, int, int] | None:
+        """`(function, slot, sign)` if `op` is better computed as `sign * function(slot)`."""
         if op.name == "sub":
             for one, other, sign in ((*op.inputs, -1), (*op.inputs[::-1], 1)):
                 if self._constant(one) == 1 and (inner := self._made_by(other, "exp")):
-                    return Zero("expm1", inner.inputs[0], sign)
-                if self._constant(one) == 1 and (inner := self._made_by(other, "pow")):
-                    return Zero("expm1", inner.inputs[1], sign, base=inner.inputs[0])
+                    return "expm1", inner.inputs[0], sign
         if op.name == "log" and (inner := self._made_by(op.inputs[0], "add")):
             for one, other in (inner.inputs, inner.inputs[::-1]):
                 if self._constant(one) == 1:
-                    return Zero("log1p", other, 1)
+                    return "log1p", other, 1
         return None
 
-    def cancellation(self, op: Operation) -> tuple[str, int, int] | None:
-        """`(function, slot, sign)` if `op` is better computed as `sign * function(slot)`."""
-        zero = self._zero(op)
-        return zero[:3] if zero and zero.base is None and zero.function != op.name else None
-
-    def removable_at(self, op: Operation) -> Removable | None:
-        """The removable singularity of the result of `op`, if it has one."""
-        return self._removable.get(op.outputs[0]) if op.outputs else None
+    def expansion(self, op: Operation) -> Expansion | None:
+        """What stands in for `op` where it cancels, if no single function can."""
+        found = self._expansions.get(op.outputs[0]) if op.outputs else None
+        return None if not found or self.cancellation(op) else found
 
     def compute(self, op: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
         """The results of `op` on plain numbers."""
@@ -140,10 +134,10 @@ class Guards:
             function, slot, sign = better
             return [sign * getattr(elementary, function)(values[slot])]
         inputs = [values[slot] for slot in op.inputs]
-        if removable := self.removable_at(op):
-            near, limit = removable.limit(values.__getitem__, values.__getitem__)
+        if expansion := self.expansion(op):
+            near, terms = evaluate(expansion, values.__getitem__)
             far = self.compute(op, [jnp.where(near, 1, x) for x in inputs])[0]
-            return [jnp.where(near, limit, far).astype(far.dtype)]
+            return [jnp.where(near, sum(terms), far).astype(far.dtype)]
         return self.compute(op, inputs)
 
     def apply_once(self, op: Operation, values: dict[int, Any]) -> Sequence[Any]:

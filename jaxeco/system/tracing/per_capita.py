@@ -64,9 +64,10 @@ def vanish_at_zero(program: Program) -> np.ndarray:
     rules, factors = guards(program), _first_factors(program)
     for op in program.operations:
         inputs = [np.asarray(factors.get(slot, 0), object) for slot in op.inputs]
-        if removable := rules.removable_at(op):
-            kept = (factors.get(slot, 0) for slot, power in removable.factors.items() if power > 0)
-            factors[op.outputs[0]] = functools.reduce(operator.or_, kept, np.asarray(0, object))
+        if expansion := rules.expansion(op):
+            each = ([factors.get(i, 0) for i, k in x.slots.items() if k > 0] for x in expansion)
+            joined = (functools.reduce(operator.or_, x, np.asarray(0, object)) for x in each)
+            factors[op.outputs[0]] = functools.reduce(operator.and_, joined)
         elif op.name in ("div", "pow", "sqrt") or _keeps_factors(op):
             factors[op.outputs[0]] = inputs[0]
         elif op.name in _JOINED:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxeco.system.tracing.expansion import evaluate
 from jaxeco.system.tracing.guarded import guards, is_float
 from jaxeco.system.tracing.program import Operation, Program
 from jaxeco.system.tracing.wide import MOVES
@@ -17,14 +19,14 @@ def term_sizes(program: Program, t: Array, y: Array, params: Sequence[Any]) -> l
     rules = guards(program)
     sizes: dict[int, Any] = {}
 
+    def size(slot: int, values: dict[int, Any], power: int = 1) -> Any:
+        return sizes[slot] if slot in sizes and power > 0 else abs(values[slot])
+
     def apply(op: Operation, values: dict[int, Any]) -> Sequence[Any]:
         results = rules.apply(op, values)
-        exact = rules.cancellation(op) or rules.removable_at(op)
-        if not results or not is_float(results[0]) or exact:
+        if not results or not is_float(results[0]) or rules.cancellation(op):
             return results
-        given = [
-            sizes.get(i, abs(values[i])) if is_float(values[i]) else values[i] for i in op.inputs
-        ]
+        given = [size(i, values) if is_float(values[i]) else values[i] for i in op.inputs]
         if (
             op.name in _SUMS
             or op.name in MOVES
@@ -35,6 +37,10 @@ def term_sizes(program: Program, t: Array, y: Array, params: Sequence[Any]) -> l
             sizes[op.outputs[0]] = sum(given[1:], given[0])
         elif op.name == "div":
             sizes[op.outputs[0]] = rules.compute(op, [given[0], abs(values[op.inputs[1]])])[0]
+        if expansion := rules.expansion(op):
+            near, terms = evaluate(expansion, values.__getitem__, lambda i, k: size(i, values, k))
+            far = size(op.outputs[0], {op.outputs[0]: results[0]})
+            sizes[op.outputs[0]] = jnp.where(near, sum(map(abs, terms)), far).astype(far.dtype)
         return results
 
     outputs = zip(program.outputs, program.run([t, y, *params], apply), strict=True)

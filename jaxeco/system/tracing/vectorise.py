@@ -260,7 +260,7 @@ def vectorised(program: Program) -> Program:
     """`program` with its outputs in one vector, if that takes far fewer operations."""
     if program.shapes[1][0] <= _FEW_STATES or len(program.operations) <= _FEW_OPERATIONS:
         return program
-    if any(map(guards(program).removable_at, program.operations)):  # they would not be seen again
+    if any(map(guards(program).expansion, program.operations)):  # they would not be seen again
         return program
     new = Program(jax.make_jaxpr(_Vectorised(program))(*program.closed.in_avals))
     new.written = program.closed

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.system.tracing import elementary
+from jaxeco.system.tracing.expansion import Expansion, evaluate, slots_read
 from jaxeco.system.tracing.guarded import Guards, as_matrix_product, guards, is_float
 from jaxeco.system.tracing.program import Operation, Program
-from jaxeco.system.tracing.removable import Removable
 
 # Operations that only move numbers about, so they apply to mantissa and exponent alike.
 MOVES = {
@@ -226,14 +226,19 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], manner: Manner) ->
     raise UnsupportedOperation(name)
 
 
-def _with_limit(
-    rules: Guards, op: Operation, removable: Removable, values: dict[int, Any], manner: Manner
+def _expanded(
+    rules: Guards, op: Operation, expansion: Expansion, values: dict[int, Any], manner: Manner
 ) -> Wide:
-    near, m = removable.limit(lambda i: _plain(values[i]), lambda i: widen(values[i]).m)
-    e = sum(power * widen(values[slot]).e for slot, power in removable.factors.items())
+    def added(a: Wide, b: Wide) -> Wide:
+        left, right, e = _align(a, b)
+        return Wide(left + right, e)
+
+    near, ms = evaluate(expansion, lambda i: _plain(values[i]), lambda i, _: widen(values[i]).m)
+    es: Any = (sum(k * widen(values[i]).e for i, k in term.slots.items()) for term in expansion)
+    close = functools.reduce(added, map(_wide, ms, es))
     inputs = [_wide(jnp.where(near, 1, x.m), x.e) for x in (widen(values[i]) for i in op.inputs)]
-    far = _compute(rules, op, inputs, manner)[0]
-    return Wide(*(jnp.where(near, a, b).astype(b.dtype) for a, b in zip((m, e), far, strict=True)))
+    far = widen(_compute(rules, op, inputs, manner)[0])
+    return Wide(*(jnp.where(near, a, b).astype(b.dtype) for a, b in zip(close, far, strict=True)))
 
 
 def _choose(index: Array, options: Sequence[Any]) -> Any:
@@ -255,11 +260,9 @@ def _run(program: Program, arguments: Sequence[Any], manner: Manner) -> list[Any
         if better and isinstance(values[better[1]], Wide):
             out = _like_identity(getattr(elementary, better[0]), values[better[1]])
             return [Wide(better[2] * out.m, out.e)]
-        inputs = [values[slot] for slot in op.inputs]
-        if removable := rules.removable_at(op):
-            read = (*op.inputs, *removable.slots)
-            if any(isinstance(values[slot], Wide) for slot in read):
-                return [_with_limit(rules, op, removable, values, manner)]
+        inputs, expansion = [values[slot] for slot in op.inputs], rules.expansion(op)
+        if expansion and any(isinstance(values[slot], Wide) for slot in slots_read(expansion)):
+            return [_expanded(rules, op, expansion, values, manner)]
         if not any(isinstance(x, Wide) for x in inputs):
             return rules.apply(op, values)
         marks = [cancelled.get(slot, False) for slot in op.inputs]

@@ -1,4 +1,4 @@
-"""A removable singularity has its limit, and keeps its digits and slopes beside it."""
+"""Differences that vanish with a state, and removable singularities, keep their digits."""
 
 import decimal
 
@@ -51,6 +51,51 @@ def test_values_and_slopes_beside_the_singularity(text):
         found = jax.jit(jax.vmap(jax.value_and_grad(run)))(xs)
         assert_allclose(found[0], values, rtol=1e-12)
         assert_allclose(found[1][1:], slopes[1:], rtol=1e-9)
+
+
+ATTACKS = {  # the share of hosts that P parasitoids find, and its slope at P = 0
+    "1 - (1 + a*P/k)^(-k)": 2,
+    "1 - 1/(1 + a*P/k)^k": 2,
+    "1 - (k/(k + a*P))^k": 2,
+    "1 - (1 + a*P)^-2": 4,
+    "1 - 1/sqrt(1 + a*P)": 1,
+    "1 - 1/(1 + a*P)": 2,
+    "1 - k^(a*P)": 2 * np.log(2),
+    "-exp(-a*P) + 1": 2,
+    "1 - exp(-a*P)*exp(-k*P)": 2.5,
+    "1 - (1 - P/9)*(1 - k*P/9)": 1 / 6,
+    "(N - N*exp(-a*P))/N": 2,
+    "exp(-k*P) - exp(-a*P)": 1.5,
+    "-log(k/(k + P))": 2,
+    "P*(1 - (1 + a*P/k)^(-k))/(k*P)": 4,
+}
+
+
+@pytest.mark.parametrize("text", ATTACKS)
+def test_a_rare_parasitoid_still_finds_hosts(text):
+    model = equations({"N": "a*k", "P": text}, {"N": 1, "P": 1}, {"a": 2, "k": 0.5})
+    program, params = system_of(model).trace(float), [2.0, 0.5]
+
+    def found(p):
+        return jnp.hstack(run_guarded(program, 0.0, jnp.array([3, p]), params))[1]
+
+    assert_allclose(jax.value_and_grad(found)(1e-30)[0], 1e-30 * ATTACKS[text], rtol=1e-14)
+    assert_allclose(jax.grad(found)(1e-30), ATTACKS[text], rtol=1e-14)
+    m, e = run_wide(program, 0.0, Wide(jnp.array([3.0, 1]), jnp.array([0.0, -5000])), params)[-1]
+    assert_allclose((m * np.exp(e + 5000)).ravel()[-1], ATTACKS[text], rtol=1e-12)
+    ps = np.geomspace(1e-4, 5, 30)
+    written = jax.vmap(
+        lambda p: jnp.hstack(system_of(model).rates(0.0, jnp.array([3, p]), *params))
+    )
+    assert_allclose(jax.vmap(found)(ps), written(ps)[:, 1], rtol=1e-10)
+
+
+def test_a_rare_parasitoid_invades():
+    """May's negative binomial model."""
+    escape = "(1 + 2*P/0.5)^(-0.5)"
+    rates = {"N": f"N*exp(0.5*(1 - N))*{escape}", "P": f"N*(1 - {escape})"}
+    model = equations(rates, {"N": 1, "P": 1e-30}, discrete=True)
+    assert_allclose(je.simulate(model, [0, 20])["trajectory"][-1], [1, 2**20 * 1e-30], rtol=1e-12)
 
 
 def test_a_pole_is_not_removed():
