@@ -26,6 +26,7 @@ from jaxeco.evolution.factory import open_evolution
 from jaxeco.integrate.state import Tier
 
 MOST_MEGABYTES = 20
+TARGET = 3  # kernels for a fast step, with no spills
 _WEB = {
     "R": "R*(1 - R) - R^g*A/(1 + 3*R^g) - R*B",
     "A": "A*(2*R^g/(1 + 3*R^g) - 0.2 - A) - A^g*C",
@@ -92,7 +93,7 @@ QUESTIONS: dict[str, Callable[[je.Model, str], Any]] = {
 class Case(NamedTuple):
     question: str
     model: str
-    kernels: float = 3
+    kernels: float = TARGET
     """The most for a step, or for a Newton iteration."""
     spills: float = 0
     """The most bytes in any of them."""
@@ -167,6 +168,8 @@ def check(case: Case) -> tuple[str, list[str]]:
     shown = spills if case.tier == Tier.FAST else "-"
     line = f"{case.question:27}{case.model:15}{case.tier.name.lower():8}{count:8.2f}"
     line += f"{found.call.waits:6}{len(found.libraries):10}{shown:>7}"
+    short = case.tier == Tier.FAST and (count > TARGET or spills > 0)
+    line += "  target not reached" * short
     return line, [fault for fault, holds in faults.items() if holds]
 
 
@@ -194,7 +197,7 @@ def main() -> bool:
         faults += ["The check passed a kernel that it should have refused."] * (
             not failing.result()
         )
-    print(*faults or ["All the counts hold."], sep="\n")
+    print(*faults or ["Every count is within what is allowed."], sep="\n")
     return not faults
 
 
