@@ -98,6 +98,16 @@ def test_a_rare_parasitoid_invades():
     assert_allclose(je.simulate(model, [0, 20])["trajectory"][-1], [1, 2**20 * 1e-30], rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("text", "x", "divisor"),
+    [("1 + x/1e15", 1e-3, 1), ("1 + k/1e15", 1e-3, 10), ("x + 1e-14", 1e-14, 2e-14)],
+)
+def test_factors_that_are_only_nearly_equal_do_not_cancel(text, x, divisor):
+    model = equations({"x": f"(1 - exp(-0.7*x))/({text}) + 0*k"}, {"x": 1}, {"k": 1})
+    found = run_guarded(system_of(model).trace(float), 0.0, jnp.array([x]), [9e15])
+    assert_allclose(jnp.hstack(found), -np.expm1(-0.7 * x) / divisor, rtol=1e-14)
+
+
 def test_a_pole_is_not_removed():
     program = system_of(equations({"x": "(x - 2.001)/(1 - exp(2 - x))"}, {"x": 1})).trace(float)
     assert np.isinf(run_guarded(program, 0.0, jnp.array([2.0]), [])[0]).all()

@@ -7,10 +7,14 @@
   sides share is taken out.
 """
 
+import contextlib
 import functools
 import itertools
 import math
+import operator
+import random
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,9 +23,11 @@ from jaxeco.system.tracing.expansion import Expansion, Logarithm, Series, Term, 
 from jaxeco.system.tracing.program import ELEMENTWISE, Operation, Program
 
 _ARITHMETIC: dict[str, Any] = {
-    **{"add": np.add, "sub": np.subtract, "neg": np.negative},
-    **{"mul": np.multiply, "div": np.divide, "square": np.square},
+    **{"add": operator.add, "sub": operator.sub, "neg": operator.neg, "mul": operator.mul},
+    **{"div": operator.truediv, "square": lambda x: x * x},
+    **dict.fromkeys(("integer_pow", "convert_element_type"), operator.pos),
 }
+_LONGEST = 2**2000  # a longer fraction counts as an unknown, or the time would have no bound
 _PURE = ELEMENTWISE | {"slice", "squeeze", "reshape", "broadcast_in_dim", "reduce_sum"}
 _POWERS = {"mul": (1, 1), "div": (1, -1), "neg": (1,), "square": (2,), "convert_element_type": (1,)}
 _SIGNS = {"add": 1, "sub": -1}
@@ -31,26 +37,31 @@ def _is_real(program: Program, op: Operation) -> bool:
     return all(getattr(program.dtypes[x], "kind", "") == "f" for x in (*op.inputs, *op.outputs))
 
 
-def _samples(program: Program) -> dict[int, np.ndarray]:
-    """Each slot at a few random points, with all but arithmetic taken as unknowns. Slots that
+def _sample(program: Program, seed: int) -> dict[int, Fraction]:
+    """Each slot at a random point, exactly, with all but arithmetic taken as unknowns. Slots that
     agree there are the same rational function (Schwartz and Zippel)."""
-    random, unknowns, values = np.random.default_rng(0), dict[Any, Any](), dict[int, Any]()
+    draw, unknowns, values = random.Random(seed), dict[Any, Fraction](), dict[int, Fraction]()
 
-    def unknown(key: Any) -> np.ndarray:
-        return unknowns.setdefault(key, random.uniform(1, 2, 4))
+    def unknown(key: Any) -> Fraction:
+        return unknowns.setdefault(key, Fraction(draw.randrange(2**40, 2**41)))
+
+    def computed(op: Operation, inputs: list[Fraction]) -> Fraction | None:
+        if op.name not in _ARITHMETIC or not _is_real(program, op):
+            return None
+        with contextlib.suppress(ZeroDivisionError):
+            value = _ARITHMETIC[op.name](*inputs) ** op.params.get("y", 1)
+            return value if max(map(abs, value.as_integer_ratio())) < _LONGEST else None
+        return None
 
     for slot in program.shapes.keys() - program.maker.keys():
         number = program.known(slot)
-        known = not number.ndim and np.isfinite(number)
-        values[slot] = np.full(4, float(number)) if known else unknown(slot)
+        plain = not number.ndim and number.dtype.kind in "fi" and np.isfinite(number)
+        values[slot] = Fraction(str(number)) if plain else unknown(slot)  # 0.1 is a tenth
     for op in program.operations:
-        inputs, real = [values[slot] for slot in op.inputs], _is_real(program, op)
-        if real and op.name in _ARITHMETIC:
-            values[op.outputs[0]] = _ARITHMETIC[op.name](*inputs)
-        elif real and op.name in ("integer_pow", "convert_element_type"):
-            values[op.outputs[0]] = inputs[0] ** op.params.get("y", 1)
+        if (value := computed(op, inputs := [values[slot] for slot in op.inputs])) is not None:
+            values[op.outputs[0]] = value
         elif op.name in _PURE:
-            values[op.outputs[0]] = unknown((op.name, repr(op.params), *map(bytes, inputs)))
+            values[op.outputs[0]] = unknown((op.name, repr(op.params), *inputs))
         else:
             values.update({slot: unknown(slot) for slot in op.outputs})
     return values
@@ -71,8 +82,8 @@ class _Finder:
                 self.zeros[op.outputs[0]] = zero
 
     @functools.cached_property
-    def _samples(self) -> dict[int, np.ndarray]:
-        return _samples(self.program)
+    def _samples(self) -> list[dict[int, Fraction]]:
+        return [_sample(self.program, seed) for seed in (0, 1)]
 
     def _product(self, slot: int) -> Term:
         """A slot as a sign times powers of slots that are not products."""
@@ -159,16 +170,19 @@ class _Finder:
 
     def _ratio(self, top: int, bottom: int) -> Term | None:
         """`top/bottom` as a number times at most one earlier slot or its inverse, if it is that."""
-        reached, samples = {top, bottom}, self._samples
+        reached = {top, bottom}
         for op in reversed(self.program.operations):
             if op.name in _ARITHMETIC and op.outputs[0] in reached:
                 reached.update(op.inputs)
         earlier = sorted(reached - {top, bottom})
         for rest in ({}, *({slot: power} for slot in earlier for power in (1, -1))):
-            ratio = samples[top] / samples[bottom]
-            ratio /= math.prod(samples[slot] ** power for slot, power in rest.items())
-            if np.ptp(ratio) < 1e-11 * abs(ratio[0]):
-                return Term.of(rest, float(ratio[0]))
+            if all(at[slot] for at in self._samples for slot in (top, bottom, *rest)):
+                ratio, again = (
+                    at[top] / at[bottom] / math.prod(at[x] ** k for x, k in rest.items())
+                    for at in self._samples
+                )
+                if ratio == again:
+                    return Term.of(rest, float(ratio))
         return None
 
     def expansions(self) -> dict[int, Expansion]:
@@ -184,5 +198,4 @@ class _Finder:
 
 def find_expansions(program: Program) -> dict[int, Expansion]:
     """By slot."""
-    with np.errstate(all="ignore"):
-        return _Finder(program).expansions()
+    return _Finder(program).expansions()
