@@ -63,8 +63,8 @@ class Map(PeriodicMap, Autonomous):
 
     @np.errstate(divide="ignore", invalid="ignore")
     def exponents(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """The logarithms of the multipliers."""
-        return np.log(1 + eigenvalues + 0j)
+        """The logarithms of the multipliers. Minus infinity marks a mode that cannot move."""
+        return np.where(eigenvalues == -np.inf, eigenvalues, np.log(1 + eigenvalues + 0j))
 
     def oscillation(self, exponent: complex) -> str:
         return "period-doubling" if abs(exponent.imag) == np.pi else "torus"

@@ -12,6 +12,7 @@ from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.integrate.state import Tier
 from jaxeco.system import system_of
 from jaxeco.system.tracing import elementary
+from jaxeco.system.tracing.guarded import run_guarded
 from jaxeco.system.tracing.per_capita import is_per_capita
 from tests.helpers import equations, rates_of
 
@@ -119,3 +120,25 @@ def test_only_smooth_rates_per_head_are_read_at_a_floor(rates, expected):
 def test_a_term_that_is_switched_off_hides_no_rare_one():
     model = equations({"N": "N*(1 - N)", "P": "m*N - 3*P"}, {"N": 1, "P": 1}, {"m": 0})
     assert_allclose(per_capita(model, [0, -5000]), [0, -3])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1/(1 + exp(k*(1000 - x)))",
+        "1/(1 + exp(k*(1000 - t)))",
+        "(1 + 2*exp(k*(355.5 - x)))^-1",
+        "exp(-k*x/y)",
+        "(1 - exp(-k*x/y^0.5)) - 1",
+        "(y - k)/(1 - (k/9)^(1 - k/y))",
+    ],
+)
+def test_an_exponential_that_saturates_is_flat(text):
+    model = equations({"x": f"{text} + 3*x + 5*k", "y": "0"}, {"x": 1, "y": 0}, {"k": 2})
+    program = system_of(model).trace(float)
+
+    def rate(x, y, k):
+        return jnp.hstack(run_guarded(program, 0.0, jnp.array([x, y]), [k]))[0]
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_allclose(mode(rate, (0, 1, 2))(1.0, 0.0, 2.0), [3, 0, 5])

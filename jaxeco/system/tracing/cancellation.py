@@ -147,17 +147,26 @@ class _Finder:
 
     def _limits(self, product: Term) -> Iterator[Term]:
         """The `product`, for each factor that a zero on one side shares with the other side."""
-        for slot, power in product.slots.items():
-            others = [x for x, k in product.slots.items() if k * power < 0]
-            if len(self.zeros.get(slot, ())) != 1 or not others:
+        powers = product.slots
+        zeros = [slot for slot in powers if len(self.zeros.get(slot, ())) == 1]
+        for slot, other in itertools.product(zeros, powers):
+            if powers[slot] * powers[other] > 0:
                 continue
-            zero = self.zeros[slot][0]
-            for x, k in zero.slots.items():
-                zero = zero.times(Term.of({x: -k})).times(self._product(x), k)
-            whole = product.times(Term.of({slot: -power})).times(zero, power)
-            for a, b in itertools.product(self._vanishing(slot), others):
+            whole = self._opened(product, slot)
+            options = [(whole, other)]
+            if other in zeros:
+                options += [(self._opened(whole, other), b) for b in self._vanishing(other)]
+            for a, (whole, b) in itertools.product(self._vanishing(slot), options):
                 if ratio := self._ratio(a, b):
-                    yield whole.times(ratio.times(Term.of({a: -1})).times(Term.of({b: 1})), power)
+                    change = ratio.times(Term.of({a: -1})).times(Term.of({b: 1}))
+                    yield whole.times(change, powers[slot])
+
+    def _opened(self, product: Term, slot: int) -> Term:
+        """With the factors of the zero in `slot` in its place."""
+        (zero,), power = self.zeros[slot], product.slots.get(slot, 0)
+        for x, k in zero.slots.items():
+            zero = zero.times(Term.of({x: -k})).times(self._product(x), k)
+        return product.times(Term.of({slot: -power})).times(zero, power)
 
     def _vanishing(self, slot: int) -> list[int]:
         """The slots with which the zero in `slot` vanishes, as its series' arguments do."""
@@ -170,11 +179,7 @@ class _Finder:
 
     def _ratio(self, top: int, bottom: int) -> Term | None:
         """`top/bottom` as a number times at most one earlier slot or its inverse, if it is that."""
-        reached = {top, bottom}
-        for op in reversed(self.program.operations):
-            if op.name in _ARITHMETIC and op.outputs[0] in reached:
-                reached.update(op.inputs)
-        earlier = sorted(reached - {top, bottom})
+        earlier = sorted(self.program.upstream({top, bottom}) - {top, bottom})
         for rest in ({}, *({slot: power} for slot in earlier for power in (1, -1))):
             if all(at[slot] for at in self._samples for slot in (top, bottom, *rest)):
                 ratio, again = (

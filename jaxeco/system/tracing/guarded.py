@@ -6,6 +6,7 @@
   response would vanish below 1e-16, and prey that rare would escape predation.
 - Other differences that vanish with a state, and removable singularities, keep theirs by the
   expansions of `jaxeco.system.tracing.cancellation`.
+- Slopes stay finite through the `saturation` of an exponential.
 - Powers, roots and logarithms are those of `jaxeco.system.tracing.elementary`.
 """
 
@@ -22,6 +23,7 @@ from jaxeco.system.tracing import elementary
 from jaxeco.system.tracing.cancellation import find_expansions
 from jaxeco.system.tracing.expansion import Expansion, evaluate
 from jaxeco.system.tracing.program import Operation, Program
+from jaxeco.system.tracing.saturation import saturating, with_finite_slopes
 
 _SHORT_SUM = 16
 _COSTLY = {"pow", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "atan", "erf"}
@@ -64,6 +66,7 @@ class Guards:
             if op.name in _COSTLY
             and len(program.downstream({*op.outputs}) & {*program.outputs}) > 1
         } & program.downstream({0, 1})
+        self._saturating = saturating(program, self._may_be_infinite)
         self._expansions = find_expansions(program)
 
     def is_offset(self, slot: int) -> bool:
@@ -99,6 +102,11 @@ class Guards:
 
     def compute(self, op: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
         """The results of `op` on plain numbers."""
+        if self._saturating.isdisjoint(op.outputs) or not all(map(is_float, inputs)):
+            return self._compute(op, inputs)
+        return [with_finite_slopes(lambda *x: self._compute(op, x)[0], *inputs)]
+
+    def _compute(self, op: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
         if self.program.on_state.isdisjoint(op.inputs) or not all(map(is_float, inputs)):
             return op.bind(*inputs)
         if op.name == "div":
@@ -131,8 +139,10 @@ class Guards:
     def apply(self, op: Operation, values: dict[int, Any]) -> Sequence[Any]:
         """The results of `op`, given every earlier value."""
         if better := self.cancellation(op):
-            function, slot, sign = better
-            return [sign * getattr(elementary, function)(values[slot])]
+            function, slot, sign = getattr(elementary, better[0]), *better[1:]
+            if self._saturating.isdisjoint(op.inputs):
+                return [sign * function(values[slot])]
+            return [sign * with_finite_slopes(function, values[slot])]
         inputs = [values[slot] for slot in op.inputs]
         if expansion := self.expansion(op):
             near, terms = evaluate(expansion, values.__getitem__)

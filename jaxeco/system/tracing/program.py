@@ -63,6 +63,14 @@ class Program:
                 reached.update(op.outputs)
         return reached
 
+    def upstream(self, slots: set[int]) -> set[int]:
+        """`slots` and every slot that they are computed from."""
+        reached = set(slots)
+        for op in reversed(self.operations):
+            if not reached.isdisjoint(op.outputs):
+                reached.update(op.inputs)
+        return reached
+
     def run(
         self, arguments: Sequence[Any], apply: Callable[[Operation, dict[int, Any]], Sequence[Any]]
     ) -> list[Any]:

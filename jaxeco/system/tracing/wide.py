@@ -16,6 +16,7 @@ from jaxeco.system.tracing import elementary
 from jaxeco.system.tracing.expansion import Expansion, evaluate, slots_read
 from jaxeco.system.tracing.guarded import Guards, as_matrix_product, guards, is_float
 from jaxeco.system.tracing.program import Operation, Program
+from jaxeco.system.tracing.saturation import with_finite_slopes
 
 # Operations that only move numbers about, so they apply to mantissa and exponent alike.
 MOVES = {
@@ -160,7 +161,8 @@ def _banded_dot(matrix: Array, y: Wide) -> Wide:
 
 def _like_identity(function: Any, x: Wide) -> Wide:
     tiny = x.e < -60
-    return Wide(jnp.where(tiny, x.m, function(x.plain())), jnp.where(tiny, x.e, 0))
+    far = with_finite_slopes(function, x.plain())
+    return Wide(jnp.where(tiny, x.m, far), jnp.where(tiny, x.e, 0))
 
 
 def _normalised(x: Wide) -> Wide:
@@ -196,6 +198,8 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], manner: Manner) ->
         return [out if name in _COMPARISONS else Wide(out, e)]
     if name in ("pow", "integer_pow", *_ROOTS):
         exponent: Any = _plain(inputs[1]) if name == "pow" else op.params.get("y", _ROOTS.get(name))
+        if not manner.deep and not isinstance(inputs[0], Wide):
+            return rules.compute(op, [inputs[0], exponent])
         if manner.deep:
             a = _normalised(a)
         m = rules.compute(op, [a.m, exponent] if name == "pow" else [a.m])[0]
@@ -208,7 +212,7 @@ def _compute(rules: Guards, op: Operation, inputs: list[Any], manner: Manner) ->
     if name in _LIKE_IDENTITY:
         return [_like_identity(lambda x: op.bind(x)[0], a)]
     if name in _FLAT_AT_ZERO:
-        return op.bind(a.plain())
+        return [with_finite_slopes(lambda x: op.bind(x)[0], a.plain())]
     if name == "reduce_sum":
         return [_sum(a, tuple(op.params["axes"]))]
     if name == "dot_general":
