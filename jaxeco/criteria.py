@@ -84,7 +84,9 @@ class Criteria:
     unfelt_state: float = 1e-12
     """A column or singular value of a scaled Jacobian below this is rounding, and no slope."""
     boundary_root: float = 1e-9
-    """An unfelt population this small beside its scale makes no new root, and no continuum."""
+    """A root with an unfelt population this small beside its scale is the boundary's again."""
+    widest_blur: float = 1e-3
+    """Rounding moves no isolated root further: a triple one by about a fiftieth of this."""
     continuum_step: float = 0.01
     """A root that is still found half this far along the flattest direction is in a continuum."""
     trace: float = 1e-60
@@ -95,6 +97,8 @@ class Criteria:
     """So must two estimates of a rare species' growth rate, or it has no limit."""
     zero_eigenvalue: float = 1e-7
     """A real eigenvalue this small beside the fastest rate is zero, as `root` limits it."""
+    small_eigenvalue: float = 1e-5
+    """One this small is zero too, if rounding in its root could change it by a quarter."""
     zero_real_part: float = 1e-10
     """The same for a complex pair. Its root is simple, and so is known to nearly all digits."""
     focus: float = 1e-6

@@ -1,8 +1,8 @@
 """Find every equilibrium by Newton's method from many starts, community by community."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.surfaces import surfaces_meet
 from jaxeco.integrate.field import Configuration, VectorField
 from jaxeco.local.assembly import assemble
+from jaxeco.local.degenerate import sharpened
 from jaxeco.local.distinct import Found, Sieve
 from jaxeco.local.faces import MOST_SPECIES, Communities, faces_to_search
 from jaxeco.local.stability import spectrum
@@ -26,6 +27,9 @@ from jaxeco.system.piecewise import piecewise
 from jaxeco.system.tracing.per_capita import vanish_at_zero
 
 _ITERATIONS, _FEW_ITERATIONS = 70, 20  # only a degenerate or distant root needs the many
+PATIENT = 32
+"""The least effort that gets the many."""
+_TRIED_CELLS, _MOST_EFFORT = 8, 2048
 
 
 def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.ndarray:
@@ -39,7 +43,20 @@ def check_box(model: Model, box: Mapping[str, Sequence[float]] | None) -> np.nda
     return limits
 
 
-def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
+class _Ends(NamedTuple):
+    """Where each start has led."""
+
+    y: Any
+    found: Any
+    flat: Any
+    """The Jacobian is singular."""
+    blurred: Any
+    """Rounding could move the root by nearly as much as parts two."""
+    stalled: Any
+    """It creeps, with rates that are all but zero."""
+
+
+def _kernel(config: Configuration, block: Any, shared: Any) -> _Ends:
     """Gauss-Newton on the per capita rates, which have no roots on the boundary to fall into.
 
     Those are far from linear in a state that is fed, so `plain` lanes take its rate as it is.
@@ -108,7 +125,9 @@ def _kernel(config: Configuration, block: Any, shared: Any) -> Any:
     _, y, size, error, flat, blurred = lax.while_loop(
         lambda c: (c[0] < iterations) & (c[2] > 1e-10).any(), iterate, start
     )
-    return y, (jnp.maximum(size, error) < CRITERIA.root) & jnp.isfinite(y).all(0), flat, blurred
+    near = (error < CRITERIA.root) & (size < CRITERIA.widest_blur) & jnp.isfinite(y).all(0)
+    found = near & (size < CRITERIA.root)
+    return _Ends(y, found, flat, blurred, near & ~found & (error < CRITERIA.widest_blur * size))
 
 
 def _try_verdicts(flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> None:
@@ -166,6 +185,26 @@ class Search:
     def effort(self, cells: int, budget: int, most: int) -> int:
         """Starts for each species of a community, to spend about `budget` on `cells` cells."""
         return int(np.clip(budget // (cells * self.species), 6, most))
+
+    def needed_effort(self, least: int) -> int:
+        """The effort, from `least` up by fours, that finds all that far more does in most of a
+        sample of cells. If that is still finding more, the list is `partial`."""
+        cells = scattered(_TRIED_CELLS, self.grid.size)
+
+        @functools.cache
+        def counts(effort: int) -> np.ndarray:
+            found = self.run(cells, effort, hasty=effort < PATIENT)
+            return np.bincount(np.searchsorted(cells, found.cell), minlength=len(cells))
+
+        def ample(effort: int) -> int:
+            return min(max(256, 4 * effort), self.effort(len(cells), 2**21, 4 * _MOST_EFFORT))
+
+        effort, most = least, self.effort(self.grid.size, 2**28, _MOST_EFFORT)
+        while effort < ample(effort) and (counts(effort) < counts(ample(effort))).mean() > 1 / 4:
+            if (effort := 4 * effort) > most or effort >= ample(effort):
+                self.partial = "new equilibria were still turning up when the search ended"
+                return max(least, min(effort, most))
+        return effort
 
     def survey(self, budget: int, most: int) -> Found:
         """The whole grid's equilibria; in a large model, those of some of its cells. Where they
@@ -230,14 +269,14 @@ class Search:
 
     def _roots(self, flow: Autonomous, cells: np.ndarray, effort: int, hasty: bool) -> Found:
         (y0, varied), sizes = self.grid.members(cells), self.communities[self.searched].sum(1)
-        parts = [Found(cells[:0], cells[:0], y0.T[:0], cells[:0] > 0, cells[:0])]
-        sieve, vague = Sieve(flow, self.grid, self.scale), [cells[:0] > 0]
+        parts = [(cells[:0], cells[:0], y0.T[:0], cells[:0] > 0, cells[:0], cells[:0] > 0)]
         engine, iterations = flow.engine, _FEW_ITERATIONS if hasty else _ITERATIONS
         levels, y0[self.flow.invariants.counters] = self.flow.level_sets(varied, len(cells)), 0
         own = (
             varied,
             (levels.matrix.transpose(1, 2, 0), levels.totals(y0.T).T) if levels.number else None,
         )
+        sieve = Sieve(flow, self.grid, self.scale)
         for size in np.unique(sizes):
             numbers = self.searched[sizes == size]
             count = max(int(effort * size / self.cost), 6) if size else 1
@@ -246,24 +285,44 @@ class Search:
             y = np.repeat(starts.reshape(-1, starts.shape[2]).T, len(cells), 1)
             plain = np.repeat(np.arange(count) % 3 == 2, len(numbers) * len(cells))
             each = jax.tree.map(functools.partial(np.tile, reps=count * len(numbers)), own)
-            y, found, flat, blurred = engine.evaluate(
-                _kernel, (y, plain, *each), (engine.params, self.scale, iterations)
-            )
-            y, (low, high) = (
-                engine.system.wrapped(y),
-                self.box + 1e-9 * np.outer([-1, 1], self.scale),
-            )
-            found &= ((low[:, None] <= y) & (y <= high[:, None])).all(0)
-            if flat.any():
-                found &= ~flat | (abs(y) < CRITERIA.far_root * self.scale[:, None]).all(0)
-            found, flat, blurred = (x.reshape(count, -1) for x in (found, flat, flat | blurred))
-            start, group, roots, continuum, hits = sieve.within_groups(
-                y.reshape(len(y), count, -1), found, flat
-            )
-            which, cell = np.divmod(group, len(cells))
-            true = are_roots(flow, roots, take(varied, cell), self.scale, flat[start, group])
-            new = cells[cell], numbers[which], roots, continuum, hits + (not size)
-            parts.append(Found(*(x[true] for x in new)))
-            vague.append(blurred[start, group][true])
-        found = Found(*map(np.concatenate, zip(*parts, strict=True)))
-        return sieve.resolved(sieve.centred(found), np.concatenate(vague))
+            shared = (engine.params, self.scale, iterations)
+            ends = self._admitted(engine.evaluate(_kernel, (y, plain, *each), shared), count)
+            for group, roots, continuum, hits, blurred in self._sifted(
+                sieve, ends, varied, len(cells)
+            ):
+                which, cell = np.divmod(group, len(cells))
+                parts.append(
+                    (cells[cell], numbers[which], roots, continuum, hits + (not size), blurred)
+                )
+        *found, blurred = map(np.concatenate, zip(*parts, strict=True))
+        return sieve.resolved(sieve.centred(Found(*found)), blurred)
+
+    def _admitted(self, ends: _Ends, starts: int) -> _Ends:
+        """Those within the box, along the axes `(start, group)`."""
+        y = self.flow.engine.system.wrapped(ends.y)
+        low, high = self.box + 1e-9 * np.outer([-1, 1], self.scale)
+        inside = ((low[:, None] <= y) & (y <= high[:, None])).all(0)
+        if (far := ends.flat | ends.stalled).any():
+            inside &= ~far | (abs(y) < CRITERIA.far_root * self.scale[:, None]).all(0)
+        ends = ends._replace(y=y, found=ends.found & inside, stalled=ends.stalled & inside)
+        return _Ends(*(x.reshape(*x.shape[:-1], starts, -1) for x in ends))
+
+    def _sifted(self, sieve: Sieve, ends: _Ends, varied: Any, cells: int) -> Iterator[list[Any]]:
+        """Distinct true roots, in batches: the group of each, the root, whether it is in a
+        continuum, its hits, and whether it is blurred."""
+        start, group, y, continuum, slight, hits = sieve.within_groups(
+            ends.y, ends.found, ends.flat
+        )
+        flat = ends.flat[start, group]
+        true = are_roots(sieve.flow, y, take(varied, group % cells), self.scale, flat)
+        blurred = (flat | ends.blurred[start, group]) & slight
+        yield [x[true] for x in (group, y, continuum, hits, blurred)]
+        # Damping stops the iteration short of a triple root, or spoils what it finds there.
+        doubtful = ends.stalled.copy()
+        doubtful[start[flat & ~true], group[flat & ~true]] = True
+        doubtful[:, group[continuum & true]] = False
+        if doubtful.any():
+            _, group, y, continuum, _, hits = sieve.within_groups(ends.y, doubtful, doubtful)
+            y, true = sharpened(sieve.flow, y, own := take(varied, group % cells), self.scale)
+            true &= ~continuum & are_roots(sieve.flow, y, own, self.scale, np.ones_like(true))
+            yield [x[true] for x in (group, y, continuum, hits, true)]

@@ -14,6 +14,7 @@ from jaxeco.ensemble.members import put, take
 from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.evolution.level_sets import LevelSets
 from jaxeco.integrate.field import Configuration, VectorField, largest
+from jaxeco.local.degenerate import across_blur
 from jaxeco.system import scales
 from jaxeco.system.tracing.guarded import guards
 
@@ -117,7 +118,21 @@ def spectrum(
     flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> Spectrum:
     """At the equilibria `y (equilibrium, state)`. `scale` broadcasts against them."""
-    scale, places = np.broadcast_to(scale, y.shape), flow.places(y, varied)
+    linear = _spectrum(flow, y, varied, scale := np.broadcast_to(scale, y.shape))
+    values = linear.eigenvalues
+    small = (abs(values) < CRITERIA.small_eigenvalue * linear.fastest[:, None]) & ~linear.marginal
+    if len(i := np.flatnonzero(small.any(1) & ~linear.sliding)):
+        own = take(varied, i), scale[i]
+        beside = _spectrum(flow, across_blur(flow, y[i], *own), *own).eigenvalues
+        change = abs(values[i, :, None] - beside[:, None]).min(2)
+        linear.marginal[i] |= small[i] & (change > abs(values[i]) / 4)
+    return linear
+
+
+def _spectrum(
+    flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
+) -> Spectrum:
+    places = flow.places(y, varied)
     found, sliding = _linearised(flow, y, varied, scale), places.sliding
     if sliding.any() and not flow.unslid:
         found = take(found, slice(None))

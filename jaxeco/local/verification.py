@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxeco._sequences import GOLDEN
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.autonomous import Autonomous
@@ -44,14 +43,3 @@ def are_roots(
             )
         roots[i] = np.isfinite(rows).all(1) & (parts <= noise + explained).all(1)
     return roots
-
-
-def are_one_root(
-    flow: Autonomous, a: np.ndarray, b: np.ndarray, varied: tuple[np.ndarray, ...]
-) -> np.ndarray:
-    """For each root of `b (row, state)`: whether the rates balance as well at `a`, and on the way
-    there, but for rounding."""
-    between = a + GOLDEN * (b - a)  # not the middle, which may be a third root
-    balances = (flow.balance(y, varied) for y in (b, a, between))
-    own, *others = ((abs(f) / (terms + 1e-300)).max(1) for f, terms in balances)
-    return np.maximum(*others) <= 2 * np.clip(own, CRITERIA.rounding, CRITERIA.balanced)

@@ -9,7 +9,7 @@ from jaxeco.ensemble.grid import Grid
 from jaxeco.ensemble.tiles import Summary, Tile, TileResult
 from jaxeco.evolution.autonomous import Autonomous
 from jaxeco.local.faces import faces_to_search
-from jaxeco.local.search import Search
+from jaxeco.local.search import PATIENT, Search
 from jaxeco.local.stability import spectrum
 from jaxeco.regimes.question import Regimes, Scope, Tally
 
@@ -24,21 +24,22 @@ class _Tally(Tally):
         super().__init__(search.grid.numbers(tile))
         self.search, self.shape = search, [side.stop - side.start for side in tile]
 
-    def fill(self, cells: np.ndarray, effort: int) -> None:
-        """Search some cells. A cell keeps its counts if this search finds fewer equilibria."""
+    def fill(self, cells: np.ndarray, effort: int, first: bool = False) -> None:
+        """Search some cells. Unless it is the `first` time, one that had more equilibria keeps its
+        counts."""
         search, job = self.search, self.search.flow.engine.job
         lanes = effort * search.species * len(search.scale)
         batches = job.batches(len(cells), max(1, 2 * _LANES_AT_ONCE // lanes))
-        job.map(lambda batch: self._count(cells[batch], effort), batches)
+        job.map(lambda batch: self._count(cells[batch], effort, first), batches)
 
-    def _count(self, cells: np.ndarray, effort: int) -> None:
+    def _count(self, cells: np.ndarray, effort: int, first: bool) -> None:
         search = self.search
-        found = search.run(self.numbers[cells], effort, hasty=effort < 4 * _QUICK)
+        found = search.run(self.numbers[cells], effort, hasty=effort < PATIENT)
         linear = spectrum(search.flow, found.y, search.grid.members(found.cell)[1], search.scale)
         stable = linear.stable & ~found.continuum
         masks = (np.ones(len(stable), bool), stable, ~stable & ~linear.unstable)
         self.enter(cells, found.cell, found.community, masks)
-        search.flow.engine.job.advance(len(cells) * (effort < _THOROUGH))
+        search.flow.engine.job.advance(len(cells) * first)
 
     def doubtful(self) -> np.ndarray:
         """Cells with fewer equilibria than a neighbour: beside a fold, or a root was missed."""
@@ -65,6 +66,13 @@ class EquilibriumRegimes(Regimes):
     def search(self) -> Search:
         return Search(self.flow, self.grid, self.communities, self.box)
 
+    @functools.cached_property
+    def effort(self) -> int:
+        """For the first search of a cell. A sample has no neighbours to check against, and a small
+        grid can afford more starts."""
+        needed = self.search.needed_effort(_QUICK) * (4 if self.grid.samples else 1)
+        return max(needed, self.search.effort(self.grid.size, 2**20, max(_THOROUGH, 4 * needed)))
+
     def attractor(self, code: int) -> tuple[np.ndarray, int]:
         return self.search.communities[code], 1
 
@@ -76,13 +84,11 @@ class EquilibriumRegimes(Regimes):
             for side, rim, size in zip(tile, rims, grid.shape, strict=True)
         )
         tally = _Tally(self.search, wider)
-        # A sample has no neighbours to check against, and a small grid can afford more starts.
-        effort = self.search.effort(grid.size, 2**20, _THOROUGH - 1)
-        tally.fill(np.arange(len(tally.numbers)), max(_QUICK * (4 if grid.samples else 1), effort))
+        tally.fill(np.arange(len(tally.numbers)), self.effort, first=True)
         checked = np.zeros(len(tally.numbers), bool)
         while len(cells := np.flatnonzero(tally.doubtful() & ~checked)):
             checked[cells] = True
-            tally.fill(cells, _THOROUGH)
+            tally.fill(cells, max(_THOROUGH, 4 * self.effort))
         return tally.result(grid.numbers(tile), self.search.notes)
 
     def merge(self, records: Sequence[Mapping[str, np.ndarray]]) -> Summary:
