@@ -78,10 +78,12 @@ def sharpened(
 def across_blur(
     flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> np.ndarray:
-    """Each root of `y (row, state)`, moved in its flattest direction as far as rounding could."""
+    """Each root of `y (row, state)`, moved in its flattest direction as far as rounding could, or
+    as a partner could lie that was taken for the same root."""
     at = _equations(flow, y, varied, scale)
     reach = CRITERIA.rounding * (abs(at.left[..., -1]) * at.terms).sum(1) / at.values[:, -1]
-    return y + at.unit * at.right[:, -1] * np.fmin(reach, CRITERIA.widest_blur)[:, None]
+    reach = np.fmin(reach + CRITERIA.same_root / 4, CRITERIA.widest_blur)
+    return y + at.unit * at.right[:, -1] * reach[:, None]
 
 
 def imbalance(flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...]) -> np.ndarray:

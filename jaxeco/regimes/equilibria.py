@@ -25,8 +25,8 @@ class _Tally(Tally):
         self.search, self.shape = search, [side.stop - side.start for side in tile]
 
     def fill(self, cells: np.ndarray, effort: int, first: bool = False) -> None:
-        """Search some cells. Unless it is the `first` time, one that had more equilibria keeps its
-        counts."""
+        """Search some cells. A cell keeps its counts if this search finds fewer equilibria. Only
+        the `first` counts as progress."""
         search, job = self.search, self.search.flow.engine.job
         lanes = effort * search.species * len(search.scale)
         batches = job.batches(len(cells), max(1, 2 * _LANES_AT_ONCE // lanes))

@@ -96,6 +96,8 @@ def test_a_double_root_is_not_hyperbolic():
     rates = {"S": f"D*(500 - S) - {growth}*x/0.6", "x": f"x*({growth} - D)"}
     model = equations(rates, {"S": 10, "x": 100}, {"D": 0.5 / 1.4})
     assert je.equilibria(model)["kind"].values.tolist() == ["non-hyperbolic", "stable node"]
+    merged = je.equilibria(model.replace(D=0.5 / 1.4 * (1 - 1e-14)))
+    assert merged["kind"].values.tolist() == ["non-hyperbolic", "stable node"]
     below = je.equilibria(model.replace(D=0.5 / 1.4 * (1 - 1e-10)))
     assert below["kind"].values.tolist() == ["stable node", "saddle", "stable node"]
 

@@ -142,3 +142,12 @@ def test_an_exponential_that_saturates_is_flat(text):
 
     for mode in (jax.jacfwd, jax.jacrev):
         assert_allclose(mode(rate, (0, 1, 2))(1.0, 0.0, 2.0), [3, 0, 5])
+
+
+def test_a_comparison_may_lie_on_the_way_to_an_exponential():
+    model = equations(
+        {"x": "exp(-x*(x/y > 3))", "y": "1/where(exp(x) > 2, exp(x), 2)"}, {"x": 1, "y": 1}
+    )
+    program = system_of(model).trace(float)
+    slopes = jax.jacfwd(lambda y: jnp.hstack(run_guarded(program, 0.0, y, [])))(jnp.array([4.0, 1]))
+    assert_allclose(slopes, [[-np.exp(-4), 0], [-np.exp(-4), 0]])

@@ -33,10 +33,6 @@ _POWERS = {"mul": (1, 1), "div": (1, -1), "neg": (1,), "square": (2,), "convert_
 _SIGNS = {"add": 1, "sub": -1}
 
 
-def _is_real(program: Program, op: Operation) -> bool:
-    return all(getattr(program.dtypes[x], "kind", "") == "f" for x in (*op.inputs, *op.outputs))
-
-
 def _sample(program: Program, seed: int) -> dict[int, Fraction]:
     """Each slot at a random point, exactly, with all but arithmetic taken as unknowns. Slots that
     agree there are the same rational function (Schwartz and Zippel)."""
@@ -46,7 +42,7 @@ def _sample(program: Program, seed: int) -> dict[int, Fraction]:
         return unknowns.setdefault(key, Fraction(draw.randrange(2**40, 2**41)))
 
     def computed(op: Operation, inputs: list[Fraction]) -> Fraction | None:
-        if op.name not in _ARITHMETIC or not _is_real(program, op):
+        if op.name not in _ARITHMETIC or not program.is_real(op):
             return None
         with contextlib.suppress(ZeroDivisionError):
             value = _ARITHMETIC[op.name](*inputs) ** op.params.get("y", 1)
@@ -90,7 +86,7 @@ class _Finder:
         return self.products.get(slot) or Term(1.0, ((slot, 1),))
 
     def _add_product(self, op: Operation) -> None:
-        if not _is_real(self.program, op):
+        if not self.program.is_real(op):
             return
         product = Term(-1.0 if op.name == "neg" else 1.0)
         for slot, power in zip(op.inputs, _POWERS.get(op.name) or (op.params["y"],), strict=True):
@@ -101,7 +97,7 @@ class _Finder:
             self.products[op.outputs[0]] = product
 
     def _zero(self, op: Operation) -> Expansion | None:
-        if op.name not in ("expm1", "log1p", "log", *_SIGNS) or not _is_real(self.program, op):
+        if op.name not in ("expm1", "log1p", "log", *_SIGNS) or not self.program.is_real(op):
             return None
         if op.name == "log":
             return self._logarithm(self._product(op.inputs[0]))

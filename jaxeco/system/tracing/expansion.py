@@ -72,7 +72,7 @@ def slots_read(x: Expansion) -> Iterator[int]:
 
 
 def _evaluated(
-    x: Expansion, value: Callable[[int], Any], factor: Callable[[int, int], Any]
+    x: Expansion, value: Callable[[int], Any], factor: Callable[[int, int], Any], order: int
 ) -> tuple[Any, list[Any]]:
     small = []
 
@@ -82,7 +82,8 @@ def _evaluated(
             return elementary.log(jnp.asarray(value(part.slot)))
         at = sum(product(term, lambda slot, _: value(slot)) for term in part.argument)
         small.append(abs(at) < _NEAR)
-        return functools.reduce(lambda total, c: total * at + c, _COEFFICIENTS[part.function][::-1])
+        coefficients = _COEFFICIENTS[part.function][:order]
+        return functools.reduce(lambda total, c: total * at + c, coefficients[::-1])
 
     def product(term: Term, read: Callable[[int, int], Any]) -> Any:
         parts = ((read(a, k) if isinstance(a, int) else smooth(a)) ** k for a, k in term.factors)
@@ -101,9 +102,9 @@ def evaluate(
     the terms themselves.
     """
     read = factor or (lambda slot, _: value(slot))
-    near = _evaluated(x, value, read)[0]
+    near = _evaluated(x, value, read, order=1)[0]
 
     def tame(number: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *slot: jnp.where(near, number(*slot), 0.5)  # or a gradient would meet NaN
 
-    return near, _evaluated(x, tame(value), tame(read))[1]
+    return near, _evaluated(x, tame(value), tame(read), _ORDER)[1]

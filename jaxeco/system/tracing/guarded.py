@@ -102,7 +102,7 @@ class Guards:
 
     def compute(self, op: Operation, inputs: Sequence[Any]) -> Sequence[Any]:
         """The results of `op` on plain numbers."""
-        if self._saturating.isdisjoint(op.outputs) or not all(map(is_float, inputs)):
+        if self._saturating.isdisjoint(op.outputs):
             return self._compute(op, inputs)
         return [with_finite_slopes(lambda *x: self._compute(op, x)[0], *inputs)]
 

@@ -55,6 +55,10 @@ class Program:
         value = self.constants.get(slot, np.nan)
         return np.asarray(np.nan if isinstance(value, jax.core.Tracer) else value)
 
+    def is_real(self, op: Operation) -> bool:
+        """Whether `op` takes and gives nothing but floats."""
+        return all(getattr(self.dtypes[x], "kind", "") == "f" for x in (*op.inputs, *op.outputs))
+
     def downstream(self, slots: set[int]) -> set[int]:
         """`slots` and every slot computed from them."""
         reached = set(slots)

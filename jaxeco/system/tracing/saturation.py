@@ -18,8 +18,8 @@ _EXPONENTIALS = ("exp", "exp2", "expm1", "pow")  # the exponent is their last in
 
 def saturating(program: Program, may_be_infinite: set[int]) -> set[int]:
     """The slots on a way from one that `may_be_infinite` through an exponential, or from an
-    exponential through a division."""
-    ops = [op for op in program.operations if op.name in ELEMENTWISE]
+    exponential through a division. Only those made from floats, entry by entry, are listed."""
+    ops = [op for op in program.operations if op.name in ELEMENTWISE and program.is_real(op)]
     # A plain power law, whose exponent is a parameter, does not overflow.
     varying = program.downstream({0, 1})
     exponentials = [
