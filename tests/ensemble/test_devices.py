@@ -105,6 +105,17 @@ def test_float32_gives_the_same_labels_inside_each_basin():
     assert len(np.unique(expected[inner])) == 2 and (single == expected)[inner].all()
 
 
+@pytest.mark.slow
+def test_a_wide_jacobian_may_add_a_constant_slope_to_a_varying_one(both):
+    rates = {
+        "N": "N*(1 - N/K)/(1 + exp(-(N - 0.1)/1e-4)) - P*(1 - (1 + N/k)^(-k))",
+        "P": "P*(0.8*(1 - (1 + N/k)^(-k)) - 0.3)",
+    }
+    model = equations(rates, {"N": 1, "P": 0.5}, {"K": 1, "k": 0.7})
+    found = both(lambda **options: je.scan(model, vary={"K": [1, 1.5]}, **options))[1]
+    np.testing.assert_allclose(found["state_mean"][:, 0], 0.7 * (0.625 ** (-1 / 0.7) - 1))
+
+
 def test_a_wide_block_narrows_for_the_last_few_members():
     layout = devices.Layout.choose(2, types.SimpleNamespace(platform="gpu"), None)
     assert [layout.for_size(n).lanes for n in (10**6, 8193, 8192, 1)] == [65536, 65536, 8192, 1024]

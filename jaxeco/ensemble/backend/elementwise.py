@@ -201,6 +201,8 @@ class _Interpreter:
             values = [arg.astype(var.aval.dtype) for arg, var in zip(args, eqn.invars, strict=True)]
             with np.errstate(all="ignore"):
                 return _constants(_ON_POSITIONS[name](*values), aval.dtype)
+        if name == "add_any":  # it cannot add a number to a vector
+            return self.each(lax.add, *args)
         if name == "clamp":
             return self.each(lambda low, x, high: lax.min(lax.max(low, x), high), *args)
         return self.each(functools.partial(eqn.primitive.bind, **eqn.params), *args)
