@@ -51,9 +51,9 @@ class _Approach(NamedTuple):
 
     def once(self, function: Callable[["_Approach", np.ndarray], Any]) -> Any:
         """`function` of the first member of each group and its row, repeated for the others."""
-        if len(set(self.group.tolist())) == len(self.group):
-            return function(self, np.arange(len(self.group)))
         _, first, own = np.unique(self.group, return_index=True, return_inverse=True)
+        if len(first) == len(own):
+            return function(self, np.arange(len(own)))
         return jax.tree.map(lambda x: x[own], function(self.only(first), first))
 
     @property

@@ -153,10 +153,11 @@ class BasinMap(Question):
         self, records: list[Record], cell: int, tile: Tile, basin: np.ndarray, own: Attractors
     ) -> None:
         """Record the attractors that a cell's members reach, and renumber `basin` to match."""
-        runs, first = self.replicates, tile[-1].start if tile else 0
-        each = [basin[(run - first) % runs :: runs] for run in range(runs)]
-        counts = [np.count_nonzero(x == i) for i in range(len(own.found)) for x in each]
-        renumber(basin, self.recorded(records, cell, np.reshape(counts, (-1, runs)), own))
+        keys, runs = basin + 1, self.replicates
+        if runs > 1:
+            keys = keys * runs + np.arange(tile[-1].start, tile[-1].stop) % runs
+        counts = np.bincount(keys, minlength=(len(own.found) + 1) * runs).reshape(-1, runs)[1:]
+        renumber(basin, self.recorded(records, cell, counts, own))
 
     @staticmethod
     def recorded(records: list[Record], cell: int, counts: np.ndarray, own: Attractors) -> Any:

@@ -97,9 +97,7 @@ def model_record(model: Model) -> str:
 
 def count_statuses(status: np.ndarray) -> np.ndarray:
     """How many members have each status."""
-    counts = np.bincount(status[status != Status.OK.value], minlength=len(Status))  # they are few
-    counts[Status.OK] = status.size - counts.sum()
-    return counts
+    return np.bincount(status.ravel(), minlength=len(Status))
 
 
 def status_advice(counts: np.ndarray) -> str:

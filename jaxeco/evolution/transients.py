@@ -42,9 +42,7 @@ class Arrivals(NamedTuple):
     @property
     def stopped_in(self) -> np.ndarray:
         """The region, or -1."""
-        region = self.region.copy()
-        region[self.visits != 0] = -1  # several times faster than `where`
-        return region
+        return np.where(self.visits == 0, self.region, np.int32(-1))
 
 
 class Transient(NamedTuple):

@@ -12,6 +12,7 @@ from jaxeco._sequences import GOLDEN
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.system import scales
 
 _ITERATIONS = 60  # each gains only a third at a triple root
 
@@ -28,15 +29,11 @@ class _Equations(NamedTuple):
     unit: np.ndarray
 
 
-def _unit(flow: Autonomous, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    return np.where(flow.populations, y, abs(y) + scale)
-
-
 def _equations(
     flow: Autonomous, y: np.ndarray, varied: tuple[np.ndarray, ...], scale: np.ndarray
 ) -> _Equations:
     """For the states that are present, within the level set."""
-    unit = _unit(flow, y, scale)
+    unit = scales.root_units(flow.populations, y, scale)
     (f, terms), free = flow.balance(y, varied), unit > 0
     matrix = _linalg.restrict(flow.linearise(y, varied)[1] * unit[:, None], free, 1.0)
     rows = abs(matrix).sum(2) + terms + 1e-300
@@ -105,6 +102,6 @@ def are_one_root(
     ends = np.maximum(imbalance(flow, a, varied), imbalance(flow, b, varied))
     share = 2 * np.clip(ends, CRITERIA.rounding, CRITERIA.balanced)
     y, found = sharpened(flow, between, varied, scale, share)
-    unit = _unit(flow, between, scale) + 1e-300
+    unit = scales.root_units(flow.populations, between, scale) + 1e-300
     moved, apart = (abs(x / unit).max(1) for x in (y - between, b - a))
     return found & (moved <= CRITERIA.widest_blur * apart + CRITERIA.balanced)

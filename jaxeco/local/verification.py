@@ -5,6 +5,7 @@ import numpy as np
 from jaxeco.criteria import CRITERIA
 from jaxeco.ensemble.members import take
 from jaxeco.evolution.autonomous import Autonomous
+from jaxeco.system import scales
 
 
 def are_roots(
@@ -24,7 +25,7 @@ def are_roots(
     finite = np.isfinite(terms).all(1)
     roots = finite & ~flat & (abs(f) <= CRITERIA.balanced * terms).all(1)
     if (i := finite & ~roots).any():
-        unit = np.where(flow.populations, y[i], abs(y[i]) + scale)
+        unit = scales.root_units(flow.populations, y[i], scale)
         with np.errstate(all="ignore"):
             slopes = np.where(
                 unit[:, None] > 0, flow.linearise(y[i], take(varied, i))[1] * unit[:, None], 0

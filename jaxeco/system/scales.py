@@ -38,6 +38,11 @@ def local_units(populations: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np
     return np.where(populations & (y > 0), y, scale)
 
 
+def root_units(populations: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """What a move of the root `y (..., state)` is measured in. An absent population has none."""
+    return np.where(populations, y, abs(y) + scale)
+
+
 def fastest_rate(jacobian: Any) -> Any:
     """The inverse of the shortest time scale of `jacobian (state, state, ...)`, in NumPy or JAX.
 
